@@ -1,0 +1,49 @@
+// What the tests and the benchmark share: system packages, root, and namespaces of their own.
+import { spawnSync } from "node:child_process";
+import { installPackages } from "../src/host/install.js";
+import { findProgram } from "../src/linux/packages.js";
+import { HostlerError } from "../src/wire/errors.js";
+
+/** Ends this process with the command's code if it fails. */
+export function run(...argv: string[]): void {
+  const [program = "", ...args] = argv;
+  const { status, error } = spawnSync(program, args, { stdio: "inherit" });
+  if (error) console.error(error.message);
+  if (status !== 0) process.exit(status ?? 1);
+}
+
+/** Starts this script again under sudo, unless we are root. */
+export function becomeRoot(): void {
+  if (process.getuid?.() === 0) return;
+  console.error("This makes namespaces, cgroups and loop devices, so it needs root.");
+  run("sudo", "env", `PATH=${process.env.PATH}`, process.execPath, ...process.execArgv, ...process.argv.slice(1));
+  process.exit(0);
+}
+
+/** `needed` maps a program to the Debian package that brings it. */
+export async function requirePackages(needed: Record<string, string>): Promise<void> {
+  const missing = [...new Set(Object.entries(needed).flatMap(([program, name]) => (findProgram(program) ? [] : name)))];
+  if (missing.length === 0) return;
+  const otherwise = new HostlerError(
+    "missing_dependency",
+    `install these Debian packages, or their like: ${missing.join(" ")}`,
+  );
+  if (!findProgram("apt-get")) throw otherwise;
+  await installPackages({ packages: () => missing, consent: "unless-terminal", otherwise });
+}
+
+/** Runs a command where it has loopback for its only network, and where its mounts do not reach the host. */
+export function runIsolated(...argv: string[]): void {
+  run("unshare", "--net", "--mount", "sh", "-c", 'ip link set lo up && exec "$@"', "sh", ...argv);
+}
+
+export const SANDBOX_PACKAGES = {
+  crun: "crun",
+  runc: "runc",
+  busybox: "busybox-static",
+  "mkfs.ext4": "e2fsprogs",
+  ip: "iproute2",
+  skopeo: "skopeo",
+  umoci: "umoci",
+  dockerd: "docker.io",
+};
