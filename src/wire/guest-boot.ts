@@ -1,0 +1,18 @@
+/** Where the guest agent's runtime is mounted, read-only, in every guest. */
+export const RUNTIME_MOUNT = "/.hostler";
+
+/** The PATH of a guest whose image names none. */
+export const DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+
+/** The listening socket that a container's guest agent inherits. */
+export const LISTENER_FD = 3;
+
+/** What a driver tells the guest agent at its start, as JSON in one argument. It holds no secrets. */
+export interface GuestBoot {
+  /** A VM's guest agent owns the kernel: it sets the clock, mounts disks and halts the machine. */
+  machine: "container" | "vm";
+  /** A file with an `oom_kill N` line, where memory is limited. */
+  memoryEvents?: string;
+  /** The cgroup directory that limits processes, where one does. */
+  processLimits?: string;
+}

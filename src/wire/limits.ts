@@ -1,0 +1,26 @@
+export const KiB = 1024;
+export const MiB = 1024 * KiB;
+export const GiB = 1024 * MiB;
+
+/** Every fixed limit of the product. The table in docs/limits.md is checked against this one. */
+export const limits = {
+  guestFrameBytes: 4 * MiB,
+  nestingDepth: 64,
+  unaryBytes: 64 * MiB,
+  configurationBytes: 1 * MiB,
+  replayBytes: 1 * MiB,
+  streamWindowBytes: 1 * MiB,
+  finishedProcesses: 16,
+  listedEntries: 100_000,
+  relayClients: 127,
+  openHandles: 1024,
+  imageLayers: 120,
+  forkCount: 100,
+  vmVolumes: 4,
+} as const;
+
+export function formatBytes(bytes: number): string {
+  const units = ["B", "KiB", "MiB", "GiB", "TiB"];
+  const power = Math.min(units.length - 1, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  return `${Number((bytes / 1024 ** power).toFixed(1))} ${units[power]}`;
+}
