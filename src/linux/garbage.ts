@@ -1,0 +1,25 @@
+import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
+import { MiB } from "../wire/limits.js";
+
+type Collector = (options: { type: "minor" }) => void;
+
+const COLLECT_EVERY_BYTES = 4 * MiB;
+let collect: Collector | undefined;
+let moved = 0;
+
+/**
+ * V8 lets tens of MiB of dead buffers pile up before it looks at them. In a small sandbox that is fatal, and
+ * everywhere it costs page faults. Code that moves bulk data reports it here.
+ */
+export function noteBuffered(bytes: number): void {
+  moved += bytes;
+  if (moved < COLLECT_EVERY_BYTES) return;
+  moved = 0;
+  if (!collect) {
+    // Set late: any V8 flag on the command line voids Node's code cache and slows the start.
+    setFlagsFromString("--expose-gc");
+    collect = runInNewContext("gc") as Collector;
+  }
+  collect({ type: "minor" });
+}
