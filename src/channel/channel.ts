@@ -1,0 +1,186 @@
+import type { Duplex } from "node:stream";
+import { noteBuffered } from "../linux/garbage.js";
+import { abortError, deferred, within } from "../wire/deadline.js";
+import { HostlerError } from "../wire/errors.js";
+import { encodeFrame, type Frame, FrameSplitter, isRefusal, openEnvelope, readMessage } from "../wire/frames.js";
+import { limits, MiB } from "../wire/limits.js";
+import {
+  catalogue,
+  type Draft,
+  GENERATION,
+  type Message,
+  type MessageType,
+  type Payload,
+  slotOf,
+  slotRange,
+} from "../wire/messages.js";
+import { brokenProtocol, ChannelStream, type StreamHost } from "./stream.js";
+
+const HANDSHAKE_TIMEOUT_MS = 60_000;
+/** The slot after those of the relay's clients. */
+const OWN_IDS = slotRange(limits.relayClients);
+/** Credit keeps an honest guest's backlog far below this. */
+const MOST_UNSENT_BYTES = 256 * MiB;
+
+export type SlotListener = (frame: Frame, message: Message) => void;
+
+/** The host's end of the link to a guest agent. The guest is not trusted: every frame is checked and bounded. */
+export class GuestChannel implements StreamHost {
+  readonly #streams = new Map<number, ChannelStream>();
+  readonly #slots = new Map<number, SlotListener>();
+  readonly #handshake = deferred();
+  readonly #closed = deferred<HostlerError>();
+  #closedBy: HostlerError | undefined;
+  #ready: Payload<"core.ready"> | undefined;
+  #generation = GENERATION;
+  #nextId = OWN_IDS.id_start;
+  #corked = false;
+
+  private constructor(private readonly link: Duplex) {
+    const splitter = new FrameSplitter({
+      frame: (frame) => this.#receive(frame),
+      badLength: (_id, { message }) => this.close(brokenProtocol(message)),
+    });
+    link.on("data", (chunk: Buffer) => {
+      noteBuffered(2 * chunk.length);
+      splitter.push(chunk);
+    });
+    const lost = (): void => this.close(new HostlerError("sandbox_not_running", "the sandbox stopped or was paused"));
+    link.on("error", lost).on("end", lost).on("close", lost).resume();
+  }
+
+  /** Takes over `link`, and resolves once the guest is ready. */
+  static async open(link: Duplex, signal?: AbortSignal): Promise<GuestChannel> {
+    const channel = new GuestChannel(link);
+    const waitingFor = "the guest agent to get ready";
+    try {
+      await within(
+        { ms: HANDSHAKE_TIMEOUT_MS, waitingFor, code: "sandbox_unresponsive", signal },
+        channel.#handshake.promise,
+      );
+      return channel;
+    } catch (error) {
+      channel.close(HostlerError.from(error));
+      throw error;
+    }
+  }
+
+  get ready(): Payload<"core.ready"> {
+    if (!this.#ready) throw new HostlerError("internal_error", "the channel is not open yet");
+    return this.#ready;
+  }
+
+  /** Resolves, with the reason, when the link is gone. */
+  get closed(): Promise<HostlerError> {
+    return this.#closed.promise;
+  }
+
+  get isOpen(): boolean {
+    return this.#closedBy === undefined;
+  }
+
+  request<T extends MessageType>(
+    type: T,
+    payload: Draft<T>,
+    signal?: AbortSignal,
+    onAborted?: (stream: ChannelStream) => void,
+  ): ChannelStream {
+    if (signal?.aborted) throw abortError(signal);
+    this.#requireSupport(type);
+    const id = this.#freeId();
+    const frame = encodeFrame(id, type, payload);
+    const stream = new ChannelStream(id, this, signal, onAborted);
+    this.#streams.set(id, stream);
+    this.write(frame);
+    return stream;
+  }
+
+  /** Sends a message that belongs to no stream. */
+  notify<T extends MessageType>(type: T, payload: Draft<T>): void {
+    this.#requireSupport(type);
+    this.write(encodeFrame(0, type, payload));
+  }
+
+  /** Hands the frames of the lowest free slot to `listener`, until `vacate`. */
+  occupy(listener: SlotListener): number | undefined {
+    let slot = 0;
+    while (this.#slots.has(slot)) slot++;
+    if (slot >= limits.relayClients) return undefined;
+    this.#slots.set(slot, listener);
+    return slot;
+  }
+
+  vacate(slot: number): void {
+    this.#slots.delete(slot);
+  }
+
+  write(...parts: Uint8Array[]): void {
+    if (this.#closedBy) return;
+    if (this.link.writableLength > MOST_UNSENT_BYTES) {
+      this.close(brokenProtocol("it has stopped reading"));
+      return;
+    }
+    if (!this.#corked) {
+      this.#corked = true;
+      this.link.cork();
+      process.nextTick(() => {
+        this.#corked = false;
+        this.link.uncork();
+      });
+    }
+    for (const part of parts) this.link.write(part);
+  }
+
+  forget(id: number): void {
+    this.#streams.delete(id);
+  }
+
+  /** Fails every open stream with `reason`. The guest and its commands run on. */
+  close(reason: HostlerError): void {
+    if (this.#closedBy) return;
+    this.#closedBy = reason;
+    this.link.destroy();
+    this.#handshake.reject(reason);
+    for (const stream of [...this.#streams.values()]) stream.end(reason);
+    this.#closed.resolve(reason);
+  }
+
+  #requireSupport(type: MessageType): void {
+    if (this.#closedBy) throw this.#closedBy;
+    if (catalogue[type].generation > this.#generation || (type.startsWith("hostler.") && !this.#ready?.hostler)) {
+      throw new HostlerError("unsupported", `this sandbox's guest agent does not know ${type}; make a new sandbox`);
+    }
+  }
+
+  #freeId(): number {
+    do {
+      this.#nextId = this.#nextId + 1 < OWN_IDS.id_end_exclusive ? this.#nextId + 1 : OWN_IDS.id_start;
+    } while (this.#streams.has(this.#nextId));
+    return this.#nextId;
+  }
+
+  #receive(frame: Frame): void {
+    if (this.#closedBy) return;
+    const envelope = openEnvelope(frame);
+    if (isRefusal(envelope)) {
+      this.close(brokenProtocol(envelope.message));
+      return;
+    }
+    const message = readMessage(frame, envelope);
+    const stream = this.#streams.get(frame.id);
+    if (isRefusal(message)) stream?.close(brokenProtocol(message.message));
+    else if (frame.id === 0) this.#greet(message, envelope.v);
+    else if (stream) stream.receive(frame, message);
+    else this.#slots.get(slotOf(frame.id))?.(frame, message);
+  }
+
+  #greet({ type, payload }: Message, generation: number): void {
+    if (this.#ready) return;
+    if (type === "core.init.resolved") this.notify("core.init.ack", {});
+    if (type !== "core.ready") return;
+    this.#ready = payload;
+    this.#generation = Math.min(GENERATION, generation);
+    if (payload.hostler) this.write(encodeFrame(0, "hostler.hello", { window: limits.streamWindowBytes }));
+    this.#handshake.resolve();
+  }
+}

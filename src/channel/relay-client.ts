@@ -1,0 +1,147 @@
+import type { Socket } from "node:net";
+import { noteBuffered } from "../linux/garbage.js";
+import { NO_BYTES } from "../wire/bytes.js";
+import { encodeFrame, type Frame, FrameSplitter, isRefusal, openEnvelope, type Refusal } from "../wire/frames.js";
+import { MiB } from "../wire/limits.js";
+import { Flag, isDataType, type Message, slotRange } from "../wire/messages.js";
+import type { GuestChannel } from "./channel.js";
+import { call } from "./commands.js";
+
+const SIGKILL = 9;
+/** A client whose data waits in the guest beyond this is not read until some of it has gone on. */
+const MOST_UNCONSUMED_BYTES = 4 * MiB;
+const MOST_UNSENT_BYTES = 128 * MiB;
+const PROBE_MS = 1000;
+/** These are the agent's to send: they concern the whole guest, or the credit that the relay keeps for its clients. */
+const RESERVED = /^(hostler\.(hello|credit|configure)|core\.(init\.ack|clock\.sync|relay\..*))$/;
+
+export interface RelayListener {
+  /** A stream has opened. Returns what to call when it has ended. */
+  streamOpened(): () => void;
+  shutdownRequested(): void;
+}
+
+/** One outside client. Its frames pass unchanged; the relay adds the flow control that it knows nothing of. */
+export class RelayClient {
+  readonly #streams = new Map<number, { command: boolean; ended: () => void }>();
+  readonly #range: ReturnType<typeof slotRange>;
+  #unconsumed = 0;
+  #probe: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly socket: Socket,
+    private readonly channel: GuestChannel,
+    private readonly listener: RelayListener,
+  ) {
+    socket.on("error", () => socket.destroy());
+    const slot = channel.occupy((frame, message) => this.#toClient(frame, message));
+    this.#range = slotRange(slot ?? 0);
+    if (slot === undefined) {
+      socket.destroy();
+      return;
+    }
+    const splitter = new FrameSplitter({
+      frame: (frame) => this.#toGuest(frame),
+      badLength: (id, refusal) => this.#refuse(id, refusal),
+    });
+    socket.on("data", (chunk: Buffer) => {
+      noteBuffered(2 * chunk.length);
+      splitter.push(chunk);
+    });
+    socket.on("close", () => this.#leave(slot));
+    socket.write(this.#hello());
+  }
+
+  #hello(): Buffer {
+    const range = Buffer.alloc(8);
+    range.writeUInt32BE(this.#range.id_start, 0);
+    range.writeUInt32BE(this.#range.id_end_exclusive, 4);
+    return Buffer.concat([
+      range,
+      encodeFrame(0, "core.ready", { ...this.channel.ready, hostler: { features: ["attach"] } }),
+    ]);
+  }
+
+  #toGuest(frame: Frame): void {
+    if (this.socket.destroyed) return;
+    if (frame.id === 0 && frame.flags === Flag.shutdown) {
+      this.listener.shutdownRequested();
+      return;
+    }
+    if (frame.id < this.#range.id_start || frame.id >= this.#range.id_end_exclusive) {
+      this.socket.destroy();
+      return;
+    }
+    const envelope = openEnvelope(frame);
+    if (isRefusal(envelope)) {
+      this.#refuse(frame.id, envelope);
+      return;
+    }
+    const type = envelope.t;
+    if (RESERVED.test(type)) {
+      this.#refuse(frame.id, {
+        kind: "unsupported_message_type",
+        message: "not for relay clients",
+        offending_type: type,
+      });
+      return;
+    }
+    if (frame.flags === Flag.start && !this.#streams.has(frame.id)) {
+      this.#streams.set(frame.id, { command: type === "core.exec.request", ended: this.listener.streamOpened() });
+    } else if (type === "core.tcp.close" || type === "hostler.cancel") this.#end(frame.id);
+    if (isDataType(type)) this.#account(frame.raw.length);
+    this.channel.write(frame.raw);
+  }
+
+  #toClient(frame: Frame, message: Message): void {
+    if (message.type === "hostler.credit") {
+      this.#account(-message.payload.bytes);
+      return;
+    }
+    if (frame.flags === Flag.terminal) this.#end(frame.id);
+    const credit = (): void => this.channel.write(encodeFrame(frame.id, "hostler.credit", { bytes: frame.raw.length }));
+    this.#send(frame.raw, isDataType(message.type) ? credit : undefined);
+  }
+
+  #send(bytes: Uint8Array, written?: () => void): void {
+    if (this.socket.writableLength > MOST_UNSENT_BYTES) this.socket.destroy();
+    else this.socket.write(bytes, written);
+  }
+
+  #refuse(id: number, refusal: Refusal): void {
+    if (this.#streams.has(id)) this.channel.write(encodeFrame(id, "hostler.cancel", {}));
+    this.#end(id);
+    this.#send(encodeFrame(id, "core.error", refusal));
+  }
+
+  #account(bytes: number): void {
+    this.#unconsumed = Math.max(0, this.#unconsumed + bytes);
+    if (this.#unconsumed > MOST_UNCONSUMED_BYTES) {
+      this.socket.pause();
+      // A socket that is not being read reports its peer's death only to a write.
+      this.#probe ??= setInterval(() => this.#send(NO_BYTES), PROBE_MS);
+    } else if (this.#probe) {
+      clearInterval(this.#probe);
+      this.#probe = undefined;
+      this.socket.resume();
+    }
+  }
+
+  #end(id: number): void {
+    this.#streams.get(id)?.ended();
+    this.#streams.delete(id);
+  }
+
+  #leave(slot: number): void {
+    clearInterval(this.#probe);
+    for (const [id, { command }] of this.#streams) {
+      if (command) this.channel.write(encodeFrame(id, "core.exec.signal", { signal: SIGKILL }));
+      this.#end(id);
+    }
+    this.channel.write(encodeFrame(0, "core.relay.client.disconnected", this.#range));
+    // Frames for this client may still be on their way. The slot is free once the guest has answered after them.
+    call(this.channel, "hostler.process.list", {})
+      .catch(() => {})
+      .then(() => this.channel.vacate(slot));
+  }
+}

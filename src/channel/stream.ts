@@ -1,0 +1,129 @@
+import { type Deferred, deferred, onAbort, within } from "../wire/deadline.js";
+import { HostlerError } from "../wire/errors.js";
+import { encodeDataHead, encodeFrame, type Frame } from "../wire/frames.js";
+import { Inbox } from "../wire/inbox.js";
+import { KiB, limits } from "../wire/limits.js";
+import { type DataType, type Draft, Flag, isDataType, type Message, type MessageType } from "../wire/messages.js";
+
+/** How long a guest may take over an answer that involves no waiting of its own. */
+export const REPLY_TIMEOUT_MS = 60_000;
+const WINDOW = limits.streamWindowBytes;
+const CHUNK_BYTES = 256 * KiB;
+/** The window, the one frame that may overdraw it, and room for messages that cost no credit. */
+const MOST_QUEUED_BYTES = 2 * WINDOW + limits.guestFrameBytes;
+
+export interface StreamHost {
+  write(...parts: Uint8Array[]): void;
+  forget(id: number): void;
+}
+
+export function brokenProtocol(what: string): HostlerError {
+  return new HostlerError("sandbox_unresponsive", `the sandbox's guest agent broke the protocol (${what}); remove it`);
+}
+
+/** The host's end of one exchange with the guest. Whoever opens it must close it. */
+export class ChannelStream {
+  readonly #inbox = new Inbox<{ message: Message; cost: number }>();
+  readonly #stopListening: () => void;
+  #queuedBytes = 0;
+  #owedCredit = 0;
+  #credit: number = WINDOW;
+  #creditChanged: Deferred<void> | undefined;
+  #open = true;
+
+  /** `onAborted` may send last words, such as a kill, before the stream is abandoned. */
+  constructor(
+    readonly id: number,
+    private readonly host: StreamHost,
+    signal?: AbortSignal,
+    onAborted?: (stream: ChannelStream) => void,
+  ) {
+    this.#stopListening = onAbort(signal, (error) => {
+      onAborted?.(this);
+      this.close(error);
+    });
+  }
+
+  send<T extends MessageType>(type: T, payload: Draft<T>): void {
+    if (this.#open) this.host.write(encodeFrame(this.id, type, payload));
+  }
+
+  /** Waits for credit as it goes. False if the stream ended first; `next` then tells why. */
+  async sendData(type: DataType, data: Uint8Array): Promise<boolean> {
+    let at = 0;
+    do {
+      if (this.#credit <= 0) await this.#untilCredit(1);
+      if (!this.#open) return false;
+      const chunk = data.subarray(at, at + CHUNK_BYTES);
+      const head = encodeDataHead(this.id, type, chunk.length);
+      this.#credit -= head.length + chunk.length;
+      this.host.write(head, chunk);
+      at += chunk.length;
+    } while (at < data.length);
+    return true;
+  }
+
+  /** Resolves when the guest has passed on all the data sent so far, or the stream has ended. */
+  drained(): Promise<void> {
+    return this.#untilCredit(WINDOW);
+  }
+
+  /** The next message, however long it takes. Only the stream's signal or the channel's end cuts the wait short. */
+  async next(): Promise<Message> {
+    const taken = await this.#inbox.take();
+    if (!taken) throw new HostlerError("cancelled", "the stream has ended");
+    const { message, cost } = taken;
+    this.#queuedBytes -= cost;
+    if (isDataType(message.type)) this.#owedCredit += cost;
+    if (this.#owedCredit >= WINDOW / 4) {
+      this.send("hostler.credit", { bytes: this.#owedCredit });
+      this.#owedCredit = 0;
+    }
+    if (message.type !== "core.error") return message;
+    throw new HostlerError("unsupported", `the guest agent refused the request: ${message.payload.message}`);
+  }
+
+  /** The next message, which is due now. */
+  reply(ms = REPLY_TIMEOUT_MS): Promise<Message> {
+    if (this.#inbox.size > 0) return this.next();
+    return within({ ms, waitingFor: "the sandbox to answer", code: "sandbox_unresponsive" }, this.next());
+  }
+
+  /** Abandons the stream if it has not ended. With `error`, a waiting reader gets that. */
+  close(error?: HostlerError): void {
+    this.send("hostler.cancel", {});
+    this.end(error);
+  }
+
+  /** For the channel: a frame for this stream has arrived. */
+  receive(frame: Frame, message: Message): void {
+    if (message.type === "hostler.credit") {
+      this.#credit = Math.min(WINDOW, this.#credit + message.payload.bytes);
+      this.#creditChanged?.resolve();
+      return;
+    }
+    this.#queuedBytes += frame.raw.length;
+    if (this.#queuedBytes > MOST_QUEUED_BYTES) {
+      this.close(brokenProtocol("it sent more than its credit"));
+      return;
+    }
+    this.#inbox.push({ message, cost: frame.raw.length });
+    if (frame.flags === Flag.terminal) this.end();
+  }
+
+  /** For the channel: nothing more will arrive. */
+  end(error?: HostlerError): void {
+    this.#open = false;
+    this.#stopListening?.();
+    this.host.forget(this.id);
+    this.#inbox.end(error);
+    this.#creditChanged?.resolve();
+  }
+
+  async #untilCredit(wanted: number): Promise<void> {
+    while (this.#open && this.#credit < wanted) {
+      this.#creditChanged = deferred();
+      await this.#creditChanged.promise;
+    }
+  }
+}

@@ -1,0 +1,30 @@
+import { closeSync, openSync } from "node:fs";
+import { createServer } from "node:net";
+import { CAP_SYS_ADMIN, dropCapability, withholdCapability } from "../linux/credentials.js";
+import { syncFilesystem } from "../linux/descriptors.js";
+import { setHostname } from "../linux/system.js";
+import { LISTENER_FD } from "../wire/guest-boot.js";
+import type { GuestMachine } from "./machine.js";
+
+export function containerMachine(): GuestMachine {
+  // We hold this capability for one call, to take a hostname when claimed. No command ever has it.
+  withholdCapability(CAP_SYS_ADMIN);
+  let named = false;
+  return {
+    leavesUnclaimed: true,
+    listen: (accept) => createServer(accept).listen({ fd: LISTENER_FD }),
+    configure: async ({ identity }) => {
+      if (!identity || named) return;
+      named = true;
+      setHostname(identity.hostname);
+      dropCapability(CAP_SYS_ADMIN);
+    },
+    // The clock is the host's own.
+    syncClock: () => {},
+    flush: async () => {
+      const root = openSync("/", "r");
+      await syncFilesystem(root).finally(() => closeSync(root));
+    },
+    halt: async () => process.exit(0),
+  };
+}

@@ -1,0 +1,95 @@
+import { type ExitStatus, reap } from "../../linux/spawn.js";
+import { limits } from "../../wire/limits.js";
+import type { ListedProcess, Payload } from "../../wire/messages.js";
+import type { Defaults } from "../defaults.js";
+import type { Stream } from "../stream.js";
+import { Child } from "./child.js";
+import { type ExecRequest, launch } from "./launch.js";
+import type { Pressure } from "./pressure.js";
+
+/** How long the kernel gets to free the process slots of a session that we killed. */
+const RELIEF_MS = 200;
+
+/** The commands that the host has started, and the reaping of every other process that falls to us. */
+export class Children {
+  /** Oldest first: the running ones, and the last few whose output nobody collected. */
+  readonly #known = new Set<Child>();
+  readonly #awaitingExit = new Map<number, (status: ExitStatus) => void>();
+  #relieving = false;
+
+  constructor(
+    private readonly defaults: Defaults,
+    private readonly pressure: Pressure,
+  ) {
+    process.on("SIGCHLD", () => this.#reap());
+  }
+
+  exec(request: ExecRequest, stream: Stream): void {
+    this.#relieve();
+    if (!this.#relieving) {
+      this.#start(request, stream);
+      return;
+    }
+    const early: Parameters<NonNullable<Stream["listener"]["message"]>>[] = [];
+    stream.listener = { message: (...delivery) => early.push(delivery) };
+    setTimeout(() => {
+      stream.listener = { message: (_message, consumed) => consumed() };
+      if (stream.open) this.#start(request, stream);
+      for (const delivery of early) stream.listener.message?.(...delivery);
+    }, RELIEF_MS);
+  }
+
+  attach({ pid, tag, output, offset }: Payload<"hostler.process.attach">, stream: Stream): void {
+    const child = [...this.#known].findLast((known) => (tag ? known.tag === tag : known.pid === pid));
+    const message = `the sandbox has no process with ${tag ? `tag "${tag}"` : `pid ${pid}`}`;
+    if (child) child.attach(stream, { output, offset, owner: false });
+    else stream.send("core.exec.failed", { kind: "not_found", message, stage: "attach" });
+  }
+
+  list(): ListedProcess[] {
+    return [...this.#known].map((child) => child.describe());
+  }
+
+  #start(request: ExecRequest, stream: Stream): void {
+    if (request.tag && [...this.#known].some(({ tag, running }) => running && tag === request.tag)) {
+      const message = `a running process already has the tag "${request.tag}"; choose another`;
+      stream.send("core.exec.failed", { kind: "other", message, stage: "tag" });
+      return;
+    }
+    const before = this.pressure.tally();
+    const launched = launch(request, this.defaults);
+    if ("kind" in launched) {
+      stream.send("core.exec.failed", { errno: null, errno_name: null, stage: null, ...launched });
+      return;
+    }
+    const child: Child = new Child(launched.pid, request, launched.stdio, (collected) =>
+      this.#retire(child, collected),
+    );
+    this.#known.add(child);
+    this.#awaitingExit.set(child.pid, (status) => child.exited(status, () => this.pressure.explain(before, status)));
+    child.attach(stream, { output: request.output, offset: 0, owner: true });
+  }
+
+  #reap(): void {
+    for (const [pid, status] of reap()) {
+      const report = this.#awaitingExit.get(pid);
+      this.#awaitingExit.delete(pid);
+      if (report && status.code !== 0) this.#relieve();
+      report?.(status);
+    }
+  }
+
+  #relieve(): void {
+    if (!this.pressure.relieve((session) => this.#awaitingExit.has(session))) return;
+    this.#relieving = true;
+    setTimeout(() => {
+      this.#relieving = false;
+    }, RELIEF_MS);
+  }
+
+  #retire(child: Child, collected: boolean): void {
+    if (collected || !child.tag) this.#known.delete(child);
+    const finished = [...this.#known].filter(({ running }) => !running);
+    for (const old of finished.slice(0, -limits.finishedProcesses)) this.#known.delete(old);
+  }
+}

@@ -1,0 +1,135 @@
+import { readdir } from "node:fs/promises";
+import { uptime } from "node:os";
+import type { Duplex } from "node:stream";
+import { asUser } from "../linux/credentials.js";
+import { VERSION } from "../wire/build-info.js";
+import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
+import type { Draft, Message, Payload } from "../wire/messages.js";
+import { Connection } from "./connection.js";
+import { Defaults } from "./defaults.js";
+import { Children } from "./exec/children.js";
+import type { Pressure } from "./exec/pressure.js";
+import { handOver, makeDirectory } from "./files/changes.js";
+import { Files } from "./files/files.js";
+import { writeIdentity } from "./identity.js";
+import type { GuestMachine } from "./machine.js";
+import { shutDown } from "./shutdown.js";
+import type { Stream } from "./stream.js";
+import { forwardTcp } from "./tcp.js";
+
+const FEATURES = ["credit", "attach", "configure"];
+const FIRST_CONTACT_MS = 60_000;
+
+/** Serves one host connection at a time. The commands belong to it, not to the connection, and so outlive hosts. */
+export class GuestAgent {
+  readonly #defaults = new Defaults();
+  readonly #files = new Files(this.#defaults);
+  readonly #children: Children;
+  #connection: Connection | undefined;
+  /** Made when the first host acknowledges us, and repeated to each later one. */
+  #ready: Draft<"core.ready"> | undefined;
+  #claimed = false;
+  #stopping = false;
+
+  constructor(
+    private readonly machine: GuestMachine,
+    pressure: Pressure,
+  ) {
+    this.#children = new Children(this.#defaults, pressure);
+  }
+
+  start(): void {
+    const abandoned = setTimeout(() => this.#leaveIfUnclaimed(), FIRST_CONTACT_MS);
+    this.machine.listen((link) => {
+      clearTimeout(abandoned);
+      this.#accept(link);
+    });
+  }
+
+  #accept(link: Duplex): void {
+    this.#release(() => true);
+    this.#connection?.close();
+    const connection: Connection = new Connection(link, {
+      request: (message, stream) => this.#serve(message, stream),
+      notice: (message) => this.#heed(message),
+      closed: () => {
+        if (this.#connection !== connection) return;
+        this.#release(() => true);
+        this.#leaveIfUnclaimed();
+      },
+    });
+    this.#connection = connection;
+    if (this.#ready) connection.send(0, "core.ready", this.#ready);
+    else connection.send(0, "core.init.resolved", { default_user: { uid: 0, gid: 0 } });
+  }
+
+  #serve({ type, payload }: Message, stream: Stream): void {
+    const reply = (work: Promise<void>): void => {
+      work.then(
+        () => stream.send("hostler.reply", {}),
+        (error: unknown) => stream.send("hostler.reply", { error: messageOf(error) }),
+      );
+    };
+    if (type === "core.exec.request") this.#children.exec(payload, stream);
+    else if (type === "core.fs.request") void this.#files.serve(payload.op, stream);
+    else if (type === "core.tcp.connect") forwardTcp(payload, stream);
+    else if (type === "hostler.process.attach") this.#children.attach(payload, stream);
+    else if (type === "hostler.process.list") stream.send("hostler.reply", { processes: this.#children.list() });
+    else if (type === "hostler.configure") reply(this.#configure(payload));
+    else if (type === "hostler.flush") reply(this.machine.flush());
+  }
+
+  #heed({ type, payload }: Message): void {
+    if (type === "core.init.ack" && !this.#ready) {
+      this.#ready = readyPayload();
+      this.#connection?.send(0, "core.ready", this.#ready);
+    } else if (type === "core.clock.sync") this.machine.syncClock(BigInt(payload.unix_time_nanos));
+    else if (type === "core.relay.client.disconnected") {
+      this.#release((id) => id >= payload.id_start && id < payload.id_end_exclusive);
+    } else if (type === "core.shutdown" && !this.#stopping) {
+      this.#stopping = true;
+      void shutDown(this.machine);
+    }
+  }
+
+  async #configure(settings: Payload<"hostler.configure">): Promise<void> {
+    const { identity, user, workdir, env, volumes } = settings;
+    const account = this.#defaults.account(user || "0");
+    try {
+      asUser(account, () => {});
+    } catch (cause) {
+      const message = `user "${user}" has an id that this sandbox lacks (${errnoOf(cause)}); see "hostler doctor"`;
+      throw new HostlerError("invalid_request", message, { cause });
+    }
+    await this.machine.configure(settings);
+    if (identity) writeIdentity(identity.hostname, identity.entropy);
+    for (const { target, read_only } of volumes) {
+      // A new volume belongs to its first user.
+      if (!read_only && (await readdir(target)).length === 0) await handOver(target, account);
+    }
+    if (workdir) await makeDirectory(workdir, account);
+    Object.assign(this.#defaults, { user: user || "0", workdir: workdir || undefined, env });
+    this.#claimed = true;
+  }
+
+  #release(matches: (streamId: number) => boolean): void {
+    this.#connection?.cancelStreams(matches);
+    this.#files.handles.closeOpenedBy(matches);
+  }
+
+  #leaveIfUnclaimed(): void {
+    if (!this.#claimed && this.machine.leavesUnclaimed) void this.machine.halt();
+  }
+}
+
+function readyPayload(): Draft<"core.ready"> {
+  const nanos = (seconds: number): bigint => BigInt(Math.max(0, Math.round(seconds * 1e9)));
+  const [now, running] = [uptime(), process.uptime()];
+  return {
+    boot_time_ns: nanos(now - running),
+    init_time_ns: nanos(running),
+    ready_time_ns: nanos(now),
+    agent_version: VERSION,
+    hostler: { features: FEATURES },
+  };
+}

@@ -1,0 +1,33 @@
+import { lstatSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { asBuffer } from "../wire/bytes.js";
+import { unless } from "../wire/errors.js";
+import { MiB } from "../wire/limits.js";
+
+/** By Debian's custom, the address of a machine's own name. */
+const OWN_ADDRESS = "127.0.1.1";
+const LOOPBACK_HOSTS = "127.0.0.1\tlocalhost\n::1\tlocalhost ip6-localhost ip6-loopback\n";
+/** The sandbox still works without these files, so a full disk or a read-only mount does not stop it. */
+const TOLERATED = ["ENOSPC", "EROFS", "EBUSY", "EACCES", "EPERM", "EISDIR", "ENOTDIR", "ENOENT", "EEXIST"];
+
+/** Writes the files by which programs tell this machine from the others of its template. */
+export function writeIdentity(hostname: string, entropy: Uint8Array): void {
+  unless(TOLERATED, () => mkdirSync("/etc", { recursive: true }));
+  const others = readPlain("/etc/hosts").replace(/^127\.0\.1\.1\s.*\n?/gm, "");
+  const hosts = /\blocalhost\b/.test(others) ? others.replace(/\n*$/, "\n") : LOOPBACK_HOSTS + others;
+  replaceFile("/etc/hosts", `${hosts}${OWN_ADDRESS}\t${hostname}\n`);
+  replaceFile("/etc/hostname", `${hostname}\n`);
+  replaceFile("/etc/machine-id", `${asBuffer(entropy).toString("hex", 0, 16)}\n`);
+}
+
+function readPlain(path: string): string {
+  const stats = unless(TOLERATED, () => lstatSync(path));
+  return stats?.isFile() && stats.size < MiB ? readFileSync(path, "utf8") : "";
+}
+
+/** Replaces whatever is at `path`, unless it is a file that the user mounted there. */
+export function replaceFile(path: string, content: string): void {
+  unless(TOLERATED, () => {
+    rmSync(path, { force: true });
+    writeFileSync(path, content, { flag: "wx", mode: 0o644 });
+  });
+}

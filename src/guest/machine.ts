@@ -1,0 +1,15 @@
+import type { Duplex } from "node:stream";
+import type { Payload } from "../wire/messages.js";
+
+/** What differs between the kinds of machine that the guest agent can find itself in. */
+export interface GuestMachine {
+  /** Calls `accept` with each new link to the host. The one before it is dead by then, or must be closed. */
+  listen(accept: (link: Duplex) => void): void;
+  /** Whether to leave when the host does, if it never made us anybody's sandbox. */
+  readonly leavesUnclaimed: boolean;
+  /** The machine's own part of `hostler.configure`. */
+  configure(settings: Payload<"hostler.configure">): Promise<void>;
+  syncClock(unixNanos: bigint): void;
+  flush(): Promise<void>;
+  halt(): Promise<void>;
+}
