@@ -1,0 +1,69 @@
+import { readFileSync, statfsSync } from "node:fs";
+import { availableParallelism, totalmem } from "node:os";
+import { HostlerError } from "../wire/errors.js";
+import { MiB } from "../wire/limits.js";
+import type { Limits } from "./driver.js";
+
+/** What the host keeps for itself: nothing new starts below these. */
+const RESERVE = { memoryMb: 128, diskMb: 256 };
+
+export interface CapacityPolicy {
+  maxSandboxes: number;
+  /** How many times the host's memory the limits of running sandboxes may add up to. */
+  memoryOvercommit: number;
+}
+
+export interface HostResources {
+  cpus: number;
+  memoryMb: number;
+  freeMemoryMb(): number;
+  freeDiskMb(): number;
+}
+
+export function measureHost(home: string): HostResources {
+  return {
+    cpus: availableParallelism(),
+    memoryMb: Math.floor(Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY) / MiB),
+    freeMemoryMb: () => Number(/MemAvailable:\s*(\d+)/.exec(readFileSync("/proc/meminfo", "latin1"))?.[1]) / 1024,
+    freeDiskMb: () => {
+      const { bavail, bsize } = statfsSync(home);
+      return (bavail * bsize) / MiB;
+    },
+  };
+}
+
+export class Capacity {
+  constructor(
+    private readonly policy: CapacityPolicy,
+    private readonly host: HostResources,
+  ) {}
+
+  /** Refuses a sandbox of `wanted` beside `existing` others, of which those with the `running` limits run. */
+  admit(wanted: Limits, existing: number, running: readonly Limits[]): void {
+    const problem = this.#problem(wanted, existing, running) ?? this.shortage();
+    if (problem) throw new HostlerError("capacity_unavailable", problem);
+  }
+
+  /** Set when the host itself is running out. */
+  shortage(): string | undefined {
+    const [memory, disk] = [this.host.freeMemoryMb(), this.host.freeDiskMb()];
+    if (memory < RESERVE.memoryMb) return `the host has only ${Math.floor(memory)} MB of memory free; remove a sandbox`;
+    if (disk < RESERVE.diskMb) return `the disk of HOSTLER_HOME has only ${Math.floor(disk)} MB free; free some space`;
+    return undefined;
+  }
+
+  #problem(wanted: Limits, existing: number, running: readonly Limits[]): string | undefined {
+    const { cpus, memoryMb } = this.host;
+    const { maxSandboxes, memoryOvercommit } = this.policy;
+    if (wanted.cpus > cpus) return `${wanted.cpus} CPUs were asked for, but the host has ${cpus}`;
+    if (wanted.memoryMb > memoryMb)
+      return `${wanted.memoryMb} MB of memory were asked for, but the host has ${memoryMb}`;
+    if (existing >= maxSandboxes) {
+      return `the host is at its limit of ${maxSandboxes} sandboxes; remove one, or raise [sandbox] max_count`;
+    }
+    const promised = running.reduce((sum, limits) => sum + limits.memoryMb, wanted.memoryMb);
+    if (promised <= memoryMb * memoryOvercommit) return undefined;
+    const excess = `memory limits would add up to ${promised} MB, over ${memoryOvercommit} times the host's ${memoryMb}`;
+    return `${excess}; remove a sandbox, or raise [sandbox] memory_overcommit`;
+  }
+}

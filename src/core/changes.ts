@@ -1,0 +1,120 @@
+import type { Assets } from "../storage/assets.js";
+import { onAbort } from "../wire/deadline.js";
+import { HostlerError } from "../wire/errors.js";
+import { randomId } from "../wire/names.js";
+import type { Events, EventType } from "./events.js";
+import type { Caller, Gate, Operation } from "./gate.js";
+import type { Log } from "./log.js";
+import type { Queues } from "./queues.js";
+import type { Table } from "./store.js";
+
+/** A change that has begun and not ended. */
+export interface JournalEntry {
+  key: string;
+  operation: Operation;
+  subject: string;
+  /** Set once the change has gone too far to be undone. */
+  step?: "destroying";
+}
+
+export interface Change {
+  caller: Caller;
+  operation: Operation;
+  /** A workload's id, or `kind:name` for anything else. */
+  subject: string;
+  /** The caller's, for a change that nobody wants once the caller has gone. */
+  signal?: AbortSignal | undefined;
+}
+
+export interface ChangeContext {
+  signal: AbortSignal;
+  reach(step: NonNullable<JournalEntry["step"]>): void;
+  /** Published when the change has succeeded. */
+  announce(type: EventType, subject: string, detail?: string): void;
+}
+
+export interface ChangesOptions {
+  gate: Gate;
+  queues: Queues;
+  journal: Table<JournalEntry>;
+  events: Events;
+  assets: Assets;
+  log: Log;
+  /** Finishes or undoes an unfinished change. The same code runs after a failure and after a crash. */
+  settle(entry: JournalEntry): Promise<void>;
+}
+
+/** The one path of every change: gate, the subject's queue, journal, the work itself, events. */
+export class Changes {
+  /** How many changes have ended, well or badly. */
+  ended = 0;
+
+  constructor(private readonly parts: ChangesOptions) {}
+
+  async apply<T>(change: Change, work: (context: ChangeContext) => Promise<T>): Promise<T> {
+    const { gate, queues } = this.parts;
+    const { operation, subject } = change;
+    gate.admit(operation);
+    if (operation !== "destroy") return queues.run(subject, (signal) => this.#journalled(change, signal, work));
+    const reason = new HostlerError("sandbox_not_found", `the sandbox "${subject}" has just been destroyed`);
+    return queues.overtake(subject, reason, () => this.#journalled(change, undefined, work));
+  }
+
+  /** Queues the settling of what an earlier agent left unfinished. */
+  async recover(): Promise<void> {
+    const { journal, queues } = this.parts;
+    await Promise.all(journal.all().map((entry) => queues.run(entry.subject, () => this.#settle(entry))));
+  }
+
+  async #journalled<T>(
+    { caller, operation, subject, signal: callers }: Change,
+    overtaken: AbortSignal | undefined,
+    work: (context: ChangeContext) => Promise<T>,
+  ): Promise<T> {
+    const { journal, events, assets, log } = this.parts;
+    const entry: JournalEntry = { key: randomId(), operation, subject };
+    const announcements: Parameters<Events["publish"]>[] = [];
+    const controller = new AbortController();
+    const listeners = [callers, overtaken].map((signal) => onAbort(signal, (error) => controller.abort(error)));
+    try {
+      this.#record(entry);
+      const result = await assets.holding(() =>
+        work({
+          signal: controller.signal,
+          reach: (step) => this.#record(Object.assign(entry, { step })),
+          announce: (...announcement) => announcements.push(announcement),
+        }),
+      );
+      journal.delete(entry.key);
+      for (const announcement of announcements) events.publish(...announcement);
+      return result;
+    } catch (cause) {
+      const error = HostlerError.from(controller.signal.aborted ? controller.signal.reason : cause);
+      log.warn({ operation, subject, door: caller.door, code: error.code, reason: error.message }, "change failed");
+      await this.#settle(entry);
+      throw error;
+    } finally {
+      this.ended++;
+      for (const stopListening of listeners) stopListening();
+    }
+  }
+
+  #record(entry: JournalEntry): void {
+    try {
+      this.parts.journal.put(entry.key, entry);
+    } catch (error) {
+      // Destroying is how a full disk gets free again, and is safe to ask for twice.
+      if (entry.operation !== "destroy") throw error;
+    }
+  }
+
+  /** If this fails too, the entry stays for the next agent. */
+  async #settle(entry: JournalEntry): Promise<void> {
+    try {
+      await this.parts.settle(entry);
+      this.parts.journal.delete(entry.key);
+    } catch (err) {
+      this.parts.log.error({ ...entry, err }, "could not settle an unfinished change");
+    }
+  }
+}

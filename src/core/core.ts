@@ -1,0 +1,73 @@
+import { within } from "../wire/deadline.js";
+import { HostlerError } from "../wire/errors.js";
+import { Changes, type JournalEntry } from "./changes.js";
+import { Events } from "./events.js";
+import { AGENT, Gate } from "./gate.js";
+import { assetsOf } from "./image.js";
+import { destroy } from "./operations/destroy.js";
+import { recover, settle } from "./operations/recover.js";
+import { release } from "./operations/tether.js";
+import type { Core } from "./parts.js";
+import { Pool } from "./pool.js";
+import { Queues } from "./queues.js";
+import { Registry } from "./registry.js";
+import { startRounds } from "./rounds.js";
+
+/** Adoption is usually over in milliseconds. A guest that takes longer must not keep the API away. */
+const ADOPTION_WAIT_MS = 3000;
+const FINISH_WAIT_MS = 5000;
+
+type Given = "directory" | "drivers" | "defaultDriver" | "images" | "assets" | "volumes" | "capacity" | "store" | "log";
+export type CoreOptions = Pick<Core, Given> & { poolSize: number };
+
+export interface RunningCore {
+  core: Core;
+  /** Leaves every workload running, unless told to destroy the sandboxes. */
+  close(options: { destroySandboxes: boolean }): Promise<void>;
+}
+
+/** Puts the core together and takes over whatever an earlier agent left. */
+export async function openCore({ poolSize, ...given }: CoreOptions): Promise<RunningCore> {
+  const { store, assets, log } = given;
+  const [gate, queues, events] = [new Gate(), new Queues(), new Events(log)];
+  const journal = store.table<JournalEntry>("journal");
+  const core: Core = {
+    ...given,
+    gate,
+    queues,
+    events,
+    changes: new Changes({ gate, queues, journal, events, assets, log, settle: (entry) => settle(core, entry) }),
+    registry: new Registry(store.table("workloads")),
+    templates: store.table("templates"),
+    pool: new Pool(poolSize, given),
+    collect: async () => {
+      const removed = await assets.collect([
+        ...core.templates.all().flatMap(({ origin }) => assetsOf(origin)),
+        ...core.drivers.flatMap((driver) => driver.assetsInUse()),
+        ...core.images.assetsInUse(),
+      ]);
+      if (removed.length > 0) log.info({ removed }, "collected unused data");
+    },
+  };
+  await within({ ms: ADOPTION_WAIT_MS, waitingFor: "adoption" }, recover(core)).catch((err: unknown) =>
+    log.warn({ err }, "serving before recovery has ended"),
+  );
+  const stopRounds = startRounds(core);
+
+  const close: RunningCore["close"] = async ({ destroySandboxes }) => {
+    const leaving = new HostlerError("agent_unreachable", "the agent is shutting down; the sandbox keeps running");
+    const finished = (): Promise<void> => within({ ms: FINISH_WAIT_MS, waitingFor: "changes" }, queues.allDone());
+    gate.drain();
+    stopRounds();
+    const emptied = core.pool.close();
+    await finished().catch(async () => {
+      queues.abortAll(leaving);
+      // What is still unfinished after this is in the journal, for the next agent.
+      await finished().catch(() => {});
+    });
+    if (destroySandboxes) await Promise.allSettled(core.registry.all().map(({ id }) => destroy(core, AGENT, id)));
+    for (const workload of core.registry.all()) release(workload, leaving);
+    await emptied;
+  };
+  return { core, close };
+}

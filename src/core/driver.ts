@@ -1,0 +1,102 @@
+import type { Duplex } from "node:stream";
+import type { Origin, Progress } from "./image.js";
+
+export interface Limits {
+  cpus: number;
+  memoryMb: number;
+  diskMb: number;
+  processes: number;
+}
+
+export interface Mount {
+  /** `source` is a host path for a bind, and the volume's directory for a volume. */
+  kind: "bind" | "volume";
+  source: string;
+  target: string;
+  readOnly: boolean;
+}
+
+/** All that a driver needs to start a machine. A machine is anonymous until the core tells its guest who it is. */
+export interface Plan {
+  origin: Origin;
+  limits: Limits;
+  mounts: Mount[];
+}
+
+/** A field is absent where it cannot be measured. */
+export interface Usage {
+  cpuSeconds?: number | undefined;
+  memoryBytes?: number | undefined;
+  diskBytes?: number | undefined;
+}
+
+/** One finding of `hostler doctor`. */
+export interface Check {
+  name: string;
+  status: "ok" | "limited" | "missing";
+  detail: string;
+}
+
+export interface Machine {
+  /** Versions and modes, for the API's `metadata`. */
+  readonly metadata: Record<string, string>;
+  /** What the user should know, such as a limit that cannot be enforced here. */
+  readonly warnings: string[];
+  /** Whether the guest keeps its own time, and so needs ours. */
+  readonly ownsClock: boolean;
+  /** A new link to the guest agent. Any earlier one dies. */
+  connect(signal?: AbortSignal): Promise<Duplex>;
+  /** Narrows the limits of the plan to those of the sandbox. */
+  limit(limits: Limits): Promise<void>;
+  measure(): Usage;
+  /** Ends every process but keeps the disk. Returns what the machine died of, if it had died and that is known. */
+  stop(): Promise<string | undefined>;
+}
+
+/** What a driver finds of a machine that an earlier agent, or a failed operation, left. */
+export type Found = { is: "running"; machine: Machine } | { is: "paused" } | { is: "gone"; cause?: string | undefined };
+
+export interface Pausing {
+  /** On failure the machine is still running. On success it survives a restart of the host. */
+  pause(key: string, signal: AbortSignal): Promise<void>;
+  /** Also starts a machine that has stopped, from its disk. Its processes are then gone. */
+  resume(
+    key: string,
+    hints: { kernelVersion?: string | undefined },
+    signal: AbortSignal,
+  ): Promise<{ machine: Machine; processesKept: boolean }>;
+}
+
+export interface Snapshots {
+  /** Whether `capture` can hold processes as well as files. */
+  readonly keepsMemory: boolean;
+  /** Saves a machine as something to start others from, and leaves it as it was. */
+  capture(key: string, options: { memory: boolean }, signal: AbortSignal): Promise<Origin>;
+}
+
+/**
+ * One way to run workloads. Machines are named by a key that the core chooses. A driver keeps its own versioned record
+ * of each, written before the first side effect, so that `destroy` and `adopt` work after a crash at any point.
+ */
+export interface Driver {
+  readonly name: string;
+  /** Whether a machine can be shown folders of the host. */
+  readonly mountsHostPaths: boolean;
+  /** Whether several machines can have one volume at once. */
+  readonly sharesVolumes: boolean;
+  probe(): Promise<Check[]>;
+  /** Does the slow work that the first `start` would otherwise do. */
+  prepare(progress: Progress, signal: AbortSignal): Promise<void>;
+  /** The plan to start a machine on, from which `Machine.limit` can reach this one. Equal results share a pool. */
+  generalise(plan: Plan): Plan;
+  start(key: string, plan: Plan, progress: Progress, signal: AbortSignal): Promise<Machine>;
+  adopt(key: string): Promise<Found>;
+  /** Removes every trace, in any state. An unknown key is fine. */
+  destroy(key: string): Promise<void>;
+  /** Every machine of which there is a trace. */
+  keys(): string[];
+  /** The assets that those machines, and new ones, need. */
+  assetsInUse(): string[];
+  readonly pausing?: Pausing;
+  readonly snapshots?: Snapshots;
+}

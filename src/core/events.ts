@@ -1,0 +1,47 @@
+import { onAbort } from "../wire/deadline.js";
+import { HostlerError } from "../wire/errors.js";
+import { Inbox } from "../wire/inbox.js";
+import type { Log } from "./log.js";
+
+const MOST_UNREAD = 10_000;
+
+export type EventType =
+  | "watching"
+  | `sandbox.${"created" | "destroyed" | "paused" | "auto_paused" | "resumed" | "rolled_back" | "stopped" | "error"}`
+  | `${"template" | "image" | "volume"}.${"created" | "deleted"}`;
+
+export interface HostEvent {
+  type: EventType;
+  subject: string;
+  at: number;
+  detail: string;
+}
+
+export class Events {
+  readonly #watchers = new Set<Inbox<HostEvent>>();
+
+  constructor(private readonly log: Log) {}
+
+  publish(type: EventType, subject: string, detail = ""): void {
+    this.log.info({ subject, detail: detail || undefined }, type);
+    const event = { type, subject, at: Date.now(), detail };
+    for (const inbox of this.#watchers) {
+      if (inbox.size < MOST_UNREAD) inbox.push(event);
+      else inbox.end(new HostlerError("limit_exceeded", `fell ${MOST_UNREAD} events behind; list, then watch again`));
+    }
+  }
+
+  /** Begins with a `watching` event, after which nothing is missed. */
+  async *watch(signal: AbortSignal): AsyncGenerator<HostEvent, void> {
+    const inbox = new Inbox<HostEvent>();
+    inbox.push({ type: "watching", subject: "", at: Date.now(), detail: "" });
+    this.#watchers.add(inbox);
+    const stopListening = onAbort(signal, () => inbox.end());
+    try {
+      yield* inbox;
+    } finally {
+      stopListening();
+      this.#watchers.delete(inbox);
+    }
+  }
+}

@@ -1,0 +1,30 @@
+import { rm } from "node:fs/promises";
+import { join } from "node:path";
+import { HostlerError } from "../../wire/errors.js";
+import type { Caller } from "../gate.js";
+import { type Core, driverNamed } from "../parts.js";
+import { release } from "./tether.js";
+
+/** Works in every state. Returns whether there was such a workload. */
+export async function destroy(core: Core, caller: Caller, id: string): Promise<boolean> {
+  const existed = core.registry.find(id) !== undefined;
+  // One that is still pulling its image is not registered yet, and is overtaken all the same.
+  if (!existed && (id.includes(":") || !core.queues.pending(id))) return false;
+  await core.changes.apply({ caller, operation: "destroy", subject: id }, async ({ announce }) => {
+    if (await erase(core, id)) announce("sandbox.destroyed", id);
+  });
+  return existed;
+}
+
+/** Removes every trace of a workload. The record goes last, so that a crash leaves it to be done again. */
+export async function erase(core: Core, id: string): Promise<boolean> {
+  const workload = core.registry.find(id);
+  if (workload) {
+    const { spec, machine } = workload.record;
+    release(workload, new HostlerError("sandbox_not_found", `the sandbox "${id}" was destroyed`));
+    if (machine) await driverNamed(core, spec.driver).destroy(machine);
+  }
+  await rm(join(core.directory, id), { recursive: true, force: true });
+  core.registry.remove(id);
+  return workload !== undefined;
+}

@@ -1,0 +1,89 @@
+import { HostlerError } from "../../wire/errors.js";
+import type { ChangeContext } from "../changes.js";
+import type { Caller } from "../gate.js";
+import type { Image, Progress, StoredImage } from "../image.js";
+import type { Core } from "../parts.js";
+
+export interface Watched {
+  progress: Progress;
+  signal: AbortSignal;
+}
+
+/** Changes to one image take turns, so that many sandboxes wanting it at once cause one pull. */
+export function changeImage<T>(
+  core: Core,
+  caller: Caller,
+  name: string,
+  signal: AbortSignal | undefined,
+  work: (name: string, context: ChangeContext) => Promise<T>,
+): Promise<T> {
+  const canonical = core.images.canonical(name);
+  const change = { caller, operation: "image", subject: `image:${canonical}`, signal } as const;
+  return core.changes.apply(change, (context) => work(canonical, context));
+}
+
+export async function keepImage(
+  core: Core,
+  { image, digest }: Pick<StoredImage, "image" | "digest">,
+  context: ChangeContext,
+): Promise<StoredImage> {
+  const stored = await core.images.keep(image, digest);
+  core.store.sync();
+  context.announce("image.created", image.name);
+  return stored;
+}
+
+/** Pulls the image if it is not on this host yet. */
+export async function obtainImage(
+  core: Core,
+  caller: Caller,
+  name: string,
+  { progress, signal }: Watched,
+): Promise<Image> {
+  const found = await core.images.find(name);
+  if (found) return found;
+  return changeImage(core, caller, name, signal, async (canonical, context) => {
+    const meanwhile = await core.images.find(canonical);
+    return (
+      meanwhile ?? (await keepImage(core, await core.images.pull(canonical, progress, context.signal), context)).image
+    );
+  });
+}
+
+export function pullImage(
+  core: Core,
+  caller: Caller,
+  name: string,
+  { progress, signal }: Watched,
+): Promise<StoredImage> {
+  return changeImage(core, caller, name, signal, async (canonical, context) =>
+    keepImage(core, await core.images.pull(canonical, progress, context.signal), context),
+  );
+}
+
+export function importImage(
+  core: Core,
+  caller: Caller,
+  path: string,
+  name: string,
+  { progress, signal }: Watched,
+): Promise<StoredImage> {
+  core.gate.requireOwner(caller, "importing a file of the host");
+  return changeImage(core, caller, name, signal, async (canonical, context) =>
+    keepImage(core, await core.images.import(path, canonical, progress, context.signal), context),
+  );
+}
+
+/** Its data stays for as long as a sandbox or template stands on it. */
+export async function removeImage(core: Core, caller: Caller, name: string): Promise<void> {
+  const removed = await changeImage(core, caller, name, undefined, async (canonical, { announce }) => {
+    const image = await core.images.find(canonical);
+    if (!image) throw new HostlerError("not_found", `there is no image "${name}"; see "hostler image ls"`);
+    core.images.remove(canonical);
+    core.store.sync();
+    announce("image.deleted", canonical);
+    return image;
+  });
+  await core.pool.evict(removed.layers[0]);
+  await core.collect();
+}

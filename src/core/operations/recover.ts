@@ -1,0 +1,49 @@
+import { mkdirSync, readdirSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import type { JournalEntry } from "../changes.js";
+import { AGENT } from "../gate.js";
+import type { Core } from "../parts.js";
+import { erase } from "./destroy.js";
+import { reconcile } from "./tether.js";
+
+/** A create is undone, a destroy is finished, and after anything else the driver says where things stand. */
+export async function settle(core: Core, { operation, subject, step }: JournalEntry): Promise<void> {
+  const workload = core.registry.find(subject);
+  if (!workload) return;
+  if (workload.record.status === "pending") await erase(core, subject);
+  else if (operation === "destroy" || step === "destroying") {
+    await erase(core, subject);
+    core.events.publish("sandbox.destroyed", subject);
+  } else if (operation !== "create") await reconcile(core, workload, (...event) => core.events.publish(...event));
+}
+
+/**
+ * Takes over from an earlier agent. Everything is queued before this returns its promise, so callers may be let in
+ * at once: each waits only for the workload that it asks about.
+ */
+export async function recover(core: Core): Promise<void> {
+  mkdirSync(core.directory, { recursive: true, mode: 0o700 });
+  for (const name of readdirSync(core.directory)) {
+    if (!core.registry.find(name)) rmSync(join(core.directory, name), { recursive: true, force: true });
+  }
+  // Half-made sandboxes, and the last agent's warm pool.
+  const owned = new Set(core.registry.all().map(({ record }) => record.machine));
+  const strays = core.drivers.flatMap((driver) =>
+    driver
+      .keys()
+      .filter((key) => !owned.has(key))
+      .map((key) => core.queues.run(`machine:${key}`, () => driver.destroy(key))),
+  );
+  const unfinished = core.changes.recover();
+  const adoptions = core.registry.all().map((workload) =>
+    core.changes.apply(
+      { caller: AGENT, operation: "reconcile", subject: workload.id },
+      async ({ announce, signal }) => {
+        if (core.registry.find(workload.id) && !workload.tether) await reconcile(core, workload, announce, signal);
+      },
+    ),
+  );
+  for (const result of await Promise.allSettled([...strays, unfinished, ...adoptions, core.volumes.finishRemovals()])) {
+    if (result.status === "rejected") core.log.error({ err: result.reason }, "could not recover something");
+  }
+}

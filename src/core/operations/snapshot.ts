@@ -1,0 +1,159 @@
+import { HostlerError } from "../../wire/errors.js";
+import { limits } from "../../wire/limits.js";
+import { randomId } from "../../wire/names.js";
+import type { Caller } from "../gate.js";
+import { assetsOf } from "../image.js";
+import { type Core, driverNamed } from "../parts.js";
+import { isHostPath, volumesOf } from "../spec.js";
+import { noSuchTemplate, ownAsset, requireTemplateName, type Template } from "../template.js";
+import type { Workload } from "../workload.js";
+import { admit, claim, create, factsOf, limitsFrom, requireFit } from "./create.js";
+import { destroy, erase } from "./destroy.js";
+import { hold, release } from "./tether.js";
+
+export interface SnapshotOptions {
+  /** Generated when empty. */
+  name: string;
+  replace: boolean;
+  diskOnly: boolean;
+  thenDestroy: boolean;
+}
+
+export async function snapshot(core: Core, caller: Caller, id: string, options: SnapshotOptions): Promise<Template> {
+  const name = requireTemplateName(options.name || `${core.registry.get(id).id}-${randomId().slice(0, 6)}`);
+  const requireFree = (): void => {
+    if (options.replace || !core.templates.get(name)) return;
+    throw new HostlerError("conflict", `a template called "${name}" exists already; replace it, or use another name`);
+  };
+  const { template, replaced } = await core.changes.apply(
+    { caller, operation: "snapshot", subject: id },
+    async (context) => {
+      requireFree();
+      const template = await capture(core, core.registry.get(id), name, options.diskOnly, context.signal);
+      requireFree();
+      const replaced = core.templates.get(name);
+      core.templates.put(name, template);
+      core.store.sync();
+      context.announce("template.created", name);
+      if (options.thenDestroy) {
+        context.reach("destroying");
+        await erase(core, id);
+        context.announce("sandbox.destroyed", id);
+      }
+      return { template, replaced };
+    },
+  );
+  if (replaced) await letGoOf(core, replaced);
+  return template;
+}
+
+/** Saves a workload without registering the result. The caller must hold on to its assets. */
+export async function capture(
+  core: Core,
+  workload: Workload,
+  name: string,
+  diskOnly: boolean,
+  signal: AbortSignal,
+): Promise<Template> {
+  const { id, spec, machine, status } = workload.record;
+  const { snapshots } = driverNamed(core, spec.driver);
+  if (!snapshots) throw new HostlerError("unsupported", `the ${spec.driver} driver cannot take snapshots`);
+  // Saved memory would believe that it still has the volumes mounted.
+  const alive = status === "running" || status === "paused";
+  const memory = snapshots.keepsMemory && alive && !diskOnly && volumesOf(spec).length === 0;
+  if (snapshots.keepsMemory) await workload.tether?.guest.flush(signal);
+  const origin = await snapshots.capture(machine, { memory }, signal);
+  if (workload.tether?.machine.ownsClock && workload.tether.guest.channel.isOpen) workload.tether.guest.syncClock();
+  workload.activity.touch();
+  const sizeBytes = await core.assets.size(ownAsset(origin) ?? "");
+  const { driver, limits, user, workdir, env } = spec;
+  return { name, driver, origin, memory, limits, user, workdir, env, sizeBytes, createdAt: Date.now(), sandbox: id };
+}
+
+/** All of the copies, or none. They share its host mounts, but get no volumes. */
+export async function fork(
+  core: Core,
+  caller: Caller,
+  id: string,
+  count: number,
+  signal?: AbortSignal,
+): Promise<Workload[]> {
+  if (count > limits.forkCount) {
+    throw new HostlerError(
+      "limit_exceeded",
+      `one fork makes at most ${limits.forkCount} copies; take a snapshot for more`,
+    );
+  }
+  return core.assets.holding(async () => {
+    const { spec } = core.registry.get(id).record;
+    const from = await core.changes.apply({ caller, operation: "snapshot", subject: id, signal }, (context) =>
+      capture(core, core.registry.get(id), id, false, context.signal),
+    );
+    const request = {
+      labels: spec.labels,
+      idleTimeoutSec: spec.idleTimeoutSec,
+      mounts: spec.mounts.filter(isHostPath),
+    };
+    const results = await Promise.allSettled(
+      Array.from({ length: Math.max(1, count) }, () => create(core, caller, request, { from, signal })),
+    );
+    const made = results.flatMap((result) => (result.status === "fulfilled" ? result.value : []));
+    const failure = results.find((result) => result.status === "rejected");
+    if (!failure) return made;
+    await Promise.all(made.map((copy) => destroy(core, caller, copy.id)));
+    throw failure.reason;
+  });
+}
+
+/** The old machine goes only once the new one has taken its place in the record. */
+export function rollback(core: Core, caller: Caller, id: string, name: string): Promise<Workload> {
+  return core.changes.apply({ caller, operation: "rollback", subject: id }, async ({ signal, announce }) => {
+    const workload = core.registry.get(id);
+    const template = core.templates.get(name);
+    if (!template) throw noSuchTemplate(name);
+    const { origin } = template;
+    const old = workload.record;
+    const driver = driverNamed(core, old.spec.driver);
+    const spec = { ...old.spec, limits: limitsFrom(template, old.spec.limits) };
+    core.assets.pin(...assetsOf(origin));
+    requireFit(core, caller, driver, spec, origin, template);
+    admit(core, spec.limits, workload);
+
+    const reason = new HostlerError("sandbox_not_running", `the sandbox "${id}" was rolled back to "${name}"`);
+    if (!driver.sharesVolumes && volumesOf(spec).length > 0) {
+      await workload.tether?.guest.flush(signal);
+      await workload.tether?.machine.stop();
+    }
+    const blank = await claim(core, id, spec, origin, { stock: false, progress: () => {}, signal });
+    try {
+      const running = { status: "running", detail: "", unreportedPause: false } as const;
+      core.registry.update(workload, { spec, origin, machine: blank.key, ...running, ...factsOf(blank) });
+    } catch (error) {
+      await core.pool.discard(driver, blank);
+      throw error;
+    }
+    release(workload, reason);
+    await driver.destroy(old.machine);
+    await hold(core, workload, blank);
+    announce("sandbox.rolled_back", id, name);
+    return workload;
+  });
+}
+
+/** Returns whether there was one. Its data stays for as long as a sandbox stands on it. */
+export async function deleteTemplate(core: Core, caller: Caller, name: string): Promise<boolean> {
+  const change = { caller, operation: "template", subject: `template:${name}` } as const;
+  const deleted = await core.changes.apply(change, async ({ announce }) => {
+    const template = core.templates.get(name);
+    if (core.templates.delete(name)) announce("template.deleted", name);
+    core.store.sync();
+    return template;
+  });
+  if (deleted) await letGoOf(core, deleted);
+  return deleted !== undefined;
+}
+
+async function letGoOf(core: Core, { origin }: Template): Promise<void> {
+  await core.pool.evict(ownAsset(origin));
+  await core.collect();
+}

@@ -1,0 +1,131 @@
+// Holding on to running machines: joining their guests, noticing when they go, and finding them again.
+import { mkdirSync } from "node:fs";
+import { join } from "node:path";
+import { serveRelay } from "../../channel/relay.js";
+import { within } from "../../wire/deadline.js";
+import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
+import type { ChangeContext } from "../changes.js";
+import type { Machine } from "../driver.js";
+import { AGENT } from "../gate.js";
+import { type Core, driverNamed } from "../parts.js";
+import { connectGuest } from "../pool.js";
+import type { Tether, Workload } from "../workload.js";
+
+/** How long a guest that was asked to shut down has before its machine is killed. */
+const SHUTDOWN_GRACE_MS = 8000;
+/** A guest that hangs up again this soon after we came back is not worth coming back to. */
+const SHORTEST_RETURN_MS = 1000;
+
+type Announce = ChangeContext["announce"];
+
+/** Makes `tether` the way to `workload`, opens its sockets, and watches it. */
+export async function hold(core: Core, workload: Workload, tether: Tether, returning = false): Promise<void> {
+  const { channel } = tether.guest;
+  const runtime = join(core.directory, workload.id, "runtime");
+  const since = performance.now();
+  workload.tether = tether;
+  workload.metrics.begin(tether.machine.measure(), since);
+  workload.activity.touch();
+  mkdirSync(runtime, { recursive: true, mode: 0o700 });
+  await serveRelay(join(runtime, "agent.sock"), channel, {
+    streamOpened: () => workload.activity.begin(),
+    shutdownRequested: () =>
+      inBackground(core, workload, tether, ({ announce }) => shutDown(core, workload, tether, announce)),
+  });
+  void channel.closed.then((reason) => {
+    const hostile =
+      reason.code === "sandbox_unresponsive" || (returning && performance.now() - since < SHORTEST_RETURN_MS);
+    inBackground(core, workload, tether, async ({ announce, signal }) => {
+      if (!hostile) return reconcile(core, workload, announce, signal, true);
+      mark(core, workload, "error", (await tether.machine.stop()) ?? reason.message, announce);
+    });
+  });
+}
+
+/** Lets go of a workload's guest, and fails its open streams with `reason`. The machine is left as it is. */
+export function release(workload: Workload, reason: HostlerError): void {
+  const { tether } = workload;
+  workload.tether = undefined;
+  workload.metrics.latest = undefined;
+  tether?.guest.channel.close(reason);
+}
+
+/** Brings our record and our tether into line with what the driver finds. It is safe at any time. */
+export async function reconcile(
+  core: Core,
+  workload: Workload,
+  announce: Announce,
+  signal?: AbortSignal,
+  returning = false,
+): Promise<void> {
+  const { spec, machine: key, status } = workload.record;
+  const found = await driverNamed(core, spec.driver).adopt(key);
+  if (found.is === "running") {
+    if (!workload.tether?.guest.channel.isOpen)
+      await rejoin(core, workload, found.machine, announce, signal, returning);
+  } else if (found.is === "paused") mark(core, workload, "paused", "", announce);
+  else if (status === "running" || status === "paused") mark(core, workload, "error", died(found.cause), announce);
+}
+
+async function rejoin(
+  core: Core,
+  workload: Workload,
+  machine: Machine,
+  announce: Announce,
+  signal: AbortSignal | undefined,
+  returning: boolean,
+): Promise<void> {
+  const guest = await connectGuest(machine, signal).catch(async (error: unknown) => {
+    if (signal?.aborted) throw error;
+    // One that is merely slow keeps its processes, and a resume tries again.
+    const detail = hasCode(error, "sandbox_unresponsive") ? messageOf(error) : died(await machine.stop());
+    mark(core, workload, "error", detail, announce);
+  });
+  if (!guest) return;
+  await hold(core, workload, { machine, guest }, returning);
+  if (workload.record.status !== "running") core.registry.update(workload, { status: "running", detail: "" });
+}
+
+async function shutDown(core: Core, workload: Workload, { guest, machine }: Tether, announce: Announce): Promise<void> {
+  guest.channel.notify("core.shutdown", null);
+  await within({ ms: SHUTDOWN_GRACE_MS, waitingFor: "the guest" }, guest.channel.closed).catch(() => {});
+  await machine.stop();
+  mark(core, workload, "stopped", "it was shut down through its relay socket", announce);
+}
+
+function died(cause: string | undefined): string {
+  return cause ?? "its guest agent was killed";
+}
+
+function mark(
+  core: Core,
+  workload: Workload,
+  status: "paused" | "stopped" | "error",
+  detail: string,
+  announce: Announce,
+): void {
+  release(workload, notRunning(workload.id, status, detail));
+  if (workload.record.status === status) return;
+  core.registry.update(workload, { status, detail });
+  announce(`sandbox.${status}`, workload.id, detail);
+}
+
+export function notRunning(id: string, status: string, detail: string): HostlerError {
+  const state = status === "paused" ? "is paused" : `has stopped (${detail || status})`;
+  return new HostlerError("sandbox_not_running", `the sandbox "${id}" ${state}; run "hostler resume ${id}"`);
+}
+
+/** Queues `work`, unless the workload has let go of `tether` by then. */
+function inBackground(
+  core: Core,
+  workload: Workload,
+  tether: Tether,
+  work: (context: ChangeContext) => Promise<void>,
+): void {
+  if (workload.tether !== tether) return;
+  const change = { caller: AGENT, operation: "reconcile", subject: workload.id } as const;
+  // A failure has been logged, and there is no caller to tell.
+  core.changes
+    .apply(change, async (context) => (workload.tether === tether ? work(context) : undefined))
+    .catch(() => {});
+}

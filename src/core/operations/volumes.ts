@@ -1,0 +1,23 @@
+import type { Volume } from "../../storage/volumes.js";
+import { HostlerError } from "../../wire/errors.js";
+import type { Caller } from "../gate.js";
+import type { Core } from "../parts.js";
+import { usersOfVolume } from "./create.js";
+
+export function createVolume(core: Core, caller: Caller, name: string, sizeMb?: number): Promise<Volume> {
+  return core.changes.apply({ caller, operation: "volume", subject: `volume:${name}` }, async ({ announce }) => {
+    announce("volume.created", name);
+    return core.volumes.create(name, sizeMb);
+  });
+}
+
+export function removeVolume(core: Core, caller: Caller, name: string): Promise<void> {
+  return core.changes.apply({ caller, operation: "volume", subject: `volume:${name}` }, async ({ announce }) => {
+    const users = usersOfVolume(core, name);
+    if (users.length > 0) {
+      throw new HostlerError("conflict", `the volume "${name}" is in use; first remove sandbox ${users.join(", ")}`);
+    }
+    await core.volumes.remove(name);
+    announce("volume.deleted", name);
+  });
+}

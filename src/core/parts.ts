@@ -1,0 +1,45 @@
+import type { Assets } from "../storage/assets.js";
+import type { Volumes } from "../storage/volumes.js";
+import { HostlerError } from "../wire/errors.js";
+import type { Capacity } from "./capacity.js";
+import type { Changes } from "./changes.js";
+import type { Driver } from "./driver.js";
+import type { Events } from "./events.js";
+import type { Gate } from "./gate.js";
+import type { ImageStore } from "./image.js";
+import type { Log } from "./log.js";
+import type { Pool } from "./pool.js";
+import type { Queues } from "./queues.js";
+import type { Registry } from "./registry.js";
+import type { Store, Table } from "./store.js";
+import type { Template } from "./template.js";
+
+/** What the operations on workloads work with. `openCore` puts it together. */
+export interface Core {
+  /** Holds a folder for each workload. */
+  directory: string;
+  drivers: readonly Driver[];
+  defaultDriver: string;
+  images: ImageStore;
+  assets: Assets;
+  volumes: Volumes;
+  capacity: Capacity;
+  store: Store;
+  log: Log;
+  gate: Gate;
+  queues: Queues;
+  changes: Changes;
+  events: Events;
+  registry: Registry;
+  templates: Table<Template>;
+  pool: Pool;
+  /** Removes stored data that nothing leads to any more. */
+  collect(): Promise<void>;
+}
+
+export function driverNamed({ drivers }: Pick<Core, "drivers">, name: string): Driver {
+  const driver = drivers.find((candidate) => candidate.name === name);
+  if (driver) return driver;
+  const known = drivers.map((candidate) => candidate.name).join(" or ");
+  throw new HostlerError("invalid_request", `there is no driver "${name}"; use ${known}`);
+}

@@ -1,0 +1,158 @@
+import { GuestChannel } from "../channel/channel.js";
+import { Guest } from "../channel/guest.js";
+import type { Assets } from "../storage/assets.js";
+import { HostlerError, hasCode } from "../wire/errors.js";
+import { randomId } from "../wire/names.js";
+import type { Capacity } from "./capacity.js";
+import type { Driver, Machine, Plan } from "./driver.js";
+import { assetsOf, type Progress } from "./image.js";
+import type { Log } from "./log.js";
+import type { Tether } from "./workload.js";
+
+/** Lets the claimer's first command go ahead of the replacement's start. */
+const REFILL_DELAY_MS = 30;
+const UNUSED_SHELF_MS = 10 * 60_000;
+const MOST_SHELVES = 8;
+
+/** A started machine that is nobody's sandbox yet. */
+export interface Blank extends Tether {
+  key: string;
+}
+
+interface Shelf {
+  driver: Driver;
+  plan: Plan;
+  blanks: Blank[];
+  expiry: NodeJS.Timeout;
+}
+
+export async function connectGuest(machine: Machine, signal?: AbortSignal): Promise<Guest> {
+  const guest = new Guest(await GuestChannel.open(await machine.connect(signal), signal));
+  if (machine.ownsClock) guest.syncClock();
+  return guest;
+}
+
+/** Starts machines, and keeps a few ahead for each template in use. Each is handed out once. */
+export class Pool {
+  /** Least recently used first. */
+  readonly #shelves = new Map<string, Shelf>();
+  readonly #closing = new AbortController();
+  readonly #chores = new Set<Promise<void>>();
+  #waitingCallers = 0;
+  #refilling = false;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly size: number,
+    private readonly parts: { assets: Assets; capacity: Capacity; log: Log },
+  ) {}
+
+  get warm(): number {
+    return [...this.#shelves.values()].reduce((sum, { blanks }) => sum + blanks.length, 0);
+  }
+
+  /** With `stock`, others like it are worth keeping ready. The caller must `limit` the machine, or `discard` it. */
+  async take(driver: Driver, wanted: Plan, stock: boolean, progress: Progress, signal: AbortSignal): Promise<Blank> {
+    // Mounts are fixed when a machine starts.
+    const pooled = stock && this.size > 0 && wanted.mounts.length === 0;
+    const plan = driver.generalise(wanted);
+    const key = JSON.stringify([driver.name, plan]);
+    this.#waitingCallers++;
+    try {
+      const blank = this.#shelves.get(key)?.blanks.shift() ?? (await this.#start(driver, plan, progress, signal));
+      if (pooled) this.#keepShelf(key, driver, plan);
+      return blank;
+    } finally {
+      this.#waitingCallers--;
+      clearTimeout(this.#timer);
+      this.#timer = setTimeout(() => this.#chore(this.#refill()), REFILL_DELAY_MS).unref();
+    }
+  }
+
+  async discard(driver: Driver, { key, guest }: Blank): Promise<void> {
+    guest.channel.close(new HostlerError("sandbox_not_running", "the sandbox was not needed after all"));
+    await driver.destroy(key);
+  }
+
+  /** Drops the machines that stand on `asset`, so that it can be collected. */
+  async evict(asset: string | undefined): Promise<void> {
+    for (const [key, { plan }] of this.#shelves) if (assetsOf(plan.origin).some((id) => id === asset)) this.#clear(key);
+    await Promise.all(this.#chores);
+  }
+
+  async close(): Promise<void> {
+    this.#closing.abort();
+    clearTimeout(this.#timer);
+    for (const key of this.#shelves.keys()) this.#clear(key);
+    while (this.#chores.size > 0) await Promise.all(this.#chores);
+  }
+
+  async #start(driver: Driver, plan: Plan, progress: Progress, signal: AbortSignal): Promise<Blank> {
+    const key = randomId();
+    let machine: Machine | undefined;
+    try {
+      this.parts.assets.pin(...assetsOf(plan.origin));
+      machine = await driver.start(key, plan, progress, signal);
+      return { key, machine, guest: await connectGuest(machine, signal) };
+    } catch (error) {
+      const cause = await machine?.stop().catch(() => undefined);
+      await driver.destroy(key);
+      if (!machine || signal.aborted || hasCode(error, "sandbox_unresponsive")) throw error;
+      const message = `the guest agent did not start (${cause ?? "it gave no reason"}); run "hostler doctor"`;
+      throw new HostlerError("internal_error", message, { cause: error });
+    }
+  }
+
+  #keepShelf(key: string, driver: Driver, plan: Plan): void {
+    if (this.#closing.signal.aborted) return;
+    const expiry = (): NodeJS.Timeout => setTimeout(() => this.#clear(key), UNUSED_SHELF_MS).unref();
+    const shelf = this.#shelves.get(key) ?? { driver, plan, blanks: [], expiry: expiry() };
+    shelf.expiry.refresh();
+    this.#shelves.delete(key);
+    this.#shelves.set(key, shelf);
+    for (const stale of [...this.#shelves.keys()].slice(0, -MOST_SHELVES)) this.#clear(stale);
+  }
+
+  #clear(key: string): void {
+    const shelf = this.#shelves.get(key);
+    if (!shelf) return;
+    this.#shelves.delete(key);
+    clearTimeout(shelf.expiry);
+    for (const blank of shelf.blanks.splice(0)) this.#chore(this.discard(shelf.driver, blank));
+  }
+
+  /** One at a time, and never while a caller is waiting for a start of its own. */
+  async #refill(): Promise<void> {
+    while (!this.#refilling && this.#waitingCallers === 0 && !this.parts.capacity.shortage()) {
+      const [key, shelf] = [...this.#shelves].findLast(([, { blanks }]) => blanks.length < this.size) ?? [];
+      if (!key || !shelf) return;
+      this.#refilling = true;
+      try {
+        const { driver, plan } = shelf;
+        const blank = await this.parts.assets.holding(() => this.#start(driver, plan, () => {}, this.#closing.signal));
+        if (this.#shelves.get(key) === shelf) this.#shelve(shelf, blank);
+        else await this.discard(driver, blank);
+      } catch (error) {
+        this.#clear(key);
+        if (!this.#closing.signal.aborted) throw error;
+      } finally {
+        this.#refilling = false;
+      }
+    }
+  }
+
+  #shelve({ driver, blanks }: Shelf, blank: Blank): void {
+    blanks.push(blank);
+    void blank.guest.channel.closed.then(() => {
+      if (blanks.includes(blank))
+        this.#chore(this.discard(driver, blanks.splice(blanks.indexOf(blank), 1)[0] ?? blank));
+    });
+  }
+
+  #chore(work: Promise<void>): void {
+    const tracked: Promise<void> = work
+      .catch((err: unknown) => this.parts.log.warn({ err }, "could not tend the warm pool"))
+      .finally(() => this.#chores.delete(tracked));
+    this.#chores.add(tracked);
+  }
+}

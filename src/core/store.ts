@@ -1,0 +1,86 @@
+import { writeFileSync } from "node:fs";
+import Database from "libsql";
+import { HostlerError, messageOf } from "../wire/errors.js";
+import { migrations } from "./migrations.js";
+
+type Statement = ReturnType<Database.Database["prepare"]>;
+type TableName = "workloads" | "templates" | "images" | "tokens" | "journal";
+
+/** JSON documents by key, in the order in which they were first put. */
+export class Table<T> {
+  readonly #statements: Record<"get" | "all" | "put" | "delete", Statement>;
+
+  constructor(database: Database.Database, name: TableName) {
+    this.#statements = {
+      get: database.prepare(`SELECT document FROM ${name} WHERE key = ?`),
+      all: database.prepare(`SELECT document FROM ${name} ORDER BY rowid`),
+      put: database.prepare(`INSERT INTO ${name} VALUES (?, ?) ON CONFLICT DO UPDATE SET document = excluded.document`),
+      delete: database.prepare(`DELETE FROM ${name} WHERE key = ?`),
+    };
+  }
+
+  get(key: string): T | undefined {
+    const row = this.#statements.get.get([key]);
+    return row ? this.#parse(row) : undefined;
+  }
+
+  all(): T[] {
+    return this.#statements.all.all([]).map((row) => this.#parse(row));
+  }
+
+  put(key: string, document: T): void {
+    this.#statements.put.run([key, JSON.stringify(document)]);
+  }
+
+  /** Whether there was one. */
+  delete(key: string): boolean {
+    return this.#statements.delete.run([key]).changes > 0;
+  }
+
+  #parse(row: unknown): T {
+    return JSON.parse((row as { document: string }).document) as T;
+  }
+}
+
+/** The agent's state. Every write survives the agent's death; those before a `sync` also survive the host's. */
+export class Store {
+  readonly #database: Database.Database;
+
+  constructor(path: string, steps: readonly string[] = migrations) {
+    // It holds sandboxes' environments, and SQLite gives its side files the same mode.
+    writeFileSync(path, "", { flag: "a", mode: 0o600 });
+    this.#database = new Database(path);
+    try {
+      this.#database.exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL");
+      this.#migrate(path, steps);
+    } catch (cause) {
+      this.#database.close();
+      if (cause instanceof HostlerError) throw cause;
+      const message = `cannot open ${path} (${messageOf(cause)}); restore it from a copy, or move it away to start afresh`;
+      throw new HostlerError("internal_error", message, { cause });
+    }
+  }
+
+  table<T>(name: TableName): Table<T> {
+    return new Table(this.#database, name);
+  }
+
+  sync(): void {
+    this.#database.exec("PRAGMA wal_checkpoint(FULL)");
+  }
+
+  close(): void {
+    this.#database.close();
+  }
+
+  #migrate(path: string, steps: readonly string[]): void {
+    const { user_version: version } = this.#database.prepare("PRAGMA user_version").get([]) as { user_version: number };
+    if (version > steps.length) {
+      const message = `${path} has version ${version}, from a newer Hostler; this one knows ${steps.length}, so upgrade it`;
+      throw new HostlerError("unsupported", message);
+    }
+    for (const [index, step] of steps.entries()) {
+      if (index >= version) this.#database.exec(`BEGIN; ${step}; PRAGMA user_version = ${index + 1}; COMMIT`);
+    }
+  }
+}

@@ -1,0 +1,37 @@
+import { HostlerError } from "../wire/errors.js";
+import type { Limits } from "./driver.js";
+import type { Origin } from "./image.js";
+
+/** A sandbox as it was at one moment, to start others from. */
+export interface Template {
+  name: string;
+  driver: string;
+  origin: Origin;
+  /** Whether it holds processes. If so, its CPUs and memory are those of every sandbox made from it. */
+  memory: boolean;
+  limits: Limits;
+  user: string;
+  workdir: string;
+  env: Record<string, string>;
+  sizeBytes: number;
+  createdAt: number;
+  sandbox: string;
+}
+
+export function requireTemplateName(name: string): string {
+  if (/^[A-Za-z0-9][\w.:/@-]{0,199}$/.test(name)) return name;
+  const rule = "up to 200 letters, digits and _ . : / @ -, starting with a letter or digit";
+  throw new HostlerError(
+    "invalid_request",
+    `${JSON.stringify(name.slice(0, 80))} is not a valid template name; use ${rule}`,
+  );
+}
+
+export function noSuchTemplate(name: string): HostlerError {
+  return new HostlerError("template_not_found", `there is no template "${name}"; see "hostler snapshot ls"`);
+}
+
+/** The asset that a capture added to its origin. */
+export function ownAsset({ saved, image }: Origin): string | undefined {
+  return saved ?? image.layers[0];
+}

@@ -1,0 +1,218 @@
+import { closeSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import type { Duplex } from "node:stream";
+import type { Limits, Machine, Plan, Usage } from "../../core/driver.js";
+import type { Runtime } from "../../images/runtime.js";
+import { Cgroup } from "../../linux/cgroup.js";
+import type { CgroupPaths } from "../../linux/cgroup-layout.js";
+import { RecordFile } from "../../linux/durable.js";
+import { bareListener } from "../../linux/listener.js";
+import { bootId, identify, isAlive, killAndWait, type ProcessIdentity } from "../../linux/processes.js";
+import { connectUnix } from "../../linux/socket-path.js";
+import { awaitTool, startTool, tailOf, toolFailure } from "../../linux/tool.js";
+import type { UserNamespace } from "../../linux/user-namespace.js";
+import type { Assets } from "../../storage/assets.js";
+import { volumeFolder } from "../../storage/volumes.js";
+import { RUNTIME_MOUNT } from "../../wire/guest-boot.js";
+import { MiB } from "../../wire/limits.js";
+import { type Disk, folderDisk, ImageDisk, layOut } from "./disk.js";
+import { ociConfig } from "./oci-config.js";
+import type { OciRuntime } from "./oci-runtime.js";
+import type { Stage } from "./stage.js";
+import { measureTree, setTreeStopped } from "./unconfined.js";
+
+const FORMAT = 1;
+/** The guest agent's own threads, which the user's process limit should not have to cover. */
+const GUEST_THREADS = 6;
+
+export interface ContainerRecord {
+  plan: Plan;
+  /** What `limit` last set. */
+  limits: Limits;
+  runtime: Runtime;
+  cgroup: CgroupPaths;
+  /** The boot in which `cgroup`, `device` and `init` meant something. */
+  boot: string;
+  device?: string | undefined;
+  init?: ProcessIdentity | undefined;
+  paused: boolean;
+  metadata: Record<string, string>;
+  warnings: string[];
+}
+
+export interface ContainerTools {
+  assets: Assets;
+  ids: UserNamespace;
+  stage: Stage;
+  runtimeState: string;
+}
+
+export function recordFile(directory: string): RecordFile<ContainerRecord> {
+  return new RecordFile(join(directory, "machine.json"), FORMAT);
+}
+
+/** One container: its directory, disk, cgroup and init process, any of which may be missing. */
+export class Container implements Machine {
+  readonly ownsClock = false;
+  #cgroup: Cgroup;
+  #disk: Disk | undefined;
+  #stderr = (): string => "";
+
+  constructor(
+    private readonly key: string,
+    private readonly directory: string,
+    readonly record: ContainerRecord,
+    private readonly tools: ContainerTools,
+  ) {
+    this.#cgroup = new Cgroup(record.cgroup);
+  }
+
+  get metadata(): Record<string, string> {
+    return this.record.metadata;
+  }
+
+  get warnings(): string[] {
+    return this.record.warnings;
+  }
+
+  get isAlive(): boolean {
+    return this.record.init !== undefined && isAlive(this.record.init);
+  }
+
+  async createDisk(limited: boolean): Promise<void> {
+    mkdirSync(this.directory, { recursive: true, mode: 0o711 });
+    this.#save();
+    const { diskMb } = this.record.plan.limits;
+    this.#disk = limited ? await ImageDisk.create(this.directory, diskMb) : folderDisk(this.directory);
+    await layOut(this.#disk, this.tools.ids);
+  }
+
+  async openDisk(): Promise<Disk> {
+    const device = this.record.boot === bootId() ? this.record.device : undefined;
+    this.#disk ??= ImageDisk.existsIn(this.directory)
+      ? await ImageDisk.reopen(this.directory, device)
+      : folderDisk(this.directory);
+    return this.#disk;
+  }
+
+  /** Starts the guest agent on whatever the disk holds. */
+  async boot(oci: OciRuntime, cgroup: Cgroup, signal: AbortSignal): Promise<void> {
+    const disk = await this.openDisk();
+    this.#cgroup = cgroup;
+    Object.assign(this.record, { cgroup: cgroup.paths, boot: bootId(), device: disk.filesystem?.device });
+    this.#save();
+    cgroup.create();
+    const pid = await this.#launch(oci, disk, signal);
+    this.record.init = identify(pid);
+    this.#save();
+    // No command can run before we return, so joining after the start leaves no gap.
+    await cgroup.add(pid);
+  }
+
+  connect(): Promise<Duplex> {
+    return connectUnix(join(this.directory, "guest.sock"));
+  }
+
+  async limit(limits: Limits): Promise<void> {
+    const { cpus, memoryMb, diskMb, processes } = limits;
+    this.#cgroup.limit({ cpus, memoryBytes: memoryMb * MiB, processes: processes + GUEST_THREADS });
+    await this.#disk?.limit(diskMb);
+    if (JSON.stringify(limits) === JSON.stringify(this.record.limits)) return;
+    this.record.limits = limits;
+    this.#save();
+  }
+
+  measure(): Usage {
+    const cgroup = this.#cgroup;
+    const counted = cgroup.has("memory") && cgroup.has("cpuacct");
+    const usage = counted
+      ? { cpuSeconds: cgroup.cpuSeconds(), memoryBytes: cgroup.memoryBytes() }
+      : this.record.init && measureTree(this.record.init.pid);
+    return { ...usage, diskBytes: this.#disk?.usedBytes() };
+  }
+
+  async setFrozen(frozen: boolean): Promise<void> {
+    const { init } = this.record;
+    if (!init || !this.isAlive) return;
+    if (this.#cgroup.has("freezer")) return this.#cgroup.setFrozen(frozen);
+    await setTreeStopped(init.pid, frozen, async (pids, name) => {
+      const kill = ["sh", "-c", `kill -${name.slice(3)} "$@" 2>/dev/null || true`, "sh", ...pids.map(String)];
+      if (pids.length > 0) await this.tools.ids.runAsOwner(kill, { purpose: "signal the sandbox's processes" });
+    });
+  }
+
+  setPaused(paused: boolean): void {
+    this.record.paused = paused;
+    this.#save(true);
+  }
+
+  async stop(): Promise<string | undefined> {
+    const { init, boot } = this.record;
+    const cause = this.#causeOfDeath();
+    if (init && this.isAlive) {
+      await this.setFrozen(false);
+      await killAndWait(init);
+    }
+    // If we died before we learnt its pid, this ends it: an unclaimed guest leaves when its host hangs up.
+    if (!init) (await this.connect().catch(() => undefined))?.destroy();
+    if (boot === bootId()) await this.#cgroup.destroy();
+    await this.tools.ids.remove(join(this.tools.runtimeState, this.key));
+    const disk = this.#disk;
+    this.#disk = undefined;
+    await disk?.close();
+    return cause;
+  }
+
+  async destroy(): Promise<void> {
+    await this.#disk?.abandon();
+    await this.stop();
+  }
+
+  #causeOfDeath(): string | undefined {
+    if (this.record.boot !== bootId()) return "the host restarted";
+    const lastWords = this.#stderr().trim().split("\n").slice(-3).join("; ");
+    return lastWords || (this.#cgroup.oomKills() > 0 ? "it ran out of memory" : undefined);
+  }
+
+  async #launch(oci: OciRuntime, disk: Disk, signal: AbortSignal): Promise<number> {
+    const { assets, stage, runtimeState } = this.tools;
+    const { plan, runtime } = this.record;
+    const binds = [
+      { source: assets.path(runtime.id, "root"), target: RUNTIME_MOUNT, readOnly: true, hostOwned: false },
+      ...plan.origin.image.hostMounts.map((shown) => ({ ...shown, readOnly: true, hostOwned: false })),
+      ...plan.mounts.map(({ kind, ...bind }) =>
+        kind === "bind"
+          ? { ...bind, hostOwned: true }
+          : { ...bind, source: volumeFolder(bind.source), hostOwned: false },
+      ),
+    ];
+    const layers = plan.origin.image.layers.map((layer) => assets.path(layer, "root"));
+    const options = { purpose: "start the container", signal };
+    rmSync(join(this.directory, "pid"), { force: true });
+    const listener = bareListener(join(this.directory, "guest.sock"));
+    const launcher = await stage(
+      { directory: this.directory, runtimeState, layers, disk, binds },
+      (view) => {
+        const cgroup = this.#cgroup;
+        const config = ociConfig({ ...view, runtime, cgroup, cgroupsPath: oci.cgroupsPath(cgroup) });
+        writeFileSync(join(this.directory, "config.json"), JSON.stringify(config));
+        return oci.runCommand(this.key, view.bundle, view.runtimeState);
+      },
+      // The runtime gives these to the container's root user, so none may be the host's /dev/null.
+      (argv, cwd) => startTool(argv, ["pipe", "pipe", "pipe", listener], { ...options, cwd }),
+      (warning) => this.warnings.includes(warning) || this.warnings.push(warning),
+    ).finally(() => closeSync(listener));
+    launcher.stdin?.destroy();
+    launcher.stdout?.destroy();
+    this.#stderr = tailOf(launcher.stderr);
+    // The guest agent inherits the pipe, so "close" comes only if there is no guest agent.
+    const code = await awaitTool(launcher, "exit", options);
+    if (code === 0) return Number(readFileSync(join(this.directory, "pid"), "latin1"));
+    await new Promise((resolve) => setTimeout(resolve, 20));
+    throw toolFailure(options.purpose, code, this.#stderr());
+  }
+
+  #save(durable = false): void {
+    recordFile(this.directory).write(this.record, durable);
+  }
+}

@@ -1,0 +1,146 @@
+import {
+  close,
+  closeSync,
+  existsSync,
+  mkdirSync,
+  openSync,
+  statfsSync,
+  statSync,
+  truncateSync,
+  writeFileSync,
+} from "node:fs";
+import { chmod } from "node:fs/promises";
+import { join } from "node:path";
+import { promisify } from "node:util";
+import { syncFilesystem } from "../../linux/descriptors.js";
+import { syncPath } from "../../linux/durable.js";
+import { checkExt4, EXT4_MOUNT_FLAGS, formatExt4 } from "../../linux/ext4.js";
+import { ioctl, libc } from "../../linux/libc.js";
+import { attachLoop, backingFile } from "../../linux/loop.js";
+import { openFilesystem } from "../../linux/mounts.js";
+import type { UserNamespace } from "../../linux/user-namespace.js";
+import { MiB } from "../../wire/limits.js";
+
+const fallocate = libc("int fallocate(int, int, long, long)");
+const SHUTDOWN_REQUEST = 0x8004587d;
+const SHUTDOWN_WITHOUT_FLUSH = 2;
+const IMAGE = "disk.ext4";
+/** Takes up the part of a pooled disk that its sandbox did not ask for. It is outside the overlay, and costs no space. */
+const BALLAST = "ballast";
+
+/** Where a container's writes go: `upper` and `work` for its overlay, and `shm`. */
+export interface Disk {
+  /** Valid for this process and its children. */
+  readonly path: string;
+  /** The mount to attach, and the loop device, of a disk that is a filesystem of its own. */
+  readonly filesystem?: { mount: number; device: string };
+  limit(diskMb: number): Promise<void>;
+  usedBytes(): number | undefined;
+  sync(): Promise<void>;
+  /** Gives up on unwritten data, which would otherwise be written only to be deleted. */
+  abandon(): Promise<void>;
+  close(): Promise<void>;
+}
+
+export async function layOut(disk: Disk, ids: UserNamespace): Promise<void> {
+  for (const name of ["upper", "work", "shm"]) {
+    mkdirSync(join(disk.path, name), { mode: 0o755 });
+    await ids.give(join(disk.path, name));
+  }
+  await chmod(join(disk.path, "shm"), 0o1777);
+}
+
+/** Folders on the host's own filesystem, with no limit on their size. */
+export function folderDisk(path: string): Disk {
+  return {
+    path,
+    limit: async () => {},
+    usedBytes: () => undefined,
+    sync: () => syncAt(path),
+    abandon: async () => {},
+    close: async () => {},
+  };
+}
+
+async function syncAt(path: string): Promise<void> {
+  const fd = openSync(path, "r");
+  await syncFilesystem(fd).finally(() => closeSync(fd));
+}
+
+/** A sparse ext4 image on a loop device, whose size is the limit. */
+export class ImageDisk implements Disk {
+  readonly path: string;
+  #ballastBytes: number;
+
+  private constructor(
+    private readonly image: string,
+    readonly filesystem: { mount: number; device: string },
+  ) {
+    this.path = `/proc/${process.pid}/fd/${filesystem.mount}`;
+    this.#ballastBytes = statSync(join(this.path, BALLAST), { throwIfNoEntry: false })?.size ?? 0;
+  }
+
+  static existsIn(directory: string): boolean {
+    return existsSync(join(directory, IMAGE));
+  }
+
+  static async create(directory: string, diskMb: number): Promise<ImageDisk> {
+    const image = join(directory, IMAGE);
+    writeFileSync(image, "", { mode: 0o600 });
+    truncateSync(image, diskMb * MiB);
+    await formatExt4(image);
+    return ImageDisk.#mount(image);
+  }
+
+  /** Joins the mount that a running container has on `device`. Failing that, repairs the image and mounts it anew. */
+  static async reopen(directory: string, device: string | undefined): Promise<ImageDisk> {
+    const image = join(directory, IMAGE);
+    // Holding the device keeps it from being cleared and given to somebody else while we look.
+    const held = device && existsSync(device) ? openSync(device, "r") : undefined;
+    try {
+      if (device && backingFile(device) === image) {
+        return new ImageDisk(image, { device, mount: await openFilesystem("ext4", device, EXT4_MOUNT_FLAGS) });
+      }
+    } finally {
+      if (held !== undefined) closeSync(held);
+    }
+    await checkExt4(image);
+    return ImageDisk.#mount(image);
+  }
+
+  static async #mount(image: string): Promise<ImageDisk> {
+    const { device, fd } = await attachLoop(image);
+    const mount = await openFilesystem("ext4", device, EXT4_MOUNT_FLAGS).finally(() => closeSync(fd));
+    return new ImageDisk(image, { device, mount });
+  }
+
+  async limit(diskMb: number): Promise<void> {
+    if (diskMb * MiB >= statSync(this.image).size) return;
+    const { bavail, bsize } = statfsSync(this.path);
+    const excess = bavail * bsize - diskMb * MiB;
+    if (excess <= 0 || this.#ballastBytes > 0) return;
+    const fd = openSync(join(this.path, BALLAST), "w");
+    await fallocate.async(fd, 0, 0, excess).finally(() => closeSync(fd));
+    this.#ballastBytes = excess;
+  }
+
+  usedBytes(): number {
+    const { blocks, bfree, bsize } = statfsSync(this.path);
+    return Math.max(0, (blocks - bfree) * bsize - this.#ballastBytes);
+  }
+
+  async sync(): Promise<void> {
+    await syncAt(this.path);
+    await syncPath(this.image);
+  }
+
+  async abandon(): Promise<void> {
+    const fd = openSync(this.path, "r");
+    await ioctl.async(fd, SHUTDOWN_REQUEST, Int32Array.of(SHUTDOWN_WITHOUT_FLUSH)).finally(() => closeSync(fd));
+  }
+
+  /** The last holder's close unmounts, which takes a while. */
+  close(): Promise<void> {
+    return promisify(close)(this.filesystem.mount);
+  }
+}

@@ -1,0 +1,180 @@
+import { mkdirSync, readdirSync } from "node:fs";
+import { release } from "node:os";
+import { join } from "node:path";
+import type { Check, Driver, Found, Machine, Pausing, Plan, Snapshots } from "../../core/driver.js";
+import { assetsOf, type Origin, type Progress } from "../../core/image.js";
+import { DEFAULT_LIMITS } from "../../core/spec.js";
+import type { Runtimes } from "../../images/runtime.js";
+import { Cgroup } from "../../linux/cgroup.js";
+import type { CgroupPaths } from "../../linux/cgroup-layout.js";
+import { bootId } from "../../linux/processes.js";
+import type { UserNamespace } from "../../linux/user-namespace.js";
+import { type Assets, uniqueId } from "../../storage/assets.js";
+import { prepareVolumeFolder } from "../../storage/volumes.js";
+import { HostlerError } from "../../wire/errors.js";
+import { limits } from "../../wire/limits.js";
+import { Container, type ContainerTools, recordFile } from "./container.js";
+import { OciRuntime } from "./oci-runtime.js";
+import { canLimitDisks, probeContainers, requireContainerTools, shortcomings } from "./probe.js";
+import { privilegedStage, rootlessStage } from "./stage.js";
+
+export interface ContainerDriverOptions {
+  directory: string;
+  assets: Assets;
+  runtimes: Runtimes;
+  ids: UserNamespace;
+  cgroupBase: CgroupPaths;
+  /** crun or runc, by name or path. The default is whichever is installed. */
+  ociRuntime?: string | undefined;
+}
+
+/** Sandboxes that share the host's kernel, behind namespaces, seccomp and cgroups. */
+export class ContainerDriver implements Driver {
+  readonly name = "container";
+  readonly mountsHostPaths = true;
+  readonly sharesVolumes = true;
+  readonly #containers = new Map<string, Container>();
+  readonly #tools: ContainerTools;
+  #oci: OciRuntime | undefined;
+
+  constructor(private readonly options: ContainerDriverOptions) {
+    const { directory, assets, ids } = options;
+    const stage = ids.privileged ? privilegedStage(ids) : rootlessStage(ids);
+    this.#tools = { assets, ids, stage, runtimeState: join(directory, ".runtime") };
+    mkdirSync(this.#tools.runtimeState, { recursive: true, mode: 0o711 });
+  }
+
+  probe(): Promise<Check[]> {
+    return probeContainers(this.options);
+  }
+
+  async prepare(): Promise<void> {
+    await this.#ociRuntime();
+    await this.options.runtimes.current();
+  }
+
+  generalise(plan: Plan): Plan {
+    // A disk can be made smaller once it is running, but not larger.
+    return { ...plan, limits: { ...DEFAULT_LIMITS, diskMb: Math.max(plan.limits.diskMb, DEFAULT_LIMITS.diskMb) } };
+  }
+
+  async start(key: string, plan: Plan, _progress: Progress, signal: AbortSignal): Promise<Machine> {
+    const { runtimes, ids, cgroupBase } = this.options;
+    const oci = await this.#ociRuntime();
+    const cgroup = this.#cgroupFor(key);
+    for (const { kind, source } of plan.mounts) if (kind === "volume") await prepareVolumeFolder(source, ids);
+    const record = {
+      plan,
+      limits: plan.limits,
+      runtime: await runtimes.current(),
+      cgroup: cgroup.paths,
+      boot: bootId(),
+      paused: false,
+      metadata: { kernel_version: release(), vmm_version: oci.version },
+      warnings: shortcomings(ids, cgroupBase),
+    };
+    const container = new Container(key, this.#directory(key), record, this.#tools);
+    this.#containers.set(key, container);
+    await container.createDisk(canLimitDisks(ids));
+    await container.boot(oci, cgroup, signal);
+    return container;
+  }
+
+  async adopt(key: string): Promise<Found> {
+    const container = this.#find(key);
+    if (container?.record.paused) return { is: "paused" };
+    if (!container?.isAlive) return { is: "gone", cause: await container?.stop() };
+    await container.openDisk();
+    // A pause or a snapshot may have been cut short.
+    await container.setFrozen(false);
+    return { is: "running", machine: container };
+  }
+
+  async destroy(key: string): Promise<void> {
+    await this.#find(key)?.destroy();
+    await this.options.ids.remove(this.#directory(key));
+    this.#containers.delete(key);
+  }
+
+  keys(): string[] {
+    return readdirSync(this.options.directory).filter((name) => !name.startsWith("."));
+  }
+
+  assetsInUse(): string[] {
+    const records = this.keys().flatMap((key) => this.#find(key)?.record ?? []);
+    const standing = records.flatMap(({ plan, runtime }) => [runtime.id, ...assetsOf(plan.origin)]);
+    return [...this.options.runtimes.inUse, ...standing];
+  }
+
+  readonly pausing: Pausing = {
+    pause: async (key) => {
+      const container = this.#get(key);
+      await container.setFrozen(true);
+      await (await container.openDisk()).sync();
+      container.setPaused(true);
+    },
+    resume: async (key, _hints, signal) => {
+      const container = this.#get(key);
+      const processesKept = container.isAlive;
+      if (processesKept) await container.openDisk();
+      else {
+        await container.stop();
+        await container.boot(await this.#ociRuntime(), this.#cgroupFor(key), signal);
+        await container.limit(container.record.limits);
+      }
+      container.setPaused(false);
+      await container.setFrozen(false);
+      return { machine: container, processesKept };
+    },
+  };
+
+  readonly snapshots: Snapshots = {
+    keepsMemory: false,
+    capture: async (key, _options, signal): Promise<Origin> => {
+      const { assets, ids } = this.options;
+      const container = this.#get(key);
+      const { image } = container.record.plan.origin;
+      if (image.layers.length >= limits.imageLayers) {
+        const message = `this sandbox is ${limits.imageLayers} snapshots deep, which is the limit; start from an image`;
+        throw new HostlerError("limit_exceeded", message);
+      }
+      const upper = join((await container.openDisk()).path, "upper");
+      const layer = await assets.ensure(uniqueId("layer"), {}, async (directory) => {
+        // Frozen, it cannot swap a folder for a link under the copy, which is then also of one moment.
+        await container.setFrozen(true);
+        const copy = ["cp", "-a", "--preserve=xattr", "--reflink=auto", "--", upper, join(directory, "root")];
+        await ids
+          .runAsOwner(copy, { purpose: "copy the sandbox's files", signal })
+          .finally(() => container.setFrozen(container.record.paused));
+      });
+      return { image: { ...image, layers: [layer, ...image.layers] } };
+    },
+  };
+
+  async #ociRuntime(): Promise<OciRuntime> {
+    const { ids, ociRuntime } = this.options;
+    if (!this.#oci) requireContainerTools(ids, ociRuntime);
+    this.#oci ??= await OciRuntime.find(ociRuntime, ids.privileged);
+    return this.#oci;
+  }
+
+  #cgroupFor(key: string): Cgroup {
+    return Cgroup.beneath(this.options.cgroupBase, `hostler-${key}`);
+  }
+
+  #directory(key: string): string {
+    return join(this.options.directory, key);
+  }
+
+  #find(key: string): Container | undefined {
+    const record = this.#containers.has(key) ? undefined : recordFile(this.#directory(key)).read();
+    if (record) this.#containers.set(key, new Container(key, this.#directory(key), record, this.#tools));
+    return this.#containers.get(key);
+  }
+
+  #get(key: string): Container {
+    const container = this.#find(key);
+    if (container) return container;
+    throw new HostlerError("sandbox_not_running", "the sandbox's files are gone; remove it");
+  }
+}

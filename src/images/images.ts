@@ -1,0 +1,88 @@
+import type { Image, ImageStore, Progress, StoredImage } from "../core/image.js";
+import type { Table } from "../core/store.js";
+import { requireTools } from "../linux/packages.js";
+import type { UserNamespace } from "../linux/user-namespace.js";
+import type { Assets } from "../storage/assets.js";
+import { HostlerError } from "../wire/errors.js";
+import { fetchFromPath } from "./archive.js";
+import { BuiltInImages } from "./built-in.js";
+import { parseReference, requireReference } from "./reference.js";
+import { type Fetch, type FetchedImage, fetchFromRegistry } from "./skopeo.js";
+import { unpack } from "./unpack.js";
+
+export interface ImagesOptions {
+  table: Table<StoredImage>;
+  assets: Assets;
+  ids: UserNamespace;
+  /** Registries, besides those on this machine, that may be reached without verified TLS. */
+  insecureRegistries: readonly string[];
+}
+
+/** The images on this host: built in, pulled, imported or built. */
+export class Images implements ImageStore {
+  readonly builtIn = BuiltInImages.names;
+  readonly #builtIn: BuiltInImages;
+
+  constructor(private readonly options: ImagesOptions) {
+    this.#builtIn = new BuiltInImages(options.assets, options.ids);
+  }
+
+  canonical(name: string): string {
+    if (!this.builtIn.includes(name)) return requireReference(name).short;
+    throw new HostlerError("invalid_request", `"${name}" is a built-in image, and cannot be changed; use another name`);
+  }
+
+  async find(name: string): Promise<Image | undefined> {
+    if (this.builtIn.includes(name)) return this.#builtIn.get(name);
+    const image = this.options.table.get(parseReference(name)?.short ?? "")?.image;
+    this.options.assets.pin(...(image?.layers ?? []));
+    return image;
+  }
+
+  list(): StoredImage[] {
+    return this.options.table.all();
+  }
+
+  pull(name: string, progress: Progress, signal: AbortSignal): ReturnType<ImageStore["pull"]> {
+    return this.#obtain(name, progress, signal, (fetch) => {
+      progress(`pulling ${name}`);
+      return fetchFromRegistry(requireReference(name), this.options.insecureRegistries, fetch);
+    });
+  }
+
+  import(path: string, name: string, progress: Progress, signal: AbortSignal): ReturnType<ImageStore["pull"]> {
+    return this.#obtain(name, progress, signal, (fetch) => fetchFromPath(path, name, fetch));
+  }
+
+  async keep(image: Image, digest: string): Promise<StoredImage> {
+    const { assets, table } = this.options;
+    const sizes = await Promise.all(image.layers.map((layer) => assets.size(layer)));
+    const stored = { image, digest, sizeBytes: sizes.reduce((sum, size) => sum + size, 0), createdAt: Date.now() };
+    table.put(image.name, stored);
+    return stored;
+  }
+
+  remove(name: string): boolean {
+    return this.options.table.delete(name);
+  }
+
+  assetsInUse(): string[] {
+    return [...this.#builtIn.inUse, ...this.list().flatMap(({ image }) => image.layers)];
+  }
+
+  #obtain(
+    name: string,
+    progress: Progress,
+    signal: AbortSignal,
+    fetchImage: (fetch: Fetch) => Promise<FetchedImage>,
+  ): ReturnType<ImageStore["pull"]> {
+    const { assets, ids } = this.options;
+    requireTools("OCI images", ["skopeo", "umoci", "tar", "gzip", "unshare", "nsenter"]);
+    return assets.withScratch(async (scratch) => {
+      const fetch = { scratch, progress, signal };
+      const fetched = await fetchImage(fetch);
+      const layer = await unpack(fetched, assets, ids, fetch);
+      return { image: { name, layers: [layer], hostMounts: [], config: fetched.config }, digest: fetched.digest };
+    });
+  }
+}

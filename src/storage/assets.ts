@@ -1,0 +1,139 @@
+import { createHash, randomBytes } from "node:crypto";
+import { closeSync, existsSync, mkdirSync, openSync, readdirSync, renameSync } from "node:fs";
+import { join } from "node:path";
+import { syncFilesystem } from "../linux/descriptors.js";
+import { RecordFile, syncPath } from "../linux/durable.js";
+import type { UserNamespace } from "../linux/user-namespace.js";
+
+const FORMAT = 1;
+/** Marks a directory that is being built or removed. */
+const TRANSIENT = "tmp-";
+
+export interface AssetLinks {
+  /** Assets that this one cannot be used without. */
+  needs?: string[];
+  /** This one can be made again, and is worth keeping for as long as all of these are kept. */
+  cacheOf?: string[];
+}
+
+/** An id that is the same whenever `inputs` are. */
+export function derivedId(kind: string, ...inputs: unknown[]): string {
+  return `${kind}-${createHash("sha256").update(JSON.stringify(inputs)).digest("hex").slice(0, 24)}`;
+}
+
+export function uniqueId(kind: string): string {
+  return `${kind}-${randomBytes(12).toString("hex")}`;
+}
+
+/**
+ * Directories that never change once made: image layers, guest runtimes, kernels, saved VMs. Each appears whole or
+ * not at all, and stays for as long as a workload, image or template leads to it.
+ */
+export class Assets {
+  readonly #building = new Map<string, Promise<void>>();
+  readonly #drafts = new Set<string>();
+  /** What unfinished work has touched, and so may be about to record as its own. */
+  readonly #pins = new Set<Set<string>>();
+
+  constructor(
+    readonly directory: string,
+    private readonly ids: UserNamespace,
+  ) {
+    // Tools that run as a sandbox's root start here, and must be able to pass through.
+    mkdirSync(directory, { recursive: true, mode: 0o711 });
+  }
+
+  path(id: string, ...inside: string[]): string {
+    return join(this.directory, id, ...inside);
+  }
+
+  has(id: string): boolean {
+    this.pin(id);
+    return existsSync(this.path(id));
+  }
+
+  /** Keeps `ids` until all the work that is now in `holding` has ended. */
+  pin(...ids: string[]): void {
+    for (const pins of this.#pins) for (const id of ids) pins.add(id);
+  }
+
+  /** Runs work that finds or makes assets, and has recorded those that it wants by the time that it ends. */
+  async holding<T>(work: () => Promise<T>): Promise<T> {
+    const pins = new Set<string>();
+    this.#pins.add(pins);
+    return work().finally(() => this.#pins.delete(pins));
+  }
+
+  /** Builds `id` in an empty directory unless it exists. Callers that ask at once share one build. */
+  async ensure(id: string, links: AssetLinks, build: (directory: string) => Promise<void>): Promise<string> {
+    this.pin(...(links.needs ?? []));
+    while (!this.has(id)) {
+      const others = this.#building.get(id);
+      // Another caller's build may be cancelled for reasons of its own, and then we try ourselves.
+      if (others) await others.catch(() => {});
+      else {
+        const ours = this.#build(id, links, build).finally(() => this.#building.delete(id));
+        this.#building.set(id, ours);
+        await ours;
+      }
+    }
+    return id;
+  }
+
+  /** Lends an empty directory on the same filesystem. It is removed afterwards, or after a crash. */
+  async withScratch<T>(work: (directory: string) => Promise<T>): Promise<T> {
+    const name = uniqueId(`${TRANSIENT}work`);
+    this.#drafts.add(name);
+    try {
+      mkdirSync(this.path(name), { mode: 0o755 });
+      return await work(this.path(name));
+    } finally {
+      await this.ids.remove(this.path(name)).finally(() => this.#drafts.delete(name));
+    }
+  }
+
+  /** Removes what neither `roots` nor unfinished work leads to. Returns the ids. */
+  async collect(roots: Iterable<string>): Promise<string[]> {
+    const names = readdirSync(this.directory).filter((name) => !this.#drafts.has(name));
+    const links = new Map(names.map((id) => [id, id.startsWith(TRANSIENT) ? {} : (this.#record(id).read() ?? {})]));
+    const kept = new Set([...roots, ...this.#building.keys(), ...[...this.#pins].flatMap((pins) => [...pins])]);
+    for (let before = -1; before !== kept.size; ) {
+      before = kept.size;
+      for (const [id, { needs = [], cacheOf = [] }] of links) {
+        if (cacheOf.length > 0 && cacheOf.every((source) => kept.has(source))) kept.add(id);
+        if (kept.has(id)) for (const needed of needs) kept.add(needed);
+      }
+    }
+    const unused = names.filter((id) => !kept.has(id));
+    // Renamed first, and all before anything is awaited, so that nobody finds half of one.
+    const doomed = unused.map((id) => {
+      const name = uniqueId(`${TRANSIENT}old`);
+      renameSync(this.path(id), this.path(name));
+      this.#drafts.add(name);
+      return name;
+    });
+    for (const name of doomed) await this.ids.remove(this.path(name)).finally(() => this.#drafts.delete(name));
+    return unused;
+  }
+
+  /** Bytes allocated on the disk. */
+  async size(id: string): Promise<number> {
+    const usage = await this.ids.runAsOwner(["du", "-sB1", "--", this.path(id)], { purpose: "measure stored data" });
+    return Number.parseInt(usage, 10);
+  }
+
+  #record(id: string): RecordFile<AssetLinks> {
+    return new RecordFile(this.path(id, "asset.json"), FORMAT);
+  }
+
+  #build(id: string, links: AssetLinks, build: (directory: string) => Promise<void>): Promise<void> {
+    return this.withScratch(async (draft) => {
+      await build(draft);
+      new RecordFile<AssetLinks>(join(draft, "asset.json"), FORMAT).write(links);
+      const fd = openSync(draft, "r");
+      await syncFilesystem(fd).finally(() => closeSync(fd));
+      renameSync(draft, this.path(id));
+      await syncPath(this.directory);
+    });
+  }
+}

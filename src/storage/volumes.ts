@@ -1,0 +1,96 @@
+import { existsSync, mkdirSync, readdirSync, renameSync, truncateSync, writeFileSync } from "node:fs";
+import { basename, join } from "node:path";
+import { RecordFile } from "../linux/durable.js";
+import { formatExt4 } from "../linux/ext4.js";
+import type { UserNamespace } from "../linux/user-namespace.js";
+import { HostlerError } from "../wire/errors.js";
+import { MiB } from "../wire/limits.js";
+import { requireName } from "../wire/names.js";
+
+const FORMAT = 1;
+const DEFAULT_SIZE_MB = 10_240;
+const SMALLEST_MB = 16;
+/** No volume's name starts with a dot. */
+const DOOMED = ".removing-";
+
+export interface Volume {
+  name: string;
+  sizeMb: number;
+  createdAt: number;
+}
+
+function recordOf(directory: string): RecordFile<Volume> {
+  return new RecordFile(join(directory, "volume.json"), FORMAT);
+}
+
+/** Named data that outlives sandboxes. A volume takes its form, a folder or a disk image, from its first user. */
+export class Volumes {
+  constructor(
+    private readonly directory: string,
+    private readonly ids: UserNamespace,
+  ) {
+    mkdirSync(directory, { recursive: true, mode: 0o700 });
+  }
+
+  path(name: string): string {
+    return join(this.directory, requireName("volume name", name));
+  }
+
+  find(name: string): Volume | undefined {
+    return recordOf(this.path(name)).read();
+  }
+
+  list(): Volume[] {
+    return readdirSync(this.directory).flatMap((name) => (!name.startsWith(".") && this.find(name)) || []);
+  }
+
+  create(name: string, sizeMb: number = DEFAULT_SIZE_MB): Volume {
+    if (this.find(name)) throw new HostlerError("conflict", `the volume "${name}" exists already`);
+    if (sizeMb < SMALLEST_MB) throw new HostlerError("invalid_request", `a volume needs at least ${SMALLEST_MB} MB`);
+    const volume = { name, sizeMb, createdAt: Date.now() };
+    mkdirSync(this.path(name), { recursive: true });
+    recordOf(this.path(name)).write(volume, true);
+    return volume;
+  }
+
+  async remove(name: string): Promise<void> {
+    if (!this.find(name)) throw new HostlerError("not_found", `there is no volume "${name}"; see "hostler volume ls"`);
+    renameSync(this.path(name), join(this.directory, `${DOOMED}${Date.now()}-${name}`));
+    await this.finishRemovals();
+  }
+
+  async finishRemovals(): Promise<void> {
+    const doomed = readdirSync(this.directory).filter((name) => name.startsWith(DOOMED));
+    for (const name of doomed) await this.ids.remove(join(this.directory, name));
+  }
+}
+
+export function volumeFolder(directory: string): string {
+  return join(directory, "data");
+}
+
+export function volumeDisk(directory: string): string {
+  return join(directory, "disk.ext4");
+}
+
+// A filesystem that a VM has written could attack the host's kernel, so the host never mounts one for a container.
+function refuseOtherForm(directory: string, other: string, users: string): void {
+  if (!existsSync(other)) return;
+  const advice = 'use another name, and move the files with "hostler cp"';
+  throw new HostlerError("conflict", `the volume "${basename(directory)}" is one of ${users}; ${advice}`);
+}
+
+export async function prepareVolumeFolder(directory: string, ids: UserNamespace): Promise<void> {
+  refuseOtherForm(directory, volumeDisk(directory), "VMs");
+  if (mkdirSync(volumeFolder(directory), { recursive: true })) await ids.give(volumeFolder(directory));
+}
+
+export async function prepareVolumeDisk(directory: string): Promise<void> {
+  refuseOtherForm(directory, volumeFolder(directory), "containers");
+  if (existsSync(volumeDisk(directory))) return;
+  const draft = `${volumeDisk(directory)}.new`;
+  writeFileSync(draft, "", { mode: 0o600 });
+  truncateSync(draft, (recordOf(directory).read()?.sizeMb ?? DEFAULT_SIZE_MB) * MiB);
+  await formatExt4(draft, { journal: true });
+  renameSync(draft, volumeDisk(directory));
+}
