@@ -1,0 +1,135 @@
+import { closeSync, mkdirSync, readFileSync, realpathSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { openCore } from "../core/core.js";
+import type { Log } from "../core/log.js";
+import type { Core } from "../core/parts.js";
+import { Store } from "../core/store.js";
+import { Tokens } from "../core/tokens.js";
+import type { AgentControls } from "../doors/connect/door.js";
+import { type Listener, listenLocally, listenOnTcp } from "../doors/connect/listeners.js";
+import { tryLock } from "../linux/descriptors.js";
+import { agentLog, agentSocket } from "../linux/home.js";
+import { connectUnix } from "../linux/socket-path.js";
+import { UserNamespace } from "../linux/user-namespace.js";
+import { buildInfo } from "../wire/build-info.js";
+import { deferred, until } from "../wire/deadline.js";
+import { HostlerError, unless } from "../wire/errors.js";
+import { type Config, loadConfig } from "./config.js";
+import { createLog } from "./log.js";
+import { wire } from "./wiring.js";
+
+const IDLE_EXIT_MS = 5 * 60_000;
+/** How long an agent that is on its way out may keep the lock. */
+const HANDOVER_MS = 20_000;
+
+export interface AgentOptions {
+  home: string;
+  /** `hostler.toml` in the home, if there is one, unless given. */
+  configFile?: string | undefined;
+  /** Started for a command rather than by a person: logs to a file, and leaves when there is nothing to look after. */
+  onDemand: boolean;
+  idleExitMs?: number | undefined;
+}
+
+type Stop = Parameters<AgentControls["stop"]>[0];
+
+/** Runs an agent until it is told to stop. */
+export async function runAgent(options: AgentOptions): Promise<void> {
+  // Images' modes must not depend on who started us. What is private gets its mode explicitly.
+  process.umask(0o022);
+  mkdirSync(options.home, { recursive: true, mode: 0o700 });
+  const home = realpathSync(options.home);
+  const config = loadConfig(options.configFile ?? join(home, "hostler.toml"), options.configFile !== undefined);
+  const lock = await takeLock(home, options.onDemand);
+  if (lock === undefined) return;
+  const log = createLog(config.agent.log_level, options.onDemand ? agentLog(home) : undefined);
+  const store = new Store(join(home, "state.db"));
+  const ids = new UserNamespace();
+  try {
+    await serveUntilStopped(home, config, options, { store, ids, log });
+  } finally {
+    await ids.close();
+    store.close();
+    closeSync(lock);
+  }
+}
+
+async function serveUntilStopped(
+  home: string,
+  config: Config,
+  { onDemand, idleExitMs = IDLE_EXIT_MS }: AgentOptions,
+  parts: { store: Store; ids: UserNamespace; log: Log },
+): Promise<void> {
+  const { store, log } = parts;
+  const stopping = deferred<Stop>();
+  for (const signal of ["SIGTERM", "SIGINT", "SIGHUP"])
+    process.on(signal, () => stopping.resolve({ destroySandboxes: false }));
+  // Workloads are better served by an agent with one failed task than by none.
+  process.on("unhandledRejection", (err) => log.error({ err }, "a background task failed"));
+
+  const { diagnose, ...coreOptions } = wire(home, config, parts);
+  const { core, close } = await openCore(coreOptions);
+  const listeners: Listener[] = [];
+  let tcp: Listener | undefined;
+  let stop: Stop = { destroySandboxes: false };
+  try {
+    const agent = {
+      tokens: new Tokens(store),
+      diagnose,
+      stop: stopping.resolve,
+      listenAddress: () => tcp?.address ?? "",
+    };
+    const { listen, tls_cert: cert, tls_key: key, tls_client_ca: clientCa } = config.agent;
+    tcp =
+      listen &&
+      (await listenOnTcp({ core, agent }, { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined }));
+    if (tcp) listeners.push(tcp);
+    listeners.push(await listenLocally({ core, agent }, agentSocket(home)));
+    log.info({ ...buildInfo(), pid: process.pid, listening: listeners.map(({ address }) => address) }, "agent ready");
+    const idle = onDemand && !tcp ? watchForIdleness(core, idleExitMs, () => stopping.resolve(stop)) : undefined;
+    stop = await stopping.promise;
+    clearInterval(idle);
+  } finally {
+    log.info(stop, "agent stopping");
+    for (const listener of listeners) listener.refuse();
+    await close(stop);
+    await Promise.all(listeners.map((listener) => listener.close()));
+  }
+}
+
+function watchForIdleness(core: Core, idleExitMs: number, leave: () => void): NodeJS.Timeout {
+  let [busyAt, changes] = [performance.now(), core.changes.ended];
+  return setInterval(
+    () => {
+      if (core.registry.all().length > 0 || core.queues.isBusy || changes !== core.changes.ended)
+        busyAt = performance.now();
+      changes = core.changes.ended;
+      if (performance.now() - busyAt >= idleExitMs) leave();
+    },
+    Math.min(5000, idleExitMs / 4),
+  );
+}
+
+/** Undefined if another agent serves this home and we were only started in case none did. */
+async function takeLock(home: string, onDemand: boolean): Promise<number | undefined> {
+  const path = join(home, "agent.lock");
+  const otherAnswers = (): Promise<boolean> =>
+    connectUnix(agentSocket(home)).then(
+      (socket) => socket.destroy().destroyed,
+      () => false,
+    );
+  const outcome = await until(
+    { ms: HANDOVER_MS, waitingFor: "the lock" },
+    async () => tryLock(path) ?? (await otherAnswers()),
+  ).catch((error: unknown) => {
+    if (!(error instanceof HostlerError)) throw error;
+    return false;
+  });
+  if (typeof outcome === "number") {
+    unless(["ENOSPC"], () => writeFileSync(path, `${process.pid}\n`));
+    return outcome;
+  }
+  if (outcome && onDemand) return undefined;
+  const holder = `an agent (pid ${readFileSync(path, "latin1").trim()}) is already running for ${home}`;
+  throw new HostlerError("conflict", `${holder}; stop it with "hostler shutdown", or set another HOSTLER_HOME`);
+}

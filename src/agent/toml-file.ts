@@ -1,0 +1,85 @@
+import { parse, TomlError } from "smol-toml";
+import * as z from "zod";
+import { readTextFile } from "../linux/text-file.js";
+import { HostlerError, hasCode } from "../wire/errors.js";
+
+type Path = readonly PropertyKey[];
+
+/** Reads a TOML file against a schema. An error names the file, the line and the key, but never quotes a value. */
+export function readToml<Schema extends z.ZodType>(file: string, schema: Schema, required: boolean): z.output<Schema> {
+  let source = "";
+  try {
+    source = readTextFile(file);
+  } catch (error) {
+    if (required || !hasCode(error, "not_found")) throw error;
+  }
+  const result = schema.safeParse(parseToml(file, source));
+  if (result.success) return result.data;
+  const problems = result.error.issues.flatMap((issue) =>
+    issue.code === "unrecognized_keys"
+      ? issue.keys.map((key) => ({
+          path: [...issue.path, key],
+          message: `is not a setting${suggest(key, keysAt(schema, issue.path))}`,
+        }))
+      : [issue],
+  );
+  const lines = problems.map(({ path, message }) => `${file}:${lineOf(source, path)}: ${path.join(".")} ${message}`);
+  throw new HostlerError("invalid_request", lines.slice(0, 10).join("\n"));
+}
+
+function parseToml(file: string, source: string): unknown {
+  try {
+    return parse(source);
+  } catch (cause) {
+    if (!(cause instanceof TomlError)) throw cause;
+    const reason = cause.message.split("\n")[0]?.replace("Invalid TOML document: ", "");
+    const typographic = /[“”‘’\u00a0]/.test(source.split("\n")[cause.line - 1] ?? "");
+    throw new HostlerError(
+      "invalid_request",
+      `${file}:${cause.line}: ${reason}${typographic ? "; use plain quotes and spaces" : ""}`,
+    );
+  }
+}
+
+/** The line that sets `path`, or else the one that opens the nearest table around it. */
+function lineOf(source: string, path: Path): number {
+  const wanted = path.filter((part) => typeof part === "string");
+  const split = (dotted: string): string[] => dotted.split(".").map((part) => part.trim().replace(/^["']|["']$/g, ""));
+  let [table, best, depth] = [[] as string[], 1, 0];
+  for (const [index, line] of source.split("\n").entries()) {
+    const [, header, key] = /^\s*(?:\[+([^\]]+)\]|([^=#]+)=)/.exec(line) ?? [];
+    if (header) table = split(header);
+    const here = key ? [...table, ...split(key)] : table;
+    const shared = here.slice(0, wanted.length);
+    if (shared.length > depth && shared.every((part, at) => part === wanted[at]))
+      [best, depth] = [index + 1, shared.length];
+  }
+  return best;
+}
+
+function keysAt(schema: z.core.$ZodType, path: Path): string[] {
+  if (schema instanceof z.ZodPrefault || schema instanceof z.ZodOptional) return keysAt(schema.unwrap(), path);
+  if (!(schema instanceof z.ZodObject)) return [];
+  return path.length === 0 ? Object.keys(schema.shape) : keysAt(schema.shape[String(path[0])], path.slice(1));
+}
+
+function suggest(key: string, known: string[]): string {
+  const [nearest] = known.toSorted((a, b) => distance(key.toLowerCase(), a) - distance(key.toLowerCase(), b));
+  const near = nearest && distance(key.toLowerCase(), nearest) <= Math.max(2, key.length / 3);
+  return near ? `; did you mean "${nearest}"?` : `; the ones here are ${known.join(", ")}`;
+}
+
+/** How many single-character edits lie between two words. */
+function distance(from: string, to: string): number {
+  let row = Array.from({ length: to.length + 1 }, (_, index) => index);
+  for (const letter of from.slice(0, 100)) {
+    const next = [(row[0] ?? 0) + 1];
+    for (const [index, other] of [...to].entries()) {
+      next.push(
+        Math.min((next[index] ?? 0) + 1, (row[index + 1] ?? 0) + 1, (row[index] ?? 0) + Number(letter !== other)),
+      );
+    }
+    row = next;
+  }
+  return row.at(-1) ?? 0;
+}

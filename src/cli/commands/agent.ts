@@ -1,0 +1,109 @@
+import { Argument, type Command, Option } from "commander";
+import { defaultHome } from "../../linux/home.js";
+import { requireTools, type Tool } from "../../linux/packages.js";
+import { identify, isAlive } from "../../linux/processes.js";
+import { dateOf } from "../../sdk/convert.js";
+import { Hostler } from "../../sdk/hostler.js";
+import { until } from "../../wire/deadline.js";
+import { hasCode, messageOf } from "../../wire/errors.js";
+import type { Context } from "../context.js";
+import { withJsonFlag } from "../flags.js";
+import { age, note, print, printListing, withProgress } from "../output.js";
+import { duration } from "../values.js";
+import { forEach } from "./lifecycle.js";
+
+/** What each part needs besides what its driver asks for. */
+const SETUP_TOOLS: Record<string, Tool[]> = { container: ["busybox"], vm: [], images: ["skopeo", "umoci", "zstd"] };
+
+export function addAgentCommands(program: Command, context: Context): void {
+  const { signal } = context;
+
+  program
+    .command("agent")
+    .description("run the agent in the foreground")
+    .option("--config <FILE>", "the configuration (default $HOSTLER_HOME/hostler.toml)")
+    .addOption(new Option("--on-demand").hideHelp())
+    .addOption(new Option("--idle-exit <TIME>").argParser(duration).hideHelp())
+    .action(
+      async ({ config, onDemand = false, idleExit }: { config?: string; onDemand?: boolean; idleExit?: number }) => {
+        const { runAgent } = await import("../../agent/agent.js");
+        await runAgent({ home: defaultHome(), configFile: config, onDemand, idleExitMs: idleExit });
+      },
+    );
+
+  program
+    .command("shutdown")
+    .description("stop the agent; every sandbox keeps running")
+    .action(async () => {
+      const hostler = new Hostler({ autoStart: false });
+      const info = await hostler.info({ signal }).catch((error: unknown) => {
+        if (!hasCode(error, "agent_unreachable") || error.cause) throw error;
+        note("no agent is running");
+      });
+      if (!info) return;
+      const agent = identify(info.pid);
+      await hostler.rpc.host.shutdown({}, { signal });
+      await until({ ms: 60_000, waitingFor: "the agent to exit", signal }, () => !agent || !isAlive(agent));
+    });
+
+  withJsonFlag(program.command("doctor"))
+    .description("check what works on this machine, and say how to fix what does not")
+    .action(async (flags: { json?: boolean }) => {
+      const checks = await context.hostler.rpc.host.diagnose({}, { signal }).then(
+        (reply) => reply.checks.map(({ name, status, detail }) => ({ name, status, detail })),
+        (error: unknown) => [{ name: "agent", status: "missing", detail: messageOf(error) }],
+      );
+      printListing(checks, flags, {
+        CHECK: ({ name }) => name,
+        STATUS: ({ status }) => status,
+        DETAIL: ({ detail }) => detail,
+      });
+      if (checks.some(({ status }) => status === "missing")) context.exitCode ||= 1;
+    });
+
+  program
+    .command("setup")
+    .description("install and prepare what a part of Hostler needs")
+    .addArgument(new Argument("[PART]").choices(Object.keys(SETUP_TOOLS)).default("container"))
+    .option("-y, --yes", "install without asking")
+    .action(async (part: string, { yes }: { yes?: boolean }) => {
+      const prepare = async (show: (step: string) => void): Promise<void> => {
+        requireTools(`"${part}"`, SETUP_TOOLS[part] ?? []);
+        if (part === "images") return;
+        for await (const { step } of context.hostler.rpc.host.prepare({ driver: part }, { signal })) show(step);
+      };
+      await context.withSetup(() => withProgress(({ show }) => prepare(show)), yes ? "given" : "unless-terminal");
+      note(`${part}: ready`);
+    });
+
+  addTokenCommands(program.command("token").description("manage bearer tokens for the agent's TCP listener"), context);
+}
+
+function addTokenCommands(token: Command, context: Context): void {
+  const { signal } = context;
+  token
+    .command("create")
+    .description("print a new token; it is shown this once")
+    .option("--label <TEXT>", "a note on who has it")
+    .action(async ({ label }: { label?: string }) =>
+      print((await context.hostler.rpc.host.createToken({ label }, { signal })).token),
+    );
+
+  withJsonFlag(token.command("ls"))
+    .description("list tokens by id")
+    .action(async (flags: { json?: boolean }) => {
+      const { tokens } = await context.hostler.rpc.host.listTokens({}, { signal });
+      const rows = tokens.map(({ id, label, createdAtMs }) => ({ id, label, createdAt: dateOf(createdAtMs) }));
+      printListing(rows, flags, {
+        ID: ({ id }) => id,
+        LABEL: ({ label }) => label,
+        CREATED: ({ createdAt }) => age(createdAt),
+      });
+    });
+
+  token
+    .command("rm")
+    .description("revoke tokens")
+    .argument("<ID...>")
+    .action((ids: string[]) => forEach(context, ids, (id) => context.hostler.rpc.host.revokeToken({ id }, { signal })));
+}

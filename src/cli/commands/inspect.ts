@@ -1,0 +1,108 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Command } from "commander";
+import type { Sandbox } from "../../sdk/sandbox.js";
+import type { SandboxInfo } from "../../sdk/types.js";
+import { MAIN_TAG } from "../../wire/commands.js";
+import { HostlerError } from "../../wire/errors.js";
+import { formatBytes, MiB } from "../../wire/limits.js";
+import type { Context } from "../context.js";
+import { withJsonFlag } from "../flags.js";
+import { copyOutput } from "../foreground.js";
+import { age, type Columns, print, printListing, table } from "../output.js";
+
+const CLEAR_SCREEN = "\x1b[H\x1b[2J";
+const SAMPLE_MS = 1000;
+
+const names: Columns<SandboxInfo> = { ID: ({ id }) => id, NAME: ({ name }) => name };
+
+const usage: Columns<SandboxInfo> = {
+  ...names,
+  STATUS: ({ status }) => status,
+  CPU: ({ usage }) => (usage?.cpuPercent === undefined ? "-" : `${usage.cpuPercent.toFixed(1)}%`),
+  MEMORY: ({ usage, limits }) => share(usage?.memoryBytes, limits.memoryMb),
+  DISK: ({ usage, limits }) => share(usage?.diskBytes, limits.diskMb),
+};
+
+function share(bytes: number | undefined, limitMb: number): string {
+  return `${bytes === undefined ? "-" : formatBytes(bytes)} / ${formatBytes(limitMb * MiB)}`;
+}
+
+export function addInspectCommands(program: Command, context: Context): void {
+  const { signal } = context;
+
+  withJsonFlag(program.command("ls"))
+    .description("list sandboxes")
+    .option("-q, --quiet", "print ids alone")
+    .action(async (flags: { json?: boolean; quiet?: boolean }) => {
+      const sandboxes = (await context.hostler.list({ signal })).map(({ info }) => info);
+      if (flags.quiet) for (const { id } of sandboxes) print(id);
+      else {
+        printListing(sandboxes, flags, {
+          ...names,
+          DRIVER: ({ driver }) => driver,
+          FROM: ({ template, image }) => template || image,
+          CREATED: ({ createdAt }) => age(createdAt),
+          STATUS: ({ status, detail }) => (detail && status !== "running" ? `${status} (${detail})` : status),
+        });
+      }
+    });
+
+  program
+    .command("logs")
+    .description("print the recent output of a background process")
+    .argument("<SANDBOX>")
+    .argument("[TAG]", "the sandbox's main command, or else its latest process, by default")
+    .option("-f, --follow", "go on until the process ends")
+    .action(async (reference: string, tag: string | undefined, { follow = false }: { follow?: boolean }) => {
+      const sandbox = await context.sandbox(reference);
+      await copyOutput(await sandbox.attach(tag ?? (await defaultTag(sandbox)), { follow, signal }), signal);
+    });
+
+  withJsonFlag(program.command("top"))
+    .description("show what sandboxes use; for one sandbox, its processes too")
+    .argument("[SANDBOX]")
+    .option("--once", "print once, even on a terminal")
+    .action(async (reference: string | undefined, { json, once }: { json?: boolean; once?: boolean }) => {
+      const live = process.stdout.isTTY && !json && !once;
+      const only = reference === undefined ? undefined : await context.sandbox(reference);
+      do {
+        const sandboxes = await sampled(context, only);
+        const processes = sandboxes[0]?.status === "running" ? await only?.processes({ signal }) : undefined;
+        if (json)
+          print(
+            JSON.stringify(
+              sandboxes.map((info) => ({ ...info, processes })),
+              null,
+              2,
+            ),
+          );
+        else print((live ? CLEAR_SCREEN : "") + table(sandboxes, usage));
+        if (processes && !json) {
+          const columns: Columns<(typeof processes)[number]> = {
+            PID: ({ pid }) => `${pid}`,
+            TAG: ({ tag }) => tag,
+            STATE: ({ running }) => (running ? "running" : "ended"),
+            COMMAND: ({ cmd, args }) => [cmd, ...args].join(" ").slice(0, 80),
+          };
+          print(`\n${table(processes, columns)}`);
+        }
+      } while (live && (await sleep(SAMPLE_MS, true, { signal })));
+    });
+}
+
+/** A sandbox that has only just started has no sample yet, so this waits for one. */
+async function sampled({ hostler, signal }: Context, only: Sandbox | undefined): Promise<SandboxInfo[]> {
+  const read = async (): Promise<SandboxInfo[]> =>
+    only ? [await only.refresh({ signal })] : (await hostler.list({ signal })).map(({ info }) => info);
+  const first = await read();
+  return first.some(({ status, usage }) => status === "running" && !usage)
+    ? sleep(SAMPLE_MS, 0, { signal }).then(read)
+    : first;
+}
+
+async function defaultTag(sandbox: Sandbox): Promise<string> {
+  const tags = (await sandbox.processes()).map(({ tag }) => tag).filter(Boolean);
+  const tag = tags.includes(MAIN_TAG) ? MAIN_TAG : tags.at(-1);
+  if (tag) return tag;
+  throw new HostlerError("not_found", `the sandbox has no background process; start one with "hostler exec -d"`);
+}

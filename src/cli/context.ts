@@ -1,0 +1,86 @@
+import { constants } from "node:os";
+import type { InstallRequest } from "../host/install.js";
+import { isTool, packagesFor } from "../linux/packages.js";
+import { Hostler } from "../sdk/hostler.js";
+import type { Sandbox } from "../sdk/sandbox.js";
+import { HostlerError, hasCode } from "../wire/errors.js";
+
+const INTERRUPTS = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"] as const;
+
+/** What every command works with: the client, and what an interrupt means at the moment. */
+export class Context {
+  /** What to exit with. */
+  exitCode = 0;
+  readonly #interrupted = new AbortController();
+  #hostler: Hostler | undefined;
+  #forward: ((name: NodeJS.Signals) => void) | undefined;
+
+  get hostler(): Hostler {
+    this.#hostler ??= new Hostler();
+    return this.#hostler;
+  }
+
+  /** Aborts on Ctrl-C or a closed standard output. */
+  get signal(): AbortSignal {
+    return this.#interrupted.signal;
+  }
+
+  catchInterrupts(): void {
+    for (const name of INTERRUPTS)
+      process.on(name, () => (this.#forward ? this.#forward(name) : this.#interrupt(name)));
+    // As if SIGPIPE had ended us, but with time to clean up.
+    for (const stream of [process.stdout, process.stderr])
+      stream.on("error", () => this.signal.aborted || this.#interrupt("SIGPIPE"));
+  }
+
+  /** Passes interrupts to `forward` instead, for as long as `work` takes. */
+  async forwardingInterrupts<T>(forward: (name: NodeJS.Signals) => void, work: () => Promise<T>): Promise<T> {
+    this.#forward = forward;
+    return work().finally(() => {
+      this.#forward = undefined;
+    });
+  }
+
+  /** By id, by name, or by a start of an id that no other shares. */
+  async sandbox(reference: string): Promise<Sandbox> {
+    const { hostler, signal } = this;
+    return hostler.get(reference, { signal }).catch(async (error: unknown) => {
+      if (!hasCode(error, "sandbox_not_found") || reference === "") throw error;
+      const [match, ...others] = (await hostler.list({ signal })).filter(({ id }) => id.startsWith(reference));
+      if (others.length > 0)
+        throw new HostlerError("invalid_request", `several ids start with "${reference}"; type more of it`);
+      if (!match) throw error;
+      return match;
+    });
+  }
+
+  /** Runs `work`, installing what the agent says that it lacks for it. So only what is needed is ever installed. */
+  async withSetup<T>(work: () => Promise<T>, consent = defaultConsent()): Promise<T> {
+    const tried = new Set<string>();
+    for (;;) {
+      try {
+        return await work();
+      } catch (error) {
+        const wanted = hasCode(error, "missing_dependency") ? error.details.tools : undefined;
+        if (!hasCode(error, "missing_dependency") || !wanted || tried.has(wanted) || process.env.HOSTLER_URL)
+          throw error;
+        tried.add(wanted);
+        const { installPackages } = await import("../host/install.js");
+        const tools = wanted.split(",").filter(isTool);
+        await installPackages({ packages: (manager) => packagesFor(tools, manager), consent, otherwise: error });
+      }
+    }
+  }
+
+  #interrupt(name: NodeJS.Signals): void {
+    this.exitCode = 128 + constants.signals[name];
+    // A second one does not wait for the cleaning up.
+    if (this.signal.aborted) process.exit(this.exitCode);
+    this.#interrupted.abort(new HostlerError("cancelled", "interrupted"));
+  }
+}
+
+/** `npm start` sets the variable: running it is consent to set-up where there is no terminal to ask on. */
+function defaultConsent(): InstallRequest["consent"] {
+  return process.env.HOSTLER_SETUP === "auto" ? "unless-terminal" : "ask";
+}

@@ -1,0 +1,31 @@
+import { Command } from "commander";
+import { buildInfo } from "../wire/build-info.js";
+import { addAgentCommands } from "./commands/agent.js";
+import { addCopyCommand } from "./commands/copy.js";
+import { addInspectCommands } from "./commands/inspect.js";
+import { addLifecycleCommands } from "./commands/lifecycle.js";
+import { addRunCommands } from "./commands/run.js";
+import { addImageCommands, addVolumeCommands } from "./commands/storage.js";
+import type { Context } from "./context.js";
+
+export function createProgram(context: Context): Command {
+  const { version, commit, builtAt } = buildInfo();
+  const program = new Command("hostler")
+    .description("Run sandboxes on your own Linux machine.")
+    .version(`hostler ${version} (commit ${commit}, built ${builtAt})`)
+    .enablePositionalOptions()
+    .configureOutput({ outputError: (text, write) => write(text.replace(/^error:/, "hostler:")) })
+    .exitOverride()
+    // The agent has its own answer to signals.
+    .hook("preAction", (_, command) => {
+      if (command.name() !== "agent") context.catchInterrupts();
+    });
+  addRunCommands(program, context);
+  addCopyCommand(program, context);
+  addInspectCommands(program, context);
+  addLifecycleCommands(program, context);
+  addImageCommands(program.command("image").description("manage images"), context);
+  addVolumeCommands(program.command("volume").description("manage named volumes"), context);
+  addAgentCommands(program, context);
+  return program;
+}

@@ -1,0 +1,84 @@
+// Parsers for what people type as a flag's value. The spellings are Docker's.
+import { homedir } from "node:os";
+import { resolve } from "node:path";
+import { InvalidArgumentError } from "commander";
+import { readTextFile } from "../linux/text-file.js";
+import type { Mount } from "../sdk/types.js";
+import { HostlerError } from "../wire/errors.js";
+import { MiB } from "../wire/limits.js";
+
+/** For a flag that may be given several times. */
+export function each<T>(parse: (text: string) => T): (text: string, earlier?: T[]) => T[] {
+  return (text, earlier = []) => [...earlier, parse(text)];
+}
+
+/** `512m`, `2g` or a number of bytes, as whole megabytes. */
+export function megabytes(text: string): number {
+  const [, number, unit = ""] = /^(\d+(?:\.\d+)?) ?([kmgt]?)i?b?$/i.exec(text) ?? [];
+  const size = Number(number) * 1024 ** ["", "k", "m", "g", "t"].indexOf(unit.toLowerCase());
+  if (size >= MiB && size < 2 ** 32 * MiB) return Math.ceil(size / MiB);
+  throw new InvalidArgumentError("Give a size with its unit, such as 512m or 2g.");
+}
+
+/** `500ms`, `30s`, `15m`, `1h30m` or a number of seconds, as milliseconds. */
+export function duration(text: string): number {
+  const units: Record<string, number> = { ms: 1, "": 1000, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
+  if (!/^(\d+(\.\d+)?(ms|[smhd]))+$|^\d+(\.\d+)?$/.test(text))
+    throw new InvalidArgumentError("Give a time such as 30s, 15m or 1h.");
+  const parts = [...text.matchAll(/([\d.]+)([a-z]*)/g)];
+  return Math.ceil(parts.reduce((sum, [, number, unit = ""]) => sum + Number(number) * (units[unit] ?? 0), 0));
+}
+
+export function positiveNumber(text: string): number {
+  if (/^\d*\.?\d+$/.test(text) && Number(text) > 0) return Number(text);
+  throw new InvalidArgumentError("Give a number above 0, such as 2 or 0.5.");
+}
+
+export function positiveInteger(text: string): number {
+  if (/^[1-9]\d{0,8}$/.test(text)) return Number(text);
+  throw new InvalidArgumentError("Give a whole number above 0.");
+}
+
+export function mount(text: string): Mount {
+  const [, source, target, mode] = /^(.+?):(\/[^:]*)(?::(ro|rw))?$/.exec(text) ?? [];
+  if (!source || !target) throw new InvalidArgumentError("Give HOST_PATH:/path or VOLUME:/path, with an optional :ro.");
+  const isPath = /^[.~]|\//.test(source);
+  return {
+    source: isPath ? resolve(source.replace(/^~(?=\/|$)/, homedir())) : source,
+    target,
+    readOnly: mode === "ro",
+  };
+}
+
+export function pairs(assignments: readonly string[] = []): Record<string, string> {
+  return Object.fromEntries(assignments.map((text) => (text.includes("=") ? text.split(/=(.*)/s, 2) : [text, ""])));
+}
+
+/** `NAME=value`, or `NAME` alone to pass on our own value, which keeps a secret off the command line. */
+export function environment({
+  env = [],
+  envFile = [],
+}: {
+  env?: string[];
+  envFile?: string[];
+}): Record<string, string> {
+  const assignments = [...envFile.flatMap(envFileLines), ...env].flatMap((text) => {
+    if (text.includes("=")) return text;
+    return process.env[text] === undefined ? [] : `${text}=${process.env[text]}`;
+  });
+  return pairs(assignments);
+}
+
+function envFileLines(file: string): string[] {
+  return readTextFile(file)
+    .split("\n")
+    .flatMap((raw, index) => {
+      const line = raw.trimStart();
+      if (line === "" || line.startsWith("#")) return [];
+      if (/^[^\s=]+(=|\s*$)/.test(line)) return line.includes("=") ? line : line.trimEnd();
+      throw new HostlerError(
+        "invalid_request",
+        `${file}:${index + 1}: expected NAME=value, with no space in or after the name`,
+      );
+    });
+}

@@ -1,0 +1,80 @@
+import { posix } from "node:path";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import type { GuestFiles } from "../../../channel/files.js";
+import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
+import { slices, UnaryBudget } from "../../../wire/bytes.js";
+import { HostlerError } from "../../../wire/errors.js";
+import type { FsEntry } from "../../../wire/fs-ops.js";
+import type { FileEntrySchema, WriteFileStreamRequest } from "../../../wire/gen/hostagent/v1/hostagent_pb.js";
+import { KiB } from "../../../wire/limits.js";
+import type { Door } from "../door.js";
+import { opening } from "../streams.js";
+import type { Handlers } from "./handlers.js";
+
+/** The most that Wrenn's clients have ever been sent at once. */
+const CHUNK_BYTES = 64 * KiB;
+
+type Names = `${"read" | "write"}File${"" | "Stream"}` | "listDir" | "makeDir" | "removePath";
+
+export function fileHandlers({ core }: Door): Handlers<Names> {
+  const withFiles = <T>(id: string, signal: AbortSignal, work: (files: GuestFiles) => Promise<T>): Promise<T> =>
+    withGuest(core, id, signal, (guest) => work(guest.files(signal)));
+
+  return {
+    writeFile: async ({ sandboxId, path, content }, { signal }) => {
+      new UnaryBudget("the file", "WriteFileStream").spend(content);
+      await withFiles(sandboxId, signal, (files) => files.write(path, [content]));
+      return {};
+    },
+    writeFileStream: async (messages, { signal }) => {
+      const [{ content }, rest] = await opening(messages);
+      if (content.case !== "meta") throw new HostlerError("invalid_request", "the first message must be `meta`");
+      await withFiles(content.value.sandboxId, signal, (files) => files.write(content.value.path, chunksOf(rest)));
+      return {};
+    },
+    readFile: ({ sandboxId, path }, { signal }) =>
+      withFiles(sandboxId, signal, async (files) => ({
+        content: await new UnaryBudget("the file", "ReadFileStream").collect(files.read(path)),
+      })),
+    readFileStream: async function* ({ sandboxId, path }, { signal }) {
+      for await (const data of streamFromGuest(core, sandboxId, signal, (guest) => guest.files(signal).read(path))) {
+        for (const chunk of slices(data, CHUNK_BYTES)) yield { chunk };
+      }
+    },
+    listDir: ({ sandboxId, path, depth }, { signal }) =>
+      withFiles(sandboxId, signal, async (files) => ({
+        entries: (await files.list(path || ".", depth)).map(fileEntry),
+      })),
+    makeDir: ({ sandboxId, path }, { signal }) =>
+      withFiles(sandboxId, signal, async (files) => ({
+        entry: fileEntry(await files.makeDirectory(path, { exclusive: true })),
+      })),
+    removePath: ({ sandboxId, path }, { signal }) =>
+      withFiles(sandboxId, signal, (files) => files.remove(path).then(() => ({}))),
+  };
+}
+
+async function* chunksOf(messages: AsyncIterable<WriteFileStreamRequest>): AsyncGenerator<Uint8Array> {
+  for await (const { content } of messages) {
+    if (content.case === "meta") throw new HostlerError("invalid_request", "only the first message may be `meta`");
+    if (content.case === "chunk") yield content.value;
+  }
+}
+
+function fileEntry(entry: FsEntry): MessageInitShape<typeof FileEntrySchema> {
+  const { kind, mode } = entry.resolved ?? entry;
+  const isLink = entry.kind === "symlink";
+  const letters = [..."rwxrwxrwx"].map((letter, index) => (mode & (0o400 >> index) ? letter : "-"));
+  return {
+    name: posix.basename(entry.path),
+    path: entry.path,
+    type: { file: "file", dir: "directory", symlink: "unknown", other: "unknown" }[kind],
+    size: BigInt(entry.size),
+    mode: mode & 0o7777,
+    permissions: (isLink ? "L" : kind === "dir" ? "d" : "-") + letters.join(""),
+    owner: entry.owner ?? `${entry.uid}`,
+    group: entry.group ?? `${entry.gid}`,
+    modifiedAt: BigInt(entry.mtime ?? 0),
+    symlinkTarget: isLink ? (entry.resolved?.path ?? entry.link ?? undefined) : undefined,
+  };
+}

@@ -1,0 +1,92 @@
+import { once } from "node:events";
+import { readFileSync } from "node:fs";
+import { type AddressInfo, createServer, type Server } from "node:net";
+import { createServer as createTlsServer, type TLSSocket } from "node:tls";
+import { listenUnix } from "../../linux/socket-path.js";
+import { HostlerError, messageOf } from "../../wire/errors.js";
+import type { Door } from "./door.js";
+import { HttpFront } from "./http-front.js";
+import { type RequestHandler, rpcHandler } from "./routes.js";
+
+const GRPC_UNAUTHENTICATED = 16;
+
+export interface Listener {
+  address: string;
+  /** Takes no new connections. Those that are open are served until `close`. */
+  refuse(): void;
+  close(): Promise<void>;
+}
+
+export interface TcpSettings {
+  host: string;
+  port: number;
+  /** Paths of PEM files. With `clientCa`, a certificate that it signed stands for a token. */
+  tls?: { cert: string; key: string; clientCa?: string | undefined } | undefined;
+}
+
+type Parts = Omit<Door, "caller">;
+
+/** The socket's mode is its authentication. */
+export async function listenLocally(parts: Parts, path: string): Promise<Listener> {
+  const front = new HttpFront(rpcHandler({ ...parts, caller: { door: "socket", local: true } }));
+  const server = createServer(front.accept);
+  const refuse = await listenUnix(server, path);
+  server.on("error", (err) => parts.core.log.warn({ err }, "could not accept a connection"));
+  return { address: path, refuse, close: () => front.close() };
+}
+
+export async function listenOnTcp(parts: Parts, { host, port, tls }: TcpSettings): Promise<Listener> {
+  const rpc = rpcHandler({ ...parts, caller: { door: "tcp", local: false } });
+  const front = new HttpFront((request, response) => {
+    const token = /^Bearer (.+)$/i.exec(request.headers.authorization ?? "")?.[1];
+    const certified = tls?.clientCa !== undefined && (request.socket as TLSSocket).authorized;
+    if (certified || (token && parts.agent.tokens.accepts(token))) rpc(request, response);
+    else turnAway(request, response);
+  });
+  let server: Server;
+  try {
+    server = tls ? createTlsServer(tlsOptions(tls), front.accept) : createServer({ noDelay: true }, front.accept);
+    await once(server.listen(port, host), "listening");
+  } catch (cause) {
+    await front.close();
+    const message = `cannot listen on ${host}:${port} (${messageOf(cause)}); check [agent] listen and the tls_ settings`;
+    throw new HostlerError("invalid_request", message, { cause });
+  }
+  server.on("error", (err) => parts.core.log.warn({ err }, "could not accept a connection"));
+  const address = `${host.includes(":") ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`;
+  return { address, refuse: () => server.close(), close: () => front.close() };
+}
+
+function tlsOptions({
+  cert,
+  key,
+  clientCa,
+}: NonNullable<TcpSettings["tls"]>): Parameters<typeof createTlsServer>[0] & object {
+  return {
+    cert: readFileSync(cert),
+    key: readFileSync(key),
+    ca: clientCa === undefined ? undefined : readFileSync(clientCa),
+    requestCert: clientCa !== undefined,
+    // A client without a certificate may still have a token.
+    rejectUnauthorized: false,
+    ALPNProtocols: ["h2", "http/1.1"],
+    noDelay: true,
+  };
+}
+
+/** Answers before the body is read, so that a stranger cannot make us hold one. */
+const turnAway: RequestHandler = (request, response) => {
+  const message = "this listener needs a bearer token from `hostler token create`, or a client certificate";
+  const type = request.headers["content-type"] ?? "";
+  if (type.startsWith("application/grpc")) {
+    response.writeHead(200, {
+      "content-type": type,
+      "grpc-status": GRPC_UNAUTHENTICATED,
+      "grpc-message": encodeURIComponent(message),
+    });
+    response.end();
+  } else {
+    response.writeHead(401, { "content-type": "application/json", "www-authenticate": "Bearer" });
+    response.end(JSON.stringify({ code: "unauthenticated", message }));
+  }
+};

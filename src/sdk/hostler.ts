@@ -1,0 +1,58 @@
+import { dateOf } from "./convert.js";
+import { Rpc } from "./rpc.js";
+import { createSandbox, Sandbox } from "./sandbox.js";
+import { Images, Templates, Volumes } from "./storage.js";
+import type { Abortable, AgentInfo, ConnectionOptions, CreateOptions, HostEvent } from "./types.js";
+
+/** A client of one agent. It connects on first use, and holds nothing that keeps a program alive. */
+export class Hostler implements AsyncDisposable {
+  readonly images: Images;
+  readonly templates: Templates;
+  readonly volumes: Volumes;
+  /** @internal */
+  readonly rpc: Rpc;
+
+  constructor(options: ConnectionOptions = {}) {
+    this.rpc = new Rpc(options);
+    this.images = new Images(this.rpc);
+    this.templates = new Templates(this.rpc);
+    this.volumes = new Volumes(this.rpc);
+  }
+
+  create(options: CreateOptions = {}): Promise<Sandbox> {
+    return createSandbox(this.rpc, options);
+  }
+
+  /** By its id or name. */
+  async get(sandbox: string, { signal }: Abortable = {}): Promise<Sandbox> {
+    return new Sandbox(this.rpc, await this.rpc.sandboxes.get({ sandbox }, { signal }));
+  }
+
+  async list({ signal }: Abortable = {}): Promise<Sandbox[]> {
+    return (await this.rpc.sandboxes.list({}, { signal })).sandboxes.map((message) => new Sandbox(this.rpc, message));
+  }
+
+  /** What happens from now on. The first event is `watching`; nothing after it is missed. */
+  async *events({ signal }: Abortable = {}): AsyncGenerator<HostEvent, void> {
+    for await (const { type, subject, atMs, detail } of this.rpc.host.watchEvents({}, { signal })) {
+      yield { type, subject, detail, at: dateOf(atMs) };
+    }
+  }
+
+  async info({ signal }: Abortable = {}): Promise<AgentInfo> {
+    const { version, commit, builtAt, pid, drivers, warmSandboxes, listen } = await this.rpc.host.getInfo(
+      {},
+      { signal },
+    );
+    return { version, commit, builtAt, pid, drivers, warmSandboxes, listen };
+  }
+
+  /** Closes its connections. Sandboxes keep running. */
+  close(): void {
+    this.rpc.close();
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.close();
+  }
+}

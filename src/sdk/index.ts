@@ -1,0 +1,37 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+export type { ExitCause } from "../wire/commands.js";
+export { type ErrorCode, HostlerError } from "../wire/errors.js";
+export type { Attributes, Files } from "./files.js";
+export { Hostler } from "./hostler.js";
+export type { Process } from "./process.js";
+export { Sandbox } from "./sandbox.js";
+export type { Images, Templates, Volumes } from "./storage.js";
+export type {
+  Abortable,
+  AgentInfo,
+  BuildOptions,
+  CommandLine,
+  CommandOptions,
+  ConnectionOptions,
+  Content,
+  CopyOptions,
+  CopyProgress,
+  CreateOptions,
+  ExecOptions,
+  ExecResult,
+  Exit,
+  FileInfo,
+  HostEvent,
+  ImageInfo,
+  Limits,
+  MetricsRange,
+  Mount,
+  Output,
+  ProcessInfo,
+  Reporting,
+  Sample,
+  SandboxInfo,
+  SpawnOptions,
+  TemplateInfo,
+  VolumeInfo,
+} from "./types.js";

@@ -1,0 +1,88 @@
+import { spawn } from "node:child_process";
+import { closeSync, fstatSync, mkdirSync, openSync, readFileSync } from "node:fs";
+import type { Socket } from "node:net";
+import { fileURLToPath } from "node:url";
+import { agentLog, agentSocket } from "../linux/home.js";
+import { connectUnix } from "../linux/socket-path.js";
+import { until } from "../wire/deadline.js";
+import { errnoOf, HostlerError, ignoring, messageOf } from "../wire/errors.js";
+
+const START_TIMEOUT_MS = 30_000;
+
+/** The agent of one home on this machine. */
+export class LocalAgent {
+  #starting: Promise<void> | undefined;
+
+  constructor(
+    private readonly home: string,
+    private readonly autoStart: boolean,
+  ) {}
+
+  async connect(): Promise<Socket> {
+    try {
+      const socket = await this.#tryConnect();
+      if (socket) return socket;
+      if (!this.autoStart) {
+        throw new HostlerError(
+          "agent_unreachable",
+          `no agent is running for ${this.home}; start one with "hostler agent"`,
+        );
+      }
+      this.#starting ??= this.#start().finally(() => {
+        this.#starting = undefined;
+      });
+      await this.#starting;
+      return await connectUnix(agentSocket(this.home));
+    } catch (cause) {
+      if (cause instanceof HostlerError) throw cause;
+      const advice =
+        errnoOf(cause) === "EACCES"
+          ? "run as its owner, or set HOSTLER_HOME to a folder of yours"
+          : "check HOSTLER_HOME";
+      throw new HostlerError("agent_unreachable", `cannot use ${this.home} (${messageOf(cause)}); ${advice}`, {
+        cause,
+      });
+    }
+  }
+
+  #tryConnect(): Promise<Socket | undefined> {
+    return connectUnix(agentSocket(this.home)).catch(ignoring("ENOENT", "ECONNREFUSED"));
+  }
+
+  async #start(): Promise<void> {
+    mkdirSync(this.home, { recursive: true, mode: 0o700 });
+    const log = openSync(agentLog(this.home), "a", 0o600);
+    const logged = fstatSync(log).size;
+    // Our own Node options, such as a loader or a debugger, are not meant for the agent.
+    const { NODE_OPTIONS: _, ...env } = process.env;
+    const child = spawn(
+      process.execPath,
+      [fileURLToPath(new URL("hostler.js", import.meta.url)), "agent", "--on-demand"],
+      {
+        cwd: "/",
+        env: { ...env, HOSTLER_HOME: this.home },
+        stdio: ["ignore", "ignore", log],
+        detached: true,
+      },
+    );
+    closeSync(log);
+    child.on("error", () => {}).unref();
+    await until(
+      { ms: START_TIMEOUT_MS, waitingFor: `the agent to start; see ${agentLog(this.home)}`, code: "agent_unreachable" },
+      async () => {
+        const failed = child.exitCode || child.signalCode;
+        const socket = await this.#tryConnect();
+        if (socket || !failed) return socket?.destroy();
+        const lines = readFileSync(agentLog(this.home)).subarray(logged).toString().trim().split("\n");
+        const said = lines
+          .filter((line) => !line.startsWith("{"))
+          .join("\n")
+          .replace(/^hostler: /, "");
+        throw new HostlerError(
+          "agent_unreachable",
+          `the agent could not start: ${said || `see ${agentLog(this.home)}`}`,
+        );
+      },
+    );
+  }
+}

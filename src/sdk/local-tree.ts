@@ -1,0 +1,62 @@
+// What is written here comes from a sandbox. So no link in the destination is followed, and set-id bits are dropped.
+import { createReadStream, type Stats } from "node:fs";
+import * as fs from "node:fs/promises";
+import { basename, dirname, join } from "node:path";
+import { HostlerError, ignoring } from "../wire/errors.js";
+import { KiB } from "../wire/limits.js";
+import { randomId } from "../wire/names.js";
+import type { Entry, Tree } from "./copy.js";
+
+const PLAIN_BITS = 0o777;
+
+async function entryOf(path: string, stats: Stats): Promise<Entry> {
+  const common = { name: basename(path), mode: stats.mode & 0o7777, modifiedAt: stats.mtime };
+  if (stats.isSymbolicLink()) return { ...common, type: "symlink", linkTarget: await fs.readlink(path) };
+  return { ...common, type: stats.isDirectory() ? "directory" : stats.isFile() ? "file" : "other" };
+}
+
+/** Makes something beside `path` and renames it into place: a link there is replaced, and a failure loses nothing. */
+async function replace(path: string, make: (draft: string) => Promise<void>): Promise<void> {
+  const draft = join(dirname(path), `.hostler-${randomId()}`);
+  await fs.mkdir(dirname(path), { recursive: true });
+  try {
+    await make(draft);
+    await fs.rename(draft, path);
+  } catch (error) {
+    await fs.rm(draft, { force: true });
+    if (error instanceof Error) error.message = error.message.replace(`${draft}' -> '`, "").replace(draft, path);
+    throw error;
+  }
+}
+
+export const localTree: Tree = {
+  stat: async (path, followLinks) => {
+    const stats = await (followLinks ? fs.stat(path) : fs.lstat(path)).catch(ignoring("ENOENT"));
+    return stats && entryOf(path, stats);
+  },
+  list: async (path) => {
+    const paths = (await fs.readdir(path)).map((name) => `${path}/${name}`);
+    return Promise.all(paths.map(async (child) => entryOf(child, await fs.lstat(child))));
+  },
+  read: (path) => createReadStream(path, { highWaterMark: 256 * KiB }),
+  write: async (path, content, { mode, modifiedAt }) => {
+    // Such as /dev/stdout. A sandbox cannot have made it, and it must not be replaced.
+    if (/^\/dev\/(std(out|err)|null|fd\/\d+)$/.test(path)) return fs.writeFile(path, content, { flag: "a" });
+    await replace(path, async (draft) => {
+      await fs.writeFile(draft, content, { flag: "wx", mode: 0o600 });
+      await fs.chmod(draft, mode & PLAIN_BITS);
+      await fs.utimes(draft, modifiedAt, modifiedAt);
+    });
+  },
+  makeDirectory: async (path) => {
+    const existing = await fs.lstat(path).catch(ignoring("ENOENT"));
+    if (!existing) await fs.mkdir(path, { recursive: true });
+    else if (!existing.isDirectory())
+      throw new HostlerError("conflict", `"${path}" is in the way of a folder; remove it first`);
+  },
+  finishDirectory: async (path, { mode, modifiedAt }) => {
+    await fs.chmod(path, mode & PLAIN_BITS);
+    await fs.utimes(path, modifiedAt, modifiedAt);
+  },
+  link: (path, target) => replace(path, (draft) => fs.symlink(target, draft)),
+};
