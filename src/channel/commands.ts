@@ -1,4 +1,4 @@
-import { randomBytes } from "node:crypto";
+import { randomUUID } from "node:crypto";
 import { type ByteSource, NO_BYTES, UnaryBudget } from "../wire/bytes.js";
 import type { ExitCause } from "../wire/commands.js";
 import { LONGEST_TIMER_MS, within } from "../wire/deadline.js";
@@ -207,7 +207,7 @@ function execRequest(command: Command, output: boolean): Draft<"core.exec.reques
     stdin,
     output,
     rlimits,
-    tag: tag || `${terminal ? "pty" : "proc"}-${randomBytes(4).toString("hex")}`,
+    tag: tag || `${terminal ? "pty" : "proc"}-${randomUUID().slice(0, 8)}`,
     timeout_ms: timeoutMs || undefined,
   };
 }

@@ -1,7 +1,13 @@
 import { randomBytes } from "node:crypto";
+import { NO_BYTES } from "../wire/bytes.js";
+import { RUNTIME_MOUNT } from "../wire/guest-boot.js";
 import type { GuestChannel } from "./channel.js";
 import { assignments, call, GuestCommands } from "./commands.js";
 import { GuestFiles } from "./files.js";
+
+const REHEARSALS = 3;
+/** Nothing of the image's may run before the sandbox has its limits. */
+const HARMLESS = { cmd: "ld.so", args: ["--version"], env: { PATH: `/absent:${RUNTIME_MOUNT}/lib` } };
 
 export interface GuestSettings {
   /** Given when the guest becomes a machine of its own, with a new machine id and fresh randomness. */
@@ -36,6 +42,22 @@ export class Guest {
       max_processes: maxProcesses,
     };
     await call(this.channel, "hostler.configure", payload, signal);
+  }
+
+  /**
+   * Goes through the motions of a claim and a command, for a guest that has time on its hands. The first time through
+   * any code costs V8, or an emulator, several times what later ones do.
+   */
+  async rehearse(signal?: AbortSignal): Promise<void> {
+    for (let round = 0; round < REHEARSALS; round++) {
+      await call(
+        this.channel,
+        "hostler.configure",
+        { identity: { hostname: "", entropy: randomBytes(64) }, env: ["A=b"] },
+        signal,
+      );
+      await this.commands.collect({ ...HARMLESS, timeoutMs: 10_000 }, NO_BYTES, signal).catch(() => {});
+    }
   }
 
   async flush(signal?: AbortSignal): Promise<void> {

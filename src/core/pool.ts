@@ -130,6 +130,7 @@ export class Pool {
       try {
         const { driver, plan } = shelf;
         const blank = await this.parts.assets.holding(() => this.#start(driver, plan, () => {}, this.#closing.signal));
+        await blank.guest.rehearse(this.#closing.signal).catch(() => {});
         if (this.#shelves.get(key) === shelf) this.#shelve(shelf, blank);
         else await this.discard(driver, blank);
       } catch (error) {

@@ -1,4 +1,4 @@
-import { closeSync, constants, fstatSync, openSync, readFileSync } from "node:fs";
+import { closeSync, constants, fstatSync, openSync, readFileSync, statSync } from "node:fs";
 import type { Credentials } from "../linux/credentials.js";
 import { HostlerError, unless } from "../wire/errors.js";
 import { MiB } from "../wire/limits.js";
@@ -9,6 +9,15 @@ export interface Account extends Credentials {
 }
 
 type Table = string[][];
+
+const parsed = new Map<string, { stamp: string; table: Table }>();
+
+function currentTable(path: string): Table {
+  const stats = unless(["ENOTDIR", "ELOOP"], () => statSync(path, { throwIfNoEntry: false }));
+  const stamp = `${stats?.ino} ${stats?.size} ${stats?.ctimeMs}`;
+  if (parsed.get(path)?.stamp !== stamp) parsed.set(path, { stamp, table: readTable(path) });
+  return parsed.get(path)?.table ?? [];
+}
 
 /** The sandbox can make these files anything, so a pipe or a huge one reads as empty. */
 function readTable(path: string): Table {
@@ -27,8 +36,8 @@ function readTable(path: string): Table {
 /** The image's users and groups at one moment. They are read by hand, as the image may have no C library of ours. */
 export class Accounts {
   constructor(
-    private readonly users: Table = readTable("/etc/passwd"),
-    private readonly groups: Table = readTable("/etc/group"),
+    private readonly users: Table = currentTable("/etc/passwd"),
+    private readonly groups: Table = currentTable("/etc/group"),
   ) {}
 
   /** Takes `name`, `uid`, or either followed by `:group` or `:gid`. Numbers need no entry. */

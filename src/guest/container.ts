@@ -15,9 +15,9 @@ export function containerMachine(): GuestMachine {
     listen: (accept) => createServer(accept).listen({ fd: LISTENER_FD }),
     configure: async ({ identity }) => {
       if (!identity || named) return;
-      named = true;
+      named = identity.hostname !== "";
       setHostname(identity.hostname);
-      dropCapability(CAP_SYS_ADMIN);
+      if (named) dropCapability(CAP_SYS_ADMIN);
     },
     // The clock is the host's own.
     syncClock: () => {},

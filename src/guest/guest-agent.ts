@@ -109,7 +109,7 @@ export class GuestAgent {
     }
     if (workdir) await makeDirectory(workdir, account);
     Object.assign(this.#defaults, { user: user || "0", workdir: workdir || undefined, env });
-    this.#claimed = true;
+    this.#claimed ||= identity?.hostname !== "";
   }
 
   #release(matches: (streamId: number) => boolean): void {

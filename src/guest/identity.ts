@@ -1,4 +1,4 @@
-import { lstatSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, lstatSync, mkdirSync, readFileSync, unlinkSync, writeFileSync } from "node:fs";
 import { asBuffer } from "../wire/bytes.js";
 import { unless } from "../wire/errors.js";
 import { MiB } from "../wire/limits.js";
@@ -11,7 +11,7 @@ const TOLERATED = ["ENOSPC", "EROFS", "EBUSY", "EACCES", "EPERM", "EISDIR", "ENO
 
 /** Writes the files by which programs tell this machine from the others of its template. */
 export function writeIdentity(hostname: string, entropy: Uint8Array): void {
-  unless(TOLERATED, () => mkdirSync("/etc", { recursive: true }));
+  if (!existsSync("/etc")) unless(TOLERATED, () => mkdirSync("/etc"));
   const others = readPlain("/etc/hosts").replace(/^127\.0\.1\.1\s.*\n?/gm, "");
   const hosts = /\blocalhost\b/.test(others) ? others.replace(/\n*$/, "\n") : LOOPBACK_HOSTS + others;
   replaceFile("/etc/hosts", `${hosts}${OWN_ADDRESS}\t${hostname}\n`);
@@ -27,7 +27,7 @@ function readPlain(path: string): string {
 /** Replaces whatever is at `path`, unless it is a file that the user mounted there. */
 export function replaceFile(path: string, content: string): void {
   unless(TOLERATED, () => {
-    rmSync(path, { force: true });
+    unless(["ENOENT"], () => unlinkSync(path));
     writeFileSync(path, content, { flag: "wx", mode: 0o644 });
   });
 }

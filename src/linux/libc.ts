@@ -8,6 +8,8 @@ export type Argument = number | bigint | string | Uint8Array | Int32Array | BigU
 export interface NativeFunction {
   /** Throws a Node-style system error, with `code` set, when the call returns -1. */
   (...args: Argument[]): number;
+  /** Returns the -1, for a call whose failure is routine and too frequent to pay for an exception. */
+  unchecked(...args: Argument[]): number;
   /** The same on the thread pool, for calls that wait on a disk. */
   async(...args: Argument[]): Promise<number>;
 }
@@ -35,6 +37,7 @@ function bind(name: string, prototype: string, leading: Argument[]): NativeFunct
     if (result === -1) throw systemError(koffi.errno(), name);
     return result;
   };
+  call.unchecked = (...args: Argument[]): number => native()(...leading, ...args);
   call.async = (...args: Argument[]): Promise<number> =>
     new Promise((resolve, reject) => {
       native().async(...leading, ...args, (error: unknown, result: number) => {

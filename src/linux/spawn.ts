@@ -78,8 +78,8 @@ export interface ExitStatus {
 export function* reap(): Generator<[pid: number, status: ExitStatus]> {
   const word = new Int32Array(1);
   for (;;) {
-    const pid = unless(["ECHILD"], () => waitpid(-1, word, WNOHANG));
-    if (!pid) return;
+    const pid = waitpid.unchecked(-1, word, WNOHANG);
+    if (pid <= 0) return;
     const status = word[0] ?? 0;
     yield [pid, status & 0x7f ? { code: -1, signal: status & 0x7f } : { code: (status >> 8) & 0xff }];
   }

@@ -53,7 +53,7 @@ const listedProcess = z.object({
 export type ListedProcess = z.output<typeof listedProcess>;
 
 const configure = z.object({
-  /** Makes an anonymous or cloned guest a machine of its own. */
+  /** Makes an anonymous or cloned guest a machine of its own. With an empty hostname, it is only a rehearsal. */
   identity: maybe(z.object({ hostname: text, entropy: bytes })),
   user: maybe(text),
   workdir: maybe(text),

@@ -1,4 +1,8 @@
+import type { IncomingMessage, ServerResponse } from "node:http";
+import type { DescService } from "@bufbuild/protobuf";
+import type { ConnectRouter, ServiceImpl } from "@connectrpc/connect";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
+import type { Log } from "../../core/log.js";
 import { HostAgentService } from "../../wire/gen/hostagent/v1/hostagent_pb.js";
 import { FileService } from "../../wire/gen/hostler/v1/file_pb.js";
 import { HostService } from "../../wire/gen/hostler/v1/host_pb.js";
@@ -6,7 +10,8 @@ import { ProcessService } from "../../wire/gen/hostler/v1/process_pb.js";
 import { SandboxService } from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { StorageService } from "../../wire/gen/hostler/v1/storage_pb.js";
 import { limits } from "../../wire/limits.js";
-import { type Door, serve } from "./door.js";
+import type { Door } from "./door.js";
+import { fromThrown, toConnectError } from "./errors.js";
 import { commandHandlers } from "./hostagent/commands.js";
 import { fileHandlers as hostagentFileHandlers } from "./hostagent/files.js";
 import { lifecycleHandlers } from "./hostagent/lifecycle.js";
@@ -15,28 +20,62 @@ import { hostHandlers } from "./hostler/host.js";
 import { processHandlers } from "./hostler/processes.js";
 import { sandboxHandlers } from "./hostler/sandboxes.js";
 import { storageHandlers } from "./hostler/storage.js";
+import { isPlainUnary, serveUnary, type UnaryRoute, type UnaryRoutes } from "./unary-path.js";
 
 export type RequestHandler = ReturnType<typeof connectNodeAdapter>;
+type Handler = UnaryRoute["handler"];
 
 /** Serves both proto packages, over Connect, gRPC and gRPC-Web. */
 export function rpcHandler(door: Door): RequestHandler {
-  const { log } = door.core;
-  return connectNodeAdapter({
+  const unary: UnaryRoutes = new Map();
+  const routes = (router: ConnectRouter): void => {
+    const serve = <S extends DescService>(service: S, handlers: ServiceImpl<S>): void => {
+      const guarded = service.methods.map((method) => {
+        const handler = guard(
+          method,
+          (handlers as Record<string, Handler>)[method.localName] as Handler,
+          door.core.log,
+        );
+        if (method.methodKind === "unary") unary.set(`/${service.typeName}/${method.name}`, { method, handler });
+        return [method.localName, handler];
+      });
+      router.service(service, Object.fromEntries(guarded));
+    };
+    serve(HostAgentService, { ...lifecycleHandlers(door), ...commandHandlers(door), ...hostagentFileHandlers(door) });
+    serve(SandboxService, sandboxHandlers(door));
+    serve(ProcessService, processHandlers(door));
+    serve(FileService, fileHandlers(door));
+    serve(StorageService, storageHandlers(door));
+    serve(HostService, hostHandlers(door));
+  };
+  const adapter = connectNodeAdapter({
+    routes,
     // Room for the largest unary payload in base64, so that its own limit is the one that speaks.
     readMaxBytes: 1.5 * limits.unaryBytes,
     // Compressing costs more time than it saves on the links that an agent is reached over.
     compressMinBytes: Number.MAX_SAFE_INTEGER,
-    routes: (router) => {
-      serve(router, log, HostAgentService, {
-        ...lifecycleHandlers(door),
-        ...commandHandlers(door),
-        ...hostagentFileHandlers(door),
-      });
-      serve(router, log, SandboxService, sandboxHandlers(door));
-      serve(router, log, ProcessService, processHandlers(door));
-      serve(router, log, FileService, fileHandlers(door));
-      serve(router, log, StorageService, storageHandlers(door));
-      serve(router, log, HostService, hostHandlers(door));
-    },
   });
+  return (request, response) => {
+    const route = unary.get(request.url ?? "");
+    if (route && isPlainUnary(request)) serveUnary(route, request as IncomingMessage, response as ServerResponse);
+    else adapter(request, response);
+  };
+}
+
+/** Handlers throw our errors. This is where they become Connect's. */
+function guard({ name, methodKind }: UnaryRoute["method"], handler: Handler, log: Log): Handler {
+  const translate = (thrown: unknown): never => {
+    const error = fromThrown(thrown);
+    if (error.code === "internal_error") log.error({ rpc: name, err: thrown }, "call failed");
+    throw toConnectError(error);
+  };
+  if (methodKind !== "server_streaming")
+    return (input, context) => (async () => handler(input, context))().catch(translate);
+  return async function* (input, context) {
+    try {
+      yield* handler(input, context) as AsyncIterable<unknown>;
+    } catch (error) {
+      translate(error);
+    }
+  };
 }

@@ -11,6 +11,8 @@ import type { Bind } from "./oci-config.js";
 
 /** crun refuses to run where cgroup v1 and v2 are both mounted, so the unused one is covered up. */
 const HYBRID_CGROUP = "/sys/fs/cgroup/unified";
+/** Covered by the stage's own tmpfs. Every machine has it, everybody may enter it, and no program lives in it. */
+const STAGE = "/dev/shm";
 
 export interface StageOrder {
   /** The machine's directory. */
@@ -47,13 +49,13 @@ function overlayOptions(layers: string[], disk: string): string {
   return `lowerdir=${layers.join(":")},upperdir=${disk}/upper,workdir=${disk}/work,userxattr`;
 }
 
-/** For root. Everything is gathered under /tmp, since the container's own root user may not reach its real place. */
+/** For root. Everything is gathered in one place, since the container's own root user may not reach its real place. */
 export function privilegedStage(ids: UserNamespace): Stage {
   return async ({ directory, runtimeState, layers, disk, binds }, compose, spawn, warn) => {
     const userNamespace = binds.some(({ hostOwned }) => hostOwned) ? await ids.descriptor() : undefined;
     const trees = new Map<string, number>();
     const gather = (source: string, readOnly: boolean): string => {
-      const place = `/tmp/${trees.size}`;
+      const place = `${STAGE}/${trees.size}`;
       trees.set(place, cloneTree(source, readOnly));
       return place;
     };
@@ -61,7 +63,7 @@ export function privilegedStage(ids: UserNamespace): Stage {
       const view: StageView = {
         bundle: gather(directory, false),
         runtimeState: gather(runtimeState, false),
-        root: "/tmp/root",
+        root: `${STAGE}/root`,
         maps: ids.maps,
         binds: binds.map(({ source, target, readOnly, hostOwned }) => {
           const place = gather(source, readOnly);
@@ -77,13 +79,13 @@ export function privilegedStage(ids: UserNamespace): Stage {
         }),
       };
       const lower = layers.map((layer) => gather(layer, true));
-      const diskPlace = disk.filesystem ? "/tmp/disk" : gather(disk.path, false);
+      const diskPlace = disk.filesystem ? `${STAGE}/disk` : gather(disk.path, false);
       view.binds.push({ source: `${diskPlace}/shm`, target: "/dev/shm", readOnly: false });
       const argv = compose(view);
 
       return inPrivateMounts(() => {
         if (existsSync(HYBRID_CGROUP)) mount("tmpfs", HYBRID_CGROUP, "tmpfs");
-        mount("tmpfs", "/tmp", "tmpfs", 0, "mode=755");
+        mount("tmpfs", STAGE, "tmpfs", 0, "mode=755");
         for (const [place, tree] of trees) attachAt(place, tree);
         if (disk.filesystem) {
           mkdirSync(diskPlace);

@@ -5,12 +5,12 @@ import { LONGEST_TIMER_MS } from "../../wire/deadline.js";
 import { KiB, limits, MiB } from "../../wire/limits.js";
 import type { Draft, ListedProcess, Message } from "../../wire/messages.js";
 import type { Stream } from "../stream.js";
-import { errnoFields } from "./failure.js";
 import type { ExecRequest } from "./launch.js";
 import { OutputLog, type OutputType } from "./output-log.js";
 import type { Stdio } from "./stdio.js";
 
 const SIGKILL = 9;
+const EPIPE = 32;
 const CHUNK_BYTES = 64 * KiB;
 /** How long output may stay quiet after the exit while something else still holds the pipes. */
 const LINGER_MS = 100;
@@ -85,6 +85,7 @@ export class Child {
     clearTimeout(this.#timer);
     const cause = this.#killedFor ? undefined : explain();
     this.#exit = { ...status, cause: this.#killedFor === "timeout" && status.signal ? "timeout" : cause };
+    this.stdio.childEnded();
     this.#finishIfQuiet();
     if (this.#finished) return;
     // A daemon may hold the pipes for ever, so we wait only for what is in them.
@@ -108,16 +109,16 @@ export class Child {
   }
 
   #write(stream: Stream, data: Uint8Array, consumed: () => void): void {
-    const { input, isTerminal } = this.stdio;
-    const done = (error?: Error | null): void => {
-      if (error) stream.send("core.exec.stdin.error", { ...errnoFields(error), message: error.message });
-      consumed();
-    };
     if (data.length === 0) {
-      if (!isTerminal) input?.end();
-      done();
-    } else if (input?.writable) input.write(data, done);
-    else done(Object.assign(new Error("the command's standard input is closed"), { code: "EPIPE" }));
+      this.stdio.endInput();
+      consumed();
+      return;
+    }
+    this.stdio.write(data, (written) => {
+      const message = "the command's standard input is closed";
+      if (!written) stream.send("core.exec.stdin.error", { errno: EPIPE, errno_name: "EPIPE", message });
+      consumed();
+    });
   }
 
   #kill(reason: "timeout" | "request"): void {

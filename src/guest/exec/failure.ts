@@ -22,7 +22,7 @@ const kinds: Record<string, readonly [kind: string, meaning: string]> = {
   ENOMEM: ["out_of_memory", "the sandbox is out of memory; kill some processes or raise the limit"],
 };
 
-export function errnoFields(error: unknown): { errno: number | null; errno_name: string | null } {
+function errnoFields(error: unknown): { errno: number | null; errno_name: string | null } {
   const name = errnoOf(error) ?? null;
   return { errno: constants.errno[name as keyof typeof constants.errno] ?? null, errno_name: name };
 }

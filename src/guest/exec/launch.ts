@@ -1,5 +1,6 @@
-import { accessSync, closeSync, constants, statSync, writeFileSync } from "node:fs";
+import { accessSync, closeSync, constants, openSync, statSync, writeSync } from "node:fs";
 import { asUser } from "../../linux/credentials.js";
+import { reread } from "../../linux/descriptors.js";
 import { systemError } from "../../linux/libc.js";
 import { type Program, spawn } from "../../linux/spawn.js";
 import { errnoOf, messageOf } from "../../wire/errors.js";
@@ -12,7 +13,7 @@ import { Stdio } from "./stdio.js";
 
 export type ExecRequest = Payload<"core.exec.request">;
 
-const { ENOENT, EISDIR, ENOTDIR } = { ENOENT: 2, EISDIR: 21, ENOTDIR: 20 };
+const [ENOENT, ENOTDIR, EISDIR] = [2, 20, 21];
 
 /** Starts what `request` describes, or says exactly which part of it cannot be had. */
 export function launch(request: ExecRequest, defaults: Defaults): { pid: number; stdio: Stdio } | Failure {
@@ -72,20 +73,28 @@ function start(program: Program, { rlimits }: ExecRequest, account: Account, cwd
   const trampoline = rlimits.length > 0 ? throughTrampoline(program, rlimits) : undefined;
   const descriptors = trampoline ? [...stdio.childEnds, trampoline.orders] : stdio.childEnds;
   try {
-    const pid = asUser(account, () => spawn({ ...(trampoline ?? program), cwd, descriptors }));
-    offerToOomKiller(pid);
-    return pid;
+    return asFirstToBeKilled(() => asUser(account, () => spawn({ ...(trampoline ?? program), cwd, descriptors })));
   } finally {
     if (trampoline) closeSync(trampoline.orders);
   }
 }
 
-/** We may not lower our own score, so we raise the child's: when memory runs out it dies, and we report it. */
-function offerToOomKiller(pid: number): void {
+let ownScore: { fd: number; usual: string } | undefined;
+
+/**
+ * A child inherits the score by which the kernel picks what to kill for memory. We may not put ours below where it
+ * began, so we raise it for the moment of the spawn: a command then dies before we do, and we can report it.
+ */
+function asFirstToBeKilled<T>(spawnChild: () => T): T {
+  if (!ownScore) {
+    const fd = openSync("/proc/self/oom_score_adj", "r+");
+    ownScore = { fd, usual: reread(fd) };
+  }
+  writeSync(ownScore.fd, "1000", 0);
   try {
-    writeFileSync(`/proc/${pid}/oom_score_adj`, "1000");
-  } catch {
-    // It has ended already.
+    return spawnChild();
+  } finally {
+    writeSync(ownScore.fd, ownScore.usual, 0);
   }
 }
 

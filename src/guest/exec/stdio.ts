@@ -1,16 +1,17 @@
-import { chownSync, closeSync, fchownSync, writeSync } from "node:fs";
-import { Socket, type SocketConstructorOpts } from "node:net";
-import { Writable } from "node:stream";
-import { ReadStream } from "node:tty";
+import { chownSync, closeSync, constants, fchownSync, openSync } from "node:fs";
 import type { Credentials } from "../../linux/credentials.js";
 import { pipe, unreadBytes } from "../../linux/descriptors.js";
 import { openTerminal, resizeTerminal, type TerminalSize } from "../../linux/terminal.js";
-import { errnoOf, unless } from "../../wire/errors.js";
+import { Outbox, WatchedFd } from "../../linux/watched-fd.js";
+import { NO_BYTES } from "../../wire/bytes.js";
 import { KiB } from "../../wire/limits.js";
 import type { OutputType } from "./output-log.js";
 
 /** Every output is read into this one buffer, and copied out before the next read. */
 const scratch = Buffer.allocUnsafeSlow(64 * KiB);
+/** Enough to empty a terminal, whose reads are small, and few enough that other commands get their turn. */
+const READS_PER_TURN = 4;
+const READS_TO_EMPTY_A_TERMINAL = 64;
 
 export interface OutputListener {
   /** `data` is valid only during the call. */
@@ -18,13 +19,20 @@ export interface OutputListener {
   closed(): void;
 }
 
+interface Source {
+  type: OutputType;
+  end: WatchedFd;
+}
+
 /** Our ends of a child's standard streams: three pipes, or one terminal. */
 export class Stdio {
-  input: Writable | undefined;
   readonly #childEnds: (number | string)[] = [];
-  readonly #sources: { fd: number; type: OutputType; socket?: Socket }[] = [];
-  #inputFd: number | undefined;
-  #master: number | undefined;
+  readonly #sources: Source[] = [];
+  #input: { end: WatchedFd; outbox: Outbox } | undefined;
+  /** We hold a terminal's other side too, so that it lasts while the child closes and reopens it. */
+  #slave: number | undefined;
+  #listener: OutputListener | undefined;
+  #flowing = false;
 
   /** The streams are given to `owner`, who could not otherwise reopen /dev/stdout. */
   constructor(owner: Credentials, terminal: TerminalSize | undefined, stdin: boolean) {
@@ -41,99 +49,113 @@ export class Stdio {
     return this.#childEnds;
   }
 
-  get isTerminal(): boolean {
-    return this.#master !== undefined;
-  }
-
   get allClosed(): boolean {
-    return this.#sources.every(({ socket }) => socket?.destroyed);
+    return this.#sources.every(({ end }) => end.closed);
   }
 
   get hasUnread(): boolean {
-    return this.#sources.some(({ fd, socket }) => !socket?.destroyed && unless(["EIO"], () => unreadBytes(fd)));
+    return this.#sources.some(({ end }) => !end.closed && unreadBytes(end.fd) > 0);
   }
 
   /** Call once the child has started. */
   listen(listener: OutputListener): void {
     this.#closeChildEnds();
-    for (const source of this.#sources) {
-      const callback = (length: number): void => listener.output(source.type, scratch.subarray(0, length));
-      const options = { readable: true, writable: false, onread: { buffer: scratch, callback } };
-      source.socket = this.isTerminal
-        ? new ReadStream(source.fd, options).resume()
-        : new Socket({ ...options, fd: source.fd } as SocketConstructorOpts);
-      // A terminal ends with EIO.
-      source.socket.on("error", () => {}).on("close", () => listener.closed());
-    }
-    if (this.#inputFd !== undefined) this.input = new Socket({ fd: this.#inputFd, readable: false, writable: true });
-    else if (this.isTerminal) this.input = this.#terminalInput();
-    this.input?.on("error", () => {});
+    this.#listener = listener;
+    this.setFlowing(true);
   }
 
   /** Call if the child never started. */
   abandon(): void {
     this.#closeChildEnds();
-    for (const fd of [this.#inputFd, ...this.#sources.map(({ fd }) => fd)]) if (fd !== undefined) closeSync(fd);
+    this.#closeInput();
+    for (const { end } of this.#sources) end.close();
+    if (this.#slave !== undefined) closeSync(this.#slave);
+  }
+
+  write(data: Uint8Array, done: (written: boolean) => void): void {
+    if (this.#input) this.#input.outbox.push(data, done);
+    else done(false);
+  }
+
+  /** After what has been written. A terminal has no such end. */
+  endInput(): void {
+    if (this.#slave === undefined) this.write(NO_BYTES, () => this.#input?.end.close());
   }
 
   setFlowing(flowing: boolean): void {
-    for (const { socket } of this.#sources) {
-      if (flowing) socket?.resume();
-      else socket?.pause();
-    }
+    this.#flowing = flowing;
+    for (const { end } of this.#sources) end.want("readable", flowing);
   }
 
   resize(size: TerminalSize): void {
-    if (this.#master !== undefined && !this.allClosed) resizeTerminal(this.#master, size);
+    if (this.#slave !== undefined && this.#input?.end.closed === false) resizeTerminal(this.#input.end.fd, size);
   }
 
-  /** A terminal hangs up. Pipes stay open and drained, so that a daemon holding them gets no SIGPIPE. */
+  /** Call when the child has ended. A terminal ends with it, once what it holds has been read. */
+  childEnded(): void {
+    for (const source of this.#sources)
+      this.#read(source, this.#slave === undefined ? READS_PER_TURN : READS_TO_EMPTY_A_TERMINAL);
+    if (this.#slave !== undefined) this.abandon();
+  }
+
+  /** Pipes stay open and drained, so that a daemon which holds them gets no SIGPIPE. */
   finish(): void {
-    this.input?.destroy();
-    if (this.isTerminal) for (const { socket } of this.#sources) socket?.destroy();
-    else this.setFlowing(true);
+    this.#closeInput();
+    this.setFlowing(true);
   }
 
   #openTerminal({ uid }: Credentials, size: TerminalSize): void {
     const { master, slavePath } = openTerminal(size);
-    this.#master = master;
-    this.#sources.push({ fd: master, type: "core.exec.stdout" });
+    const end = this.#addSource(master, "core.exec.stdout");
+    this.#input = { end, outbox: new Outbox(end) };
+    this.#slave = openSync(slavePath, constants.O_RDWR | constants.O_NOCTTY);
     this.#childEnds.push(slavePath, slavePath, slavePath);
     if (uid !== 0) chownSync(slavePath, uid, -1);
   }
 
   #openPipes({ uid }: Credentials, stdin: boolean): void {
     const input = stdin ? pipe() : undefined;
-    this.#inputFd = input?.write;
     this.#childEnds.push(input?.read ?? "/dev/null");
+    if (input) {
+      const end = new WatchedFd(input.write, () => this.#input?.outbox.flush());
+      this.#input = { end, outbox: new Outbox(end) };
+    }
     for (const type of ["core.exec.stdout", "core.exec.stderr"] as const) {
       const { read, write } = pipe();
-      this.#sources.push({ fd: read, type });
       this.#childEnds.push(write);
+      this.#addSource(read, type);
     }
     if (uid !== 0) for (const end of this.#childEnds) if (typeof end === "number") fchownSync(end, uid, -1);
   }
 
-  #closeChildEnds(): void {
-    for (const end of this.#childEnds.splice(0)) if (typeof end === "number") closeSync(end);
+  #addSource(fd: number, type: OutputType): WatchedFd {
+    const end = new WatchedFd(fd, () => {
+      if (this.#input?.end === end) this.#input.outbox.flush();
+      this.#read({ type, end }, READS_PER_TURN);
+    });
+    this.#sources.push({ type, end });
+    return end;
   }
 
-  /** libuv spins when it writes to a terminal's master that is full, so we write, and wait, ourselves. */
-  #terminalInput(): Writable {
-    const write = (data: Buffer, done: (error?: Error) => void): void => {
-      let written = 0;
-      try {
-        if (this.#master === undefined || this.allClosed) throw new Error("the terminal has closed");
-        written = writeSync(this.#master, data);
-      } catch (error) {
-        if (errnoOf(error) !== "EAGAIN") {
-          done(error as Error);
-          return;
-        }
+  #read({ type, end }: Source, reads: number): void {
+    const regardless = reads === READS_TO_EMPTY_A_TERMINAL;
+    for (let turn = 0; turn < reads && !end.closed && (this.#flowing || regardless); turn++) {
+      const length = end.read(scratch);
+      if (length === undefined) return;
+      if (length > 0) this.#listener?.output(type, scratch.subarray(0, length));
+      else {
+        end.close();
+        this.#listener?.closed();
       }
-      if (written === data.length) done();
-      else setTimeout(write, written > 0 ? 0 : 10, data.subarray(written), done);
-    };
-    return new Writable({ write: (data: Buffer, _encoding, done) => write(data, done) });
+    }
+  }
+
+  #closeInput(): void {
+    this.#input?.outbox.clear();
+    this.#input?.end.close();
+  }
+
+  #closeChildEnds(): void {
+    for (const end of this.#childEnds.splice(0)) if (typeof end === "number") closeSync(end);
   }
 }

@@ -1,0 +1,243 @@
+// The client's half of the Connect protocol, in its binary form on HTTP/1.1. Connect's own transport costs as much as
+// the rest of an exec together, and loads fetch, HTTP/2 and zlib into every start of the CLI.
+import {
+  type ClientRequest,
+  type IncomingMessage,
+  type OutgoingHttpHeaders,
+  type RequestOptions,
+  request,
+} from "node:http";
+import {
+  create,
+  type DescMessage,
+  type DescMethod,
+  type DescService,
+  fromBinary,
+  type MessageInitShape,
+  type MessageShape,
+  toBinary,
+} from "@bufbuild/protobuf";
+import { abortError, deferred, onAbort } from "../wire/deadline.js";
+import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
+import { limits } from "../wire/limits.js";
+import { errorFromWire } from "../wire/rpc-errors.js";
+import type { Abortable } from "./types.js";
+
+const ENVELOPE_BYTES = 5;
+const END_OF_STREAM = 2;
+const MOST_BYTES = 2 * limits.unaryBytes;
+
+type Call<Kind, In extends DescMessage, Out extends DescMessage> = Kind extends "unary"
+  ? (input: MessageInitShape<In>, options?: Abortable) => Promise<MessageShape<Out>>
+  : Kind extends "server_streaming"
+    ? (input: MessageInitShape<In>, options?: Abortable) => AsyncIterable<MessageShape<Out>>
+    : (input: AsyncIterable<MessageInitShape<In>>, options?: Abortable) => Promise<MessageShape<Out>>;
+
+/** A service's calls. They throw HostlerError. */
+export type Client<S extends DescService> = {
+  [Name in keyof S["method"]]: Call<
+    S["method"][Name]["methodKind"],
+    S["method"][Name]["input"],
+    S["method"][Name]["output"]
+  >;
+};
+
+/** Where the agent is, and how to get connections to it. */
+export type Endpoint = RequestOptions & { headers: OutgoingHttpHeaders };
+
+export function clientOf<S extends DescService>(service: S, endpoint: Endpoint): Client<S> {
+  const calls = service.methods.map((method) => {
+    const kind =
+      method.methodKind === "unary" ? unary : method.methodKind === "server_streaming" ? serverStream : clientStream;
+    return [method.localName, (input: never, { signal }: Abortable = {}) => kind(endpoint, method, input, signal)];
+  });
+  return Object.fromEntries(calls) as Client<S>;
+}
+
+/** One HTTP request and its response. */
+class Exchange {
+  readonly request: ClientRequest;
+  readonly #response = deferred<IncomingMessage>();
+  readonly #stopListening: () => void;
+  #received: IncomingMessage | undefined;
+  #failure: HostlerError | undefined;
+
+  constructor(endpoint: Endpoint, method: DescMethod, signal: AbortSignal | undefined) {
+    if (signal?.aborted) throw abortError(signal);
+    const type = method.methodKind === "unary" ? "application/proto" : "application/connect+proto";
+    this.request = request({
+      ...endpoint,
+      method: "POST",
+      path: `${endpoint.path ?? ""}/${method.parent.typeName}/${method.name}`,
+      headers: { ...endpoint.headers, "content-type": type },
+    });
+    this.request.on("response", this.#response.resolve).on("error", this.#response.reject);
+    this.#stopListening = onAbort(signal, (error) => this.fail(error));
+  }
+
+  fail(error: HostlerError): void {
+    this.#failure ??= error;
+    this.#response.reject(error);
+    this.request.destroy();
+  }
+
+  /** Resolves with a response that is no error. */
+  async response(): Promise<IncomingMessage> {
+    const response = await this.#response.promise;
+    this.#received = response;
+    if (response.statusCode === 200) return response;
+    throw errorFromWire(parseJson(await bodyOf(response)), response.statusCode);
+  }
+
+  explain(cause: unknown): HostlerError {
+    if (this.#failure || cause instanceof HostlerError) return this.#failure ?? (cause as HostlerError);
+    const lost = ["ECONNRESET", "EPIPE"].includes(errnoOf(cause) ?? "");
+    const message = lost
+      ? "lost the agent; sandboxes keep running"
+      : `cannot reach the agent: ${messageOf(cause) || errnoOf(cause)}`;
+    return new HostlerError("agent_unreachable", message, { cause });
+  }
+
+  /** An exchange that ran to its end leaves its connection for the next one. Any other is cut. */
+  close(): void {
+    this.#stopListening();
+    if (!(this.request.writableEnded && this.#received?.complete)) this.request.destroy();
+  }
+}
+
+function encode(method: DescMethod, input: MessageInitShape<DescMessage>): Uint8Array {
+  try {
+    return toBinary(method.input, create(method.input, input));
+  } catch (cause) {
+    throw new HostlerError("invalid_request", messageOf(cause), { cause });
+  }
+}
+
+function envelopeFor(message: Uint8Array): Buffer {
+  const envelope = Buffer.alloc(ENVELOPE_BYTES);
+  envelope.writeUInt32BE(message.length, 1);
+  return envelope;
+}
+
+async function unary(
+  endpoint: Endpoint,
+  method: DescMethod,
+  input: never,
+  signal: AbortSignal | undefined,
+): Promise<unknown> {
+  const body = encode(method, input);
+  const exchange = new Exchange(endpoint, method, signal);
+  try {
+    exchange.request.end(body);
+    return fromBinary(method.output, await bodyOf(await exchange.response()));
+  } catch (error) {
+    throw exchange.explain(error);
+  } finally {
+    exchange.close();
+  }
+}
+
+async function* serverStream(
+  endpoint: Endpoint,
+  method: DescMethod,
+  input: never,
+  signal: AbortSignal | undefined,
+): AsyncGenerator<unknown> {
+  const body = encode(method, input);
+  const exchange = new Exchange(endpoint, method, signal);
+  exchange.request.end(Buffer.concat([envelopeFor(body), body]));
+  yield* replies(exchange, method);
+}
+
+async function clientStream(
+  endpoint: Endpoint,
+  method: DescMethod,
+  inputs: AsyncIterable<never>,
+  signal: AbortSignal | undefined,
+): Promise<unknown> {
+  const exchange = new Exchange(endpoint, method, signal);
+  const send = async ({ request: sink }: Exchange): Promise<void> => {
+    for await (const input of inputs) {
+      if (sink.destroyed) return;
+      const body = encode(method, input);
+      sink.write(envelopeFor(body));
+      if (!sink.write(body)) await drained(sink);
+    }
+    sink.end();
+  };
+  // The agent may answer before it has been sent everything.
+  send(exchange).catch((error: unknown) => exchange.fail(HostlerError.from(error)));
+  let only: unknown;
+  for await (const reply of replies(exchange, method)) only = reply;
+  return only;
+}
+
+function drained(sink: ClientRequest): Promise<void> {
+  return new Promise((resolve) => {
+    const done = (): void => {
+      sink.off("drain", done).off("close", done);
+      resolve();
+    };
+    sink.on("drain", done).on("close", done);
+  });
+}
+
+async function* replies(exchange: Exchange, method: DescMethod): AsyncGenerator<unknown> {
+  try {
+    let ending: { error?: unknown } | undefined;
+    for await (const { flags, body } of envelopes(await exchange.response())) {
+      if (flags & END_OF_STREAM) ending = parseJson(body) ?? {};
+      else yield fromBinary(method.output, body);
+    }
+    if (!ending) throw new HostlerError("agent_unreachable", "the agent's reply was cut short; sandboxes keep running");
+    if (ending.error) throw errorFromWire(ending.error);
+  } catch (error) {
+    throw exchange.explain(error);
+  } finally {
+    exchange.close();
+  }
+}
+
+async function* envelopes(chunks: AsyncIterable<Buffer>): AsyncGenerator<{ flags: number; body: Buffer }> {
+  const header = Buffer.alloc(ENVELOPE_BYTES);
+  let [target, filled] = [header, 0];
+  for await (const chunk of chunks) {
+    for (let at = 0; at < chunk.length || filled === target.length; ) {
+      const copied = chunk.copy(target, filled, at);
+      [at, filled] = [at + copied, filled + copied];
+      if (filled < target.length) break;
+      if (target !== header) yield { flags: header.readUInt8(0), body: target };
+      [target, filled] = [target === header ? Buffer.allocUnsafe(bounded(header.readUInt32BE(1))) : header, 0];
+    }
+  }
+}
+
+function bounded(bytes: number): number {
+  if (bytes <= MOST_BYTES) return bytes;
+  throw new HostlerError("limit_exceeded", "the reply is larger than any that an agent sends; check the URL");
+}
+
+function bodyOf(response: IncomingMessage): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    const chunks: Buffer[] = [];
+    let bytes = 0;
+    response.on("error", reject).on("end", () => resolve(Buffer.concat(chunks)));
+    response.on("data", (chunk: Buffer) => {
+      chunks.push(chunk);
+      bytes += chunk.length;
+      try {
+        bounded(bytes);
+      } catch (error) {
+        response.destroy(error as Error);
+      }
+    });
+  });
+}
+
+function parseJson(bytes: Buffer): object | undefined {
+  try {
+    return JSON.parse(bytes.toString());
+  } catch {
+    return undefined;
+  }
+}
