@@ -5,7 +5,7 @@ import type { GuestChannel } from "./channel.js";
 import { assignments, call, GuestCommands } from "./commands.js";
 import { GuestFiles } from "./files.js";
 
-const REHEARSALS = 3;
+const REHEARSALS = 12;
 /** Nothing of the image's may run before the sandbox has its limits. */
 const HARMLESS = { cmd: "ld.so", args: ["--version"], env: { PATH: `/absent:${RUNTIME_MOUNT}/lib` } };
 

@@ -1,6 +1,6 @@
 import { closeSync, openSync } from "node:fs";
 import { createServer } from "node:net";
-import { CAP_SYS_ADMIN, dropCapability, withholdCapability } from "../linux/credentials.js";
+import { CAP_SYS_ADMIN, CAP_SYS_MODULE, dropCapability, withholdCapability } from "../linux/credentials.js";
 import { syncFilesystem } from "../linux/descriptors.js";
 import { setHostname } from "../linux/system.js";
 import { LISTENER_FD } from "../wire/guest-boot.js";
@@ -17,7 +17,8 @@ export function containerMachine(): GuestMachine {
       if (!identity || named) return;
       named = identity.hostname !== "";
       setHostname(identity.hostname);
-      if (named) dropCapability(CAP_SYS_ADMIN);
+      // A rehearsal drops one that we never had.
+      dropCapability(named ? CAP_SYS_ADMIN : CAP_SYS_MODULE);
     },
     // The clock is the host's own.
     syncClock: () => {},

@@ -9,6 +9,7 @@ const capset = syscall("capset", { x64: 126, arm64: 91 }, "void *, void *");
 
 const PR_CAPBSET_DROP = 24;
 const CAPABILITY_VERSION_3 = 0x20080522;
+export const CAP_SYS_MODULE = 16;
 export const CAP_SYS_ADMIN = 21;
 
 export interface Credentials {

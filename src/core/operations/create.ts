@@ -9,7 +9,7 @@ import type { Blank } from "../pool.js";
 import { checkRequest, completeLimits, isHostPath, type SandboxRequest, type SandboxSpec, volumesOf } from "../spec.js";
 import { noSuchTemplate, type Template } from "../template.js";
 import { guestSettings, type Tether, type Workload, type WorkloadRecord } from "../workload.js";
-import { obtainImage } from "./images.js";
+import { obtainImage, type Watched } from "./images.js";
 import { hold } from "./tether.js";
 
 export interface CreateOptions {
@@ -59,13 +59,20 @@ export async function create(
     });
     for (const { source } of volumesOf(spec)) if (!core.volumes.find(source)) core.volumes.create(source);
 
-    const blank = await claim(core, id, spec, origin, { stock: !from, progress, signal });
+    const meanwhile = (blank: Blank): Promise<void> => hold(core, workload, blank);
+    const blank = await claim(core, id, spec, origin, { stock: !from, progress, signal, meanwhile });
     workload.record.machine = blank.key;
-    await hold(core, workload, blank);
     core.registry.update(workload, { status: "running", ...factsOf(blank) });
     announce("sandbox.created", id);
     return workload;
   });
+}
+
+interface ClaimOptions extends Watched {
+  /** Whether more like it should be kept ready. */
+  stock: boolean;
+  /** Work to do while the guest does its part. */
+  meanwhile?(blank: Blank): Promise<void>;
 }
 
 /** Gets a machine for `spec`, and tells its guest who it is. */
@@ -74,7 +81,7 @@ export async function claim(
   id: string,
   spec: SandboxSpec,
   origin: Origin,
-  { stock, progress, signal }: { stock: boolean; progress: Progress; signal: AbortSignal },
+  { stock, progress, signal, meanwhile }: ClaimOptions,
 ): Promise<Blank> {
   const driver = driverNamed(core, spec.driver);
   const mounts: Plan["mounts"] = spec.mounts.map((mount) =>
@@ -85,10 +92,13 @@ export async function claim(
   const blank = await core.pool.take(driver, { origin, limits: spec.limits, mounts }, stock, progress, signal);
   try {
     if (blank.machine.ownsClock) blank.guest.syncClock();
+    const configured = blank.guest.configure(guestSettings(id, spec, true), signal);
+    // Frames leave at the end of the tick.
+    const sent = new Promise((resolve) => process.nextTick(resolve));
     const steps = await Promise.allSettled([
-      blank.guest.configure(guestSettings(id, spec, true), signal),
-      // After the request has left, so that the guest works while we do.
-      new Promise((resolve) => process.nextTick(resolve)).then(() => blank.machine.limit(spec.limits)),
+      configured,
+      sent.then(() => blank.machine.limit(spec.limits)),
+      sent.then(() => meanwhile?.(blank)),
     ]);
     for (const step of steps) if (step.status === "rejected") throw step.reason;
     return blank;

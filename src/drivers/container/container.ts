@@ -1,6 +1,7 @@
 import { closeSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
+import { isDeepStrictEqual } from "node:util";
 import type { Limits, Machine, Plan, Usage } from "../../core/driver.js";
 import type { Runtime } from "../../images/runtime.js";
 import { Cgroup } from "../../linux/cgroup.js";
@@ -102,6 +103,7 @@ export class Container implements Machine {
     Object.assign(this.record, { cgroup: cgroup.paths, boot: bootId(), device: disk.filesystem?.device });
     this.#save();
     cgroup.create();
+    this.#limitCgroup(this.record.limits);
     const pid = await this.#launch(oci, disk, signal);
     this.record.init = identify(pid);
     this.#save();
@@ -114,10 +116,9 @@ export class Container implements Machine {
   }
 
   async limit(limits: Limits): Promise<void> {
-    const { cpus, memoryMb, diskMb, processes } = limits;
-    this.#cgroup.limit({ cpus, memoryBytes: memoryMb * MiB, processes: processes + GUEST_THREADS });
-    await this.#disk?.limit(diskMb);
-    if (JSON.stringify(limits) === JSON.stringify(this.record.limits)) return;
+    if (isDeepStrictEqual(limits, this.record.limits)) return;
+    this.#limitCgroup(limits);
+    await this.#disk?.limit(limits.diskMb);
     this.record.limits = limits;
     this.#save();
   }
@@ -166,6 +167,10 @@ export class Container implements Machine {
   async destroy(): Promise<void> {
     await this.#disk?.abandon();
     await this.stop();
+  }
+
+  #limitCgroup({ cpus, memoryMb, processes }: Limits): void {
+    this.#cgroup.limit({ cpus, memoryBytes: memoryMb * MiB, processes: processes + GUEST_THREADS });
   }
 
   #causeOfDeath(): string | undefined {

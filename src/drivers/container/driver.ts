@@ -120,7 +120,6 @@ export class ContainerDriver implements Driver {
       else {
         await container.stop();
         await container.boot(await this.#ociRuntime(), this.#cgroupFor(key), signal);
-        await container.limit(container.record.limits);
       }
       container.setPaused(false);
       await container.setFrozen(false);
