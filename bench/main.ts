@@ -3,15 +3,17 @@ import { spawn } from "node:child_process";
 import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { availableParallelism, cpus, release, tmpdir, totalmem } from "node:os";
 import { join } from "node:path";
+import { fetchKernel } from "../scripts/fixtures.js";
 import { becomeRoot, requirePackages, runIsolated, SANDBOX_PACKAGES } from "../scripts/workbench.js";
 import { GiB } from "../src/wire/limits.js";
 import * as containers from "./containers.js";
 import { Docker } from "./docker.js";
 import { markdown, type Row } from "./measure.js";
 import { BenchAgent, DOCKER_IMAGE, type Rig, type Suite } from "./rig.js";
+import * as vms from "./vms.js";
 
 const DOCUMENT = "docs/performance.md";
-const suites: Record<string, Suite> = { ...containers };
+const suites: Record<string, Suite> = { ...containers, ...vms };
 
 /** Gives Docker the very files of our `minimal` image. */
 async function shareImage(rig: Rig): Promise<void> {
@@ -59,5 +61,6 @@ if (first === "--isolated") {
   if (unknown) throw new Error(`there is no suite "${unknown}"; choose from ${Object.keys(suites).join(", ")}`);
   becomeRoot();
   await requirePackages(SANDBOX_PACKAGES);
+  fetchKernel();
   runIsolated(process.execPath, ...process.execArgv, process.argv[1] ?? "", "--isolated", ...process.argv.slice(2));
 }

@@ -3,6 +3,7 @@ import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
+import { kernelSettings } from "../scripts/fixtures.js";
 import { identify, isAlive } from "../src/linux/processes.js";
 import type * as Sdk from "../src/sdk/index.js";
 import { until } from "../src/wire/deadline.js";
@@ -35,11 +36,13 @@ export class BenchAgent implements AsyncDisposable {
     { folder }: Rig,
     name: string,
     private readonly pool: number,
-    settings = "",
   ) {
     this.home = join(folder, `home-${name}`);
     mkdirSync(this.home);
-    writeFileSync(join(this.home, "hostler.toml"), `[sandbox]\npool = ${pool}\nmemory_overcommit = 100\n${settings}`);
+    writeFileSync(
+      join(this.home, "hostler.toml"),
+      `[sandbox]\npool = ${pool}\nmemory_overcommit = 100\n${kernelSettings()}`,
+    );
     this.hostler = new Hostler({ home: this.home });
   }
 

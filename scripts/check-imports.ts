@@ -16,7 +16,7 @@ const allowed: Record<string, string[]> = {
   images: [...FOUNDATION, "storage", "core"],
   network: [...FOUNDATION, "core"],
   host: [...FOUNDATION, "storage", "core", "images"],
-  drivers: [...FOUNDATION, "core", ...CAPABILITIES],
+  drivers: [...FOUNDATION, "channel", "core", ...CAPABILITIES],
   doors: [...FOUNDATION, "channel", "storage", "core"],
   agent: [...FOUNDATION, "core", "drivers", "doors", ...CAPABILITIES],
   sdk: FOUNDATION,

@@ -1,9 +1,21 @@
 // `npm test`: sets up, checks and tests. Arguments go to vitest, and skip the checks.
+import { fetchDebian, fetchKernel } from "./fixtures.js";
 import { becomeRoot, requirePackages, run, runIsolated, SANDBOX_PACKAGES } from "./workbench.js";
 
 const filters = process.argv.slice(2);
 
 becomeRoot();
-await requirePackages({ ...SANDBOX_PACKAGES, newuidmap: "uidmap", tmux: "tmux", openssl: "openssl", curl: "curl" });
+await requirePackages({
+  ...SANDBOX_PACKAGES,
+  newuidmap: "uidmap",
+  tmux: "tmux",
+  openssl: "openssl",
+  curl: "curl",
+  zstd: "zstd",
+  mmdebstrap: "mmdebstrap",
+  "docker-registry": "docker-registry",
+});
+fetchKernel();
+fetchDebian();
 if (filters.length === 0) run("npm", "run", "--silent", "check");
 runIsolated("node_modules/.bin/vitest", "run", ...filters);

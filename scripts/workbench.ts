@@ -45,5 +45,8 @@ export const SANDBOX_PACKAGES = {
   ip: "iproute2",
   skopeo: "skopeo",
   umoci: "umoci",
+  "qemu-system-x86_64": "qemu-system-x86",
+  "qemu-img": "qemu-utils",
+  "mkfs.erofs": "erofs-utils",
   dockerd: "docker.io",
 };

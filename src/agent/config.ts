@@ -46,6 +46,13 @@ function schemaFor(folder: string) {
         guest_node: program.optional(),
       })
       .prefault({}),
+    vm: z
+      .strictObject({
+        kernel: path.optional(),
+        modules: path.optional(),
+        kvm: z.boolean("must be true or false").default(true),
+      })
+      .prefault({}),
     images: z.strictObject({ insecure_registries: z.array(text, "must be a list").default([]) }).prefault({}),
   });
 }

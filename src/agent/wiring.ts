@@ -7,6 +7,7 @@ import type { Check } from "../core/driver.js";
 import type { Log } from "../core/log.js";
 import type { Store } from "../core/store.js";
 import { ContainerDriver } from "../drivers/container/driver.js";
+import { VmDriver } from "../drivers/vm/driver.js";
 import { diagnose } from "../host/diagnose.js";
 import { Images } from "../images/images.js";
 import { Runtimes } from "../images/runtime.js";
@@ -18,7 +19,7 @@ import type { Config } from "./config.js";
 
 export function wire(
   home: string,
-  { sandbox, images }: Config,
+  { sandbox, images, vm }: Config,
   { store, ids, log }: { store: Store; ids: UserNamespace; log: Log },
 ): CoreOptions & { diagnose(): Promise<Check[]> } {
   const assets = new Assets(join(home, "assets"), ids);
@@ -30,6 +31,7 @@ export function wire(
   const shared = { assets, runtimes, ids, cgroupBase: findCgroupBase() };
   const drivers = [
     new ContainerDriver({ ...shared, directory: join(home, "machines/container"), ociRuntime: sandbox.oci_runtime }),
+    new VmDriver({ ...shared, ...vm, directory: join(home, "machines/vm") }),
   ];
   const policy = { maxSandboxes: sandbox.max_count, memoryOvercommit: sandbox.memory_overcommit };
   const capacity = new Capacity(policy, measureHost(home));

@@ -64,6 +64,18 @@ export class Guest {
     await call(this.channel, "hostler.flush", {}, signal);
   }
 
+  /** Brings the guest to rest: its disk written and, in a VM, its commands stopped until `thaw`. */
+  async quiesce(signal?: AbortSignal): Promise<void> {
+    await call(this.channel, "hostler.flush", { freeze: true }, signal);
+  }
+
+  /** Lets a VM's commands go on, with the right time. */
+  thaw(): void {
+    if (!this.channel.isOpen) return;
+    this.syncClock();
+    this.channel.notify("hostler.thaw", {});
+  }
+
   syncClock(): void {
     this.channel.notify("core.clock.sync", { unix_time_nanos: BigInt(Date.now()) * 1_000_000n });
   }

@@ -13,7 +13,7 @@ const MOST_UNCONSUMED_BYTES = 4 * MiB;
 const MOST_UNSENT_BYTES = 128 * MiB;
 const PROBE_MS = 1000;
 /** These are the agent's to send: they concern the whole guest, or the credit that the relay keeps for its clients. */
-const RESERVED = /^(hostler\.(hello|credit|configure)|core\.(init\.ack|clock\.sync|relay\..*))$/;
+const RESERVED = /^(hostler\.(hello|credit|configure|flush|thaw)|core\.(init\.ack|clock\.sync|relay\..*))$/;
 
 export interface RelayListener {
   /** A stream has opened. Returns what to call when it has ended. */

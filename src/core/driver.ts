@@ -42,8 +42,8 @@ export interface Machine {
   readonly metadata: Record<string, string>;
   /** What the user should know, such as a limit that cannot be enforced here. */
   readonly warnings: string[];
-  /** Whether the guest keeps its own time, and so needs ours. */
-  readonly ownsClock: boolean;
+  /** Whether the guest has its own kernel, and with it a clock that needs ours and a cache that needs flushing. */
+  readonly ownsKernel: boolean;
   /** A new link to the guest agent. Any earlier one dies. */
   connect(signal?: AbortSignal): Promise<Duplex>;
   /** Narrows the limits of the plan to those of the sandbox. */
@@ -70,8 +70,8 @@ export interface Pausing {
 export interface Snapshots {
   /** Whether `capture` can hold processes as well as files. */
   readonly keepsMemory: boolean;
-  /** Saves a machine as something to start others from, and leaves it as it was. */
-  capture(key: string, options: { memory: boolean }, signal: AbortSignal): Promise<Origin>;
+  /** Saves a machine as something to start others from, and leaves it as it was. `added` names the new assets. */
+  capture(key: string, options: { memory: boolean }, signal: AbortSignal): Promise<{ origin: Origin; added: string[] }>;
 }
 
 /**

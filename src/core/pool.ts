@@ -28,7 +28,7 @@ interface Shelf {
 
 export async function connectGuest(machine: Machine, signal?: AbortSignal): Promise<Guest> {
   const guest = new Guest(await GuestChannel.open(await machine.connect(signal), signal));
-  if (machine.ownsClock) guest.syncClock();
+  if (machine.ownsKernel) guest.syncClock();
   return guest;
 }
 

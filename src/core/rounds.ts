@@ -50,7 +50,7 @@ export function startRounds(core: Core): () => void {
 function visit(core: Core, workload: Workload, tether: Tether, clock: number, now: number, syncClock: boolean): void {
   try {
     workload.metrics.record(tether.machine.measure(), workload.record.spec.limits.cpus, clock, now);
-    if (syncClock && tether.machine.ownsClock) tether.guest.syncClock();
+    if (syncClock && tether.machine.ownsKernel) tether.guest.syncClock();
   } catch (err) {
     core.log.debug({ err, subject: workload.id }, "could not measure a workload");
   }

@@ -76,7 +76,7 @@ export class GuestAgent {
     else if (type === "hostler.process.attach") this.#children.attach(payload, stream);
     else if (type === "hostler.process.list") stream.send("hostler.reply", { processes: this.#children.list() });
     else if (type === "hostler.configure") reply(this.#configure(payload));
-    else if (type === "hostler.flush") reply(this.machine.flush());
+    else if (type === "hostler.flush") reply(this.#flush(payload.freeze));
   }
 
   #heed({ type, payload }: Message): void {
@@ -84,6 +84,7 @@ export class GuestAgent {
       this.#ready = readyPayload();
       this.#connection?.send(0, "core.ready", this.#ready);
     } else if (type === "core.clock.sync") this.machine.syncClock(BigInt(payload.unix_time_nanos));
+    else if (type === "hostler.thaw") this.machine.thaw?.();
     else if (type === "core.relay.client.disconnected") {
       this.#release((id) => id >= payload.id_start && id < payload.id_end_exclusive);
     } else if (type === "core.shutdown" && !this.#stopping) {
@@ -105,11 +106,18 @@ export class GuestAgent {
     if (identity) writeIdentity(identity.hostname, identity.entropy);
     for (const { target, read_only } of volumes) {
       // A new volume belongs to its first user.
-      if (!read_only && (await readdir(target)).length === 0) await handOver(target, account);
+      if (!read_only && (await readdir(target)).every((name) => name === "lost+found")) await handOver(target, account);
     }
     if (workdir) await makeDirectory(workdir, account);
     Object.assign(this.#defaults, { user: user || "0", workdir: workdir || undefined, env });
-    this.#claimed ||= identity?.hostname !== "";
+    if (identity?.hostname === "") return;
+    this.#claimed = true;
+    this.machine.thaw?.();
+  }
+
+  async #flush(freeze: boolean): Promise<void> {
+    if (freeze) await this.machine.freeze?.();
+    await this.machine.flush();
   }
 
   #release(matches: (streamId: number) => boolean): void {

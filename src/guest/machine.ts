@@ -11,5 +11,8 @@ export interface GuestMachine {
   configure(settings: Payload<"hostler.configure">): Promise<void>;
   syncClock(unixNanos: bigint): void;
   flush(): Promise<void>;
+  /** For a machine whose commands the host cannot stop from outside. */
+  freeze?(): Promise<void>;
+  thaw?(): void;
   halt(): Promise<void>;
 }

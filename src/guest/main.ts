@@ -7,6 +7,7 @@ import { containerMachine } from "./container.js";
 import { Pressure } from "./exec/pressure.js";
 import { runTrampoline, TRAMPOLINE_ARGUMENT } from "./exec/rlimits.js";
 import { GuestAgent } from "./guest-agent.js";
+import { vmMachine } from "./vm.js";
 
 const argument = process.argv[2] ?? "";
 if (argument === TRAMPOLINE_ARGUMENT) runTrampoline();
@@ -24,7 +25,7 @@ for (const signal of ["SIGINT", "SIGTERM", "SIGUSR1"]) process.on(signal, () => 
 // Starts the thread pool now. At the process limit it could not start, and libuv would abort.
 access("/", () => {});
 
-new GuestAgent(containerMachine(), new Pressure(boot)).start();
+new GuestAgent(boot.machine === "vm" ? vmMachine() : containerMachine(), new Pressure(boot)).start();
 
 // From here on, a fault in serving one request must not take every process in the sandbox with it.
 process.on("uncaughtException", (error) => {

@@ -66,13 +66,7 @@ export class BuiltInImages {
   async #minimal(): Promise<Image> {
     const busybox = locate("busybox", "the minimal image");
     const layer = await this.#layer(["minimal", fileStamp(busybox)], "/bin/sh", async (root) => {
-      const { loader, libraries } = await sharedLibraries([busybox]);
-      for (const library of loader ? [loader, ...libraries] : []) await place(library, join(root, library));
-      await place(busybox, join(root, "bin/busybox"));
-      const applets = await runTool([busybox, "--list"], { purpose: "list busybox's commands" });
-      for (const applet of applets.split("\n")) {
-        if (applet && applet !== "busybox") await symlink("busybox", join(root, "bin", applet));
-      }
+      await placeBusybox(busybox, root);
       await mkdir(join(root, "usr/local/bin"), { recursive: true });
       await symlink("../bin", join(root, "usr/bin"));
       await symlink("bin", join(root, "sbin"));
@@ -111,6 +105,17 @@ export class BuiltInImages {
       await runTool(["chown", "-hR", `${uid}:${gid}`, root], { purpose: "hand an image to its root user" });
       await this.ids.give(join(root, "home/user"), USER_ID);
     });
+  }
+}
+
+/** Puts busybox and a link for each of its commands in `root`'s /bin, with its libraries if it is not static. */
+export async function placeBusybox(busybox: string, root: string): Promise<void> {
+  const { loader, libraries } = await sharedLibraries([busybox]);
+  for (const library of loader ? [loader, ...libraries] : []) await place(library, join(root, library));
+  await place(busybox, join(root, "bin/busybox"));
+  const applets = await runTool([busybox, "--list"], { purpose: "list busybox's commands" });
+  for (const applet of applets.split("\n")) {
+    if (applet && applet !== "busybox") await symlink("busybox", join(root, "bin", applet));
   }
 }
 

@@ -24,6 +24,13 @@ export function setNonBlocking(fd: number): void {
   fcntl(fd, F_SETFL, constants.O_NONBLOCK);
 }
 
+/** Asks for SIGIO whenever something happens on `fd`. It stays non-blocking. */
+export function signalOnActivity(fd: number): void {
+  const [F_SETOWN, O_ASYNC] = [8, 0o20000];
+  fcntl(fd, F_SETOWN, process.pid);
+  fcntl(fd, F_SETFL, constants.O_NONBLOCK | O_ASYNC);
+}
+
 export function keepAcrossExec(fd: number): void {
   fcntl(fd, F_SETFD, 0);
 }

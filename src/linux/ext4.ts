@@ -1,9 +1,6 @@
 import { hasCode } from "../wire/errors.js";
 import { runTool } from "./tool.js";
 
-/** Inode tables of a sparse image read as zeros already. */
-export const EXT4_MOUNT_FLAGS = ["noinit_itable"];
-
 /**
  * Formats a sparse file in a few milliseconds, by writing as little as can be. Without a journal it needs `checkExt4`
  * after a power cut.

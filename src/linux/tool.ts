@@ -12,6 +12,9 @@ export interface ToolOptions {
   cwd?: string;
   /** Added to our own environment. */
   env?: Record<string, string>;
+  /** Leaves our own environment out, for a tool that a guest might take over. */
+  cleanEnvironment?: boolean;
+  user?: { uid: number; gid: number } | undefined;
   /** One minute unless given. */
   timeoutMs?: number;
   signal?: AbortSignal | undefined;
@@ -32,8 +35,8 @@ export function locate(name: string, purpose: string): string {
 /** Starts a program in a session of its own, so that a Ctrl-C meant for us does not reach it. */
 export function startTool(argv: readonly string[], stdio: StdioOptions, options: ToolOptions): ChildProcess {
   const [name = "", ...args] = argv;
-  const env = { ...process.env, LC_ALL: "C", ...options.env };
-  return spawn(locate(name, options.purpose), args, { cwd: options.cwd, env, stdio, detached: true });
+  const env = { ...(options.cleanEnvironment ? { PATH: process.env.PATH } : process.env), LC_ALL: "C", ...options.env };
+  return spawn(locate(name, options.purpose), args, { cwd: options.cwd, env, stdio, detached: true, ...options.user });
 }
 
 /** Keeps the end of what a stream says. */

@@ -1,5 +1,5 @@
 import { createHash, randomBytes } from "node:crypto";
-import { closeSync, existsSync, mkdirSync, openSync, readdirSync, renameSync } from "node:fs";
+import { closeSync, existsSync, mkdirSync, openSync, readdirSync, renameSync, statSync, utimesSync } from "node:fs";
 import { join } from "node:path";
 import { syncFilesystem } from "../linux/descriptors.js";
 import { RecordFile, syncPath } from "../linux/durable.js";
@@ -8,11 +8,12 @@ import type { UserNamespace } from "../linux/user-namespace.js";
 const FORMAT = 1;
 /** Marks a directory that is being built or removed. */
 const TRANSIENT = "tmp-";
+const UNUSED_CACHE_MS = 30 * 86_400_000;
 
 export interface AssetLinks {
   /** Assets that this one cannot be used without. */
   needs?: string[];
-  /** This one can be made again, and is worth keeping for as long as all of these are kept. */
+  /** This one can be made again, and is worth keeping while all of these are kept and it is being asked for. */
   cacheOf?: string[];
 }
 
@@ -77,6 +78,7 @@ export class Assets {
         await ours;
       }
     }
+    if (links.cacheOf) utimesSync(this.path(id), new Date(), new Date());
     return id;
   }
 
@@ -100,7 +102,7 @@ export class Assets {
     for (let before = -1; before !== kept.size; ) {
       before = kept.size;
       for (const [id, { needs = [], cacheOf = [] }] of links) {
-        if (cacheOf.length > 0 && cacheOf.every((source) => kept.has(source))) kept.add(id);
+        if (cacheOf.length > 0 && cacheOf.every((source) => kept.has(source)) && this.#usedLately(id)) kept.add(id);
         if (kept.has(id)) for (const needed of needs) kept.add(needed);
       }
     }
@@ -120,6 +122,10 @@ export class Assets {
   async size(id: string): Promise<number> {
     const usage = await this.ids.runAsOwner(["du", "-sB1", "--", this.path(id)], { purpose: "measure stored data" });
     return Number.parseInt(usage, 10);
+  }
+
+  #usedLately(id: string): boolean {
+    return Date.now() - statSync(this.path(id)).mtimeMs < UNUSED_CACHE_MS;
   }
 
   #record(id: string): RecordFile<AssetLinks> {

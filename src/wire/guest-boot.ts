@@ -16,3 +16,14 @@ export interface GuestBoot {
   /** The cgroup directory that limits processes, where one does. */
   processLimits?: string;
 }
+
+/** The guest agent's own threads, which the user's process limit should not have to cover. */
+export const GUEST_THREADS = 6;
+
+/** Inside a VM, the cgroup of the guest agent and all that it starts. */
+export const VM_CGROUP = "/sys/fs/cgroup/sandbox";
+
+/** How a VM tells its volumes' disks apart. */
+export function volumeSerial(index: number): string {
+  return `volume${index}`;
+}

@@ -14,7 +14,7 @@ export const limits = {
   listedEntries: 100_000,
   relayClients: 127,
   openHandles: 1024,
-  imageLayers: 120,
+  imageLayers: 100,
   forkCount: 100,
   vmVolumes: 4,
 } as const;

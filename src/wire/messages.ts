@@ -151,8 +151,12 @@ export const catalogue = {
   "hostler.process.gap": message("guest", 5, Flag.none, z.object({ bytes: count })),
   "hostler.process.list": message("host", 5, Flag.start, nothing),
   "hostler.configure": message("host", 5, Flag.start, configure),
-  /** Writes cached file data to disk. */
-  "hostler.flush": message("host", 5, Flag.start, nothing),
+  /**
+   * Writes cached file data to disk. With `freeze`, a VM first stops its commands, so that none of them runs between
+   * a restore and the clock and randomness that follow it. A claim or a thaw lets them go on.
+   */
+  "hostler.flush": message("host", 5, Flag.start, z.object({ freeze: orElse(flag, false) })),
+  "hostler.thaw": message("host", 5, Flag.none, nothing),
   /** Ends a `hostler.*` request. */
   "hostler.reply": message(
     "guest",

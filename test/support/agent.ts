@@ -7,7 +7,9 @@ import { join, resolve } from "node:path";
 import { createClient } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-node";
 import { Hostler } from "hostler";
+import Database from "libsql";
 import { afterAll, beforeAll, expect, onTestFinished } from "vitest";
+import { kernelSettings } from "../../scripts/fixtures.js";
 import { dialUnix } from "../../src/linux/socket-path.js";
 import { until } from "../../src/wire/deadline.js";
 import { HostAgentService } from "../../src/wire/gen/hostagent/v1/hostagent_pb.js";
@@ -57,7 +59,7 @@ export class TestAgent {
   }
 
   configure(config) {
-    writeFileSync(join(this.home, "hostler.toml"), config);
+    writeFileSync(join(this.home, "hostler.toml"), config.includes("[vm]") ? config : `${config}\n${kernelSettings()}`);
   }
 
   async start() {
@@ -121,11 +123,22 @@ export class TestAgent {
 
   /** The driver's own record of a sandbox's machine, with its folder as `path`. */
   machineOf(id) {
-    const read =
-      'const Database = require("libsql"); const [file, id] = process.argv.slice(1); console.log(new Database(file).prepare("SELECT document FROM workloads WHERE key = ?").get([id]).document)';
-    const { machine, spec } = JSON.parse(execFileSync(process.execPath, ["-e", read, join(this.home, "state.db"), id]));
+    const { machine, spec } = this.#rows("workloads").find((record) => record.id === id);
     const path = join(this.home, "machines", spec.driver, machine);
     return { path, ...JSON.parse(readFileSync(join(path, "machine.json"), "utf8")) };
+  }
+
+  /** Resolves when the journal shows that change under way. */
+  untilChanging(id, operation) {
+    const begun = () => this.#rows("journal").some((entry) => entry.subject === id && entry.operation === operation);
+    return expect.poll(begun, { interval: 2 }).toBe(true);
+  }
+
+  #rows(table) {
+    const database = new Database(join(this.home, "state.db"));
+    const rows = database.prepare(`SELECT document FROM ${table}`).all([]);
+    database.close();
+    return rows.map(({ document }) => JSON.parse(document));
   }
 
   assets(kind) {

@@ -21,6 +21,7 @@ export function unprivilegedAgent({ subordinateIds = true, ...options }) {
   const script = `set -e; cd "$1"
     mount --bind "$2" checkout; mount --bind passwd /etc/passwd; mount --bind subids /etc/subuid; mount --bind subids /etc/subgid
     shift 2; exec setpriv --reuid=${TESTER_ID} --regid=${TESTER_ID} --clear-groups "$@"`;
+  agent.configure(readFileSync(join(agent.home, "hostler.toml"), "utf8").replaceAll(process.cwd(), at("checkout")));
   agent.command = [
     "unshare",
     "--mount",

@@ -91,7 +91,7 @@ export async function claim(
   );
   const blank = await core.pool.take(driver, { origin, limits: spec.limits, mounts }, stock, progress, signal);
   try {
-    if (blank.machine.ownsClock) blank.guest.syncClock();
+    if (blank.machine.ownsKernel) blank.guest.syncClock();
     const configured = blank.guest.configure(guestSettings(id, spec, true), signal);
     // Frames leave at the end of the tick.
     const sent = new Promise((resolve) => process.nextTick(resolve));

@@ -3,7 +3,10 @@ import { join } from "node:path";
 import { HostlerError } from "../../wire/errors.js";
 import type { Caller } from "../gate.js";
 import { type Core, driverNamed } from "../parts.js";
+import { volumesOf } from "../spec.js";
 import { release } from "./tether.js";
+
+const LAST_FLUSH_MS = 30_000;
 
 /** Works in every state. Returns whether there was such a workload. */
 export async function destroy(core: Core, caller: Caller, id: string): Promise<boolean> {
@@ -21,6 +24,10 @@ export async function erase(core: Core, id: string): Promise<boolean> {
   const workload = core.registry.find(id);
   if (workload) {
     const { spec, machine } = workload.record;
+    // What a guest's own kernel has cached for a volume would go with it. One that is stuck cannot hold us up for long.
+    if (workload.tether?.machine.ownsKernel && volumesOf(spec).length > 0) {
+      await workload.tether.guest.quiesce(AbortSignal.timeout(LAST_FLUSH_MS)).catch(() => {});
+    }
     release(workload, new HostlerError("sandbox_not_found", `the sandbox "${id}" was destroyed`));
     if (machine) await driverNamed(core, spec.driver).destroy(machine);
   }

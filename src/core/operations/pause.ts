@@ -7,7 +7,7 @@ import { type Core, driverNamed } from "../parts.js";
 import { connectGuest } from "../pool.js";
 import { guestSettings, type Workload } from "../workload.js";
 import { admit, factsOf } from "./create.js";
-import { hold, notRunning, release } from "./tether.js";
+import { atRest, hold, notRunning, release } from "./tether.js";
 
 export const PROCESSES_GONE = "it was started again from its disk, so its files are back but its processes are gone";
 
@@ -67,10 +67,10 @@ function pausingOf(core: Core, { record }: Workload): Pausing {
 async function suspend(core: Core, workload: Workload, signal: AbortSignal, automatic: boolean): Promise<void> {
   const { id, machine, status, detail } = workload.record;
   if (!workload.tether) throw notRunning(id, status, detail);
-  // So that its disk is whole even if its memory can never be used again.
-  await workload.tether.guest.flush(signal);
-  await pausingOf(core, workload).pause(machine, signal);
-  release(workload, notRunning(id, "paused", ""));
+  await atRest(workload, signal, async () => {
+    await pausingOf(core, workload).pause(machine, signal);
+    release(workload, notRunning(id, "paused", ""));
+  });
   core.registry.update(workload, { status: "paused", detail: "", unreportedPause: automatic });
   core.store.sync();
 }
@@ -87,6 +87,7 @@ async function wake(core: Core, workload: Workload, options: ResumeOptions, { si
   if (!tether) {
     const { machine, processesKept } = await pausingOf(core, workload).resume(workload.record.machine, options, signal);
     tether = { machine, guest: await connectGuest(machine, signal) };
+    if (machine.ownsKernel) tether.guest.thaw();
     await hold(core, workload, tether);
     if (!processesKept) await tether.guest.configure(guestSettings(workload.id, before, true), signal);
     const detail = processesKept ? "" : PROCESSES_GONE;

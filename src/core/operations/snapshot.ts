@@ -9,7 +9,7 @@ import { noSuchTemplate, ownAsset, requireTemplateName, type Template } from "..
 import type { Workload } from "../workload.js";
 import { admit, claim, create, factsOf, limitsFrom, requireFit } from "./create.js";
 import { destroy, erase } from "./destroy.js";
-import { hold, release } from "./tether.js";
+import { atRest, hold, release } from "./tether.js";
 
 export interface SnapshotOptions {
   /** Generated when empty. */
@@ -61,11 +61,10 @@ export async function capture(
   // Saved memory would believe that it still has the volumes mounted.
   const alive = status === "running" || status === "paused";
   const memory = snapshots.keepsMemory && alive && !diskOnly && volumesOf(spec).length === 0;
-  if (snapshots.keepsMemory) await workload.tether?.guest.flush(signal);
-  const origin = await snapshots.capture(machine, { memory }, signal);
-  if (workload.tether?.machine.ownsClock && workload.tether.guest.channel.isOpen) workload.tether.guest.syncClock();
+  const { origin, added } = await atRest(workload, signal, () => snapshots.capture(machine, { memory }, signal));
   workload.activity.touch();
-  const sizeBytes = await core.assets.size(ownAsset(origin) ?? "");
+  const sizes = await Promise.all(added.map((asset) => core.assets.size(asset)));
+  const sizeBytes = sizes.reduce((sum, size) => sum + size, 0);
   const { driver, limits, user, workdir, env } = spec;
   return { name, driver, origin, memory, limits, user, workdir, env, sizeBytes, createdAt: Date.now(), sandbox: id };
 }
@@ -121,7 +120,7 @@ export function rollback(core: Core, caller: Caller, id: string, name: string): 
 
     const reason = new HostlerError("sandbox_not_running", `the sandbox "${id}" was rolled back to "${name}"`);
     if (!driver.sharesVolumes && volumesOf(spec).length > 0) {
-      await workload.tether?.guest.flush(signal);
+      await workload.tether?.guest.quiesce(signal);
       await workload.tether?.machine.stop();
     }
     const blank = await claim(core, id, spec, origin, { stock: false, progress: () => {}, signal });

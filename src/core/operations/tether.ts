@@ -50,6 +50,17 @@ export function release(workload: Workload, reason: HostlerError): void {
   tether?.guest.channel.close(reason);
 }
 
+/** Runs `work` with the guest's kernel at rest, where that is not the host's own. */
+export async function atRest<T>({ tether }: Workload, signal: AbortSignal, work: () => Promise<T>): Promise<T> {
+  if (!tether?.machine.ownsKernel) return work();
+  try {
+    await tether.guest.quiesce(signal);
+    return await work();
+  } finally {
+    tether.guest.thaw();
+  }
+}
+
 /** Brings our record and our tether into line with what the driver finds. It is safe at any time. */
 export async function reconcile(
   core: Core,
@@ -82,6 +93,7 @@ async function rejoin(
     mark(core, workload, "error", detail, announce);
   });
   if (!guest) return;
+  if (machine.ownsKernel) guest.thaw();
   await hold(core, workload, { machine, guest }, returning);
   if (workload.record.status !== "running") core.registry.update(workload, { status: "running", detail: "" });
 }

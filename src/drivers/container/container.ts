@@ -1,4 +1,4 @@
-import { closeSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { closeSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import { isDeepStrictEqual } from "node:util";
@@ -6,25 +6,23 @@ import type { Limits, Machine, Plan, Usage } from "../../core/driver.js";
 import type { Runtime } from "../../images/runtime.js";
 import { Cgroup } from "../../linux/cgroup.js";
 import type { CgroupPaths } from "../../linux/cgroup-layout.js";
-import { RecordFile } from "../../linux/durable.js";
+import type { RecordFile } from "../../linux/durable.js";
 import { bareListener } from "../../linux/listener.js";
+import { measureProcesses, setTreeStopped } from "../../linux/process-tree.js";
 import { bootId, identify, isAlive, killAndWait, type ProcessIdentity } from "../../linux/processes.js";
 import { connectUnix } from "../../linux/socket-path.js";
 import { awaitTool, startTool, tailOf, toolFailure } from "../../linux/tool.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
 import type { Assets } from "../../storage/assets.js";
 import { volumeFolder } from "../../storage/volumes.js";
-import { RUNTIME_MOUNT } from "../../wire/guest-boot.js";
+import { GUEST_THREADS, RUNTIME_MOUNT } from "../../wire/guest-boot.js";
 import { MiB } from "../../wire/limits.js";
 import { type Disk, folderDisk, ImageDisk, layOut } from "./disk.js";
 import { ociConfig } from "./oci-config.js";
 import type { OciRuntime } from "./oci-runtime.js";
 import type { Stage } from "./stage.js";
-import { measureTree, setTreeStopped } from "./unconfined.js";
 
-const FORMAT = 1;
-/** The guest agent's own threads, which the user's process limit should not have to cover. */
-const GUEST_THREADS = 6;
+export const RECORD_FORMAT = 1;
 
 export interface ContainerRecord {
   plan: Plan;
@@ -48,13 +46,9 @@ export interface ContainerTools {
   runtimeState: string;
 }
 
-export function recordFile(directory: string): RecordFile<ContainerRecord> {
-  return new RecordFile(join(directory, "machine.json"), FORMAT);
-}
-
 /** One container: its directory, disk, cgroup and init process, any of which may be missing. */
 export class Container implements Machine {
-  readonly ownsClock = false;
+  readonly ownsKernel = false;
   #cgroup: Cgroup;
   #disk: Disk | undefined;
   #stderr = (): string => "";
@@ -63,6 +57,7 @@ export class Container implements Machine {
     private readonly key: string,
     private readonly directory: string,
     readonly record: ContainerRecord,
+    private readonly file: RecordFile<ContainerRecord>,
     private readonly tools: ContainerTools,
   ) {
     this.#cgroup = new Cgroup(record.cgroup);
@@ -81,8 +76,6 @@ export class Container implements Machine {
   }
 
   async createDisk(limited: boolean): Promise<void> {
-    mkdirSync(this.directory, { recursive: true, mode: 0o711 });
-    this.#save();
     const { diskMb } = this.record.plan.limits;
     this.#disk = limited ? await ImageDisk.create(this.directory, diskMb) : folderDisk(this.directory);
     await layOut(this.#disk, this.tools.ids);
@@ -124,12 +117,7 @@ export class Container implements Machine {
   }
 
   measure(): Usage {
-    const cgroup = this.#cgroup;
-    const counted = cgroup.has("memory") && cgroup.has("cpuacct");
-    const usage = counted
-      ? { cpuSeconds: cgroup.cpuSeconds(), memoryBytes: cgroup.memoryBytes() }
-      : this.record.init && measureTree(this.record.init.pid);
-    return { ...usage, diskBytes: this.#disk?.usedBytes() };
+    return { ...measureProcesses(this.#cgroup, this.record.init?.pid), diskBytes: this.#disk?.usedBytes() };
   }
 
   async setFrozen(frozen: boolean): Promise<void> {
@@ -218,6 +206,6 @@ export class Container implements Machine {
   }
 
   #save(durable = false): void {
-    recordFile(this.directory).write(this.record, durable);
+    this.file.write(this.record, durable);
   }
 }

@@ -14,16 +14,15 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { syncFilesystem } from "../../linux/descriptors.js";
 import { syncPath } from "../../linux/durable.js";
-import { checkExt4, EXT4_MOUNT_FLAGS, formatExt4 } from "../../linux/ext4.js";
-import { ioctl, libc } from "../../linux/libc.js";
+import { checkExt4, formatExt4 } from "../../linux/ext4.js";
+import { abandonExt4, EXT4_MOUNT_FLAGS } from "../../linux/ext4-mount.js";
+import { libc } from "../../linux/libc.js";
 import { attachLoop, backingFile } from "../../linux/loop.js";
 import { openFilesystem } from "../../linux/mounts.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
 import { MiB } from "../../wire/limits.js";
 
 const fallocate = libc("int fallocate(int, int, long, long)");
-const SHUTDOWN_REQUEST = 0x8004587d;
-const SHUTDOWN_WITHOUT_FLUSH = 2;
 const IMAGE = "disk.ext4";
 /** Takes up the part of a pooled disk that its sandbox did not ask for. It is outside the overlay, and costs no space. */
 const BALLAST = "ballast";
@@ -136,7 +135,7 @@ export class ImageDisk implements Disk {
 
   async abandon(): Promise<void> {
     const fd = openSync(this.path, "r");
-    await ioctl.async(fd, SHUTDOWN_REQUEST, Int32Array.of(SHUTDOWN_WITHOUT_FLUSH)).finally(() => closeSync(fd));
+    await abandonExt4(fd).finally(() => closeSync(fd));
   }
 
   /** The last holder's close unmounts, which takes a while. */

@@ -1,8 +1,9 @@
-import { mkdirSync, readdirSync } from "node:fs";
+import { mkdirSync } from "node:fs";
 import { release } from "node:os";
 import { join } from "node:path";
 import type { Check, Driver, Found, Machine, Pausing, Plan, Snapshots } from "../../core/driver.js";
-import { assetsOf, type Origin, type Progress } from "../../core/image.js";
+import { assetsOf, type Progress } from "../../core/image.js";
+import { MachineFolders } from "../../core/machine-folders.js";
 import { DEFAULT_LIMITS } from "../../core/spec.js";
 import type { Runtimes } from "../../images/runtime.js";
 import { Cgroup } from "../../linux/cgroup.js";
@@ -13,7 +14,7 @@ import { type Assets, uniqueId } from "../../storage/assets.js";
 import { prepareVolumeFolder } from "../../storage/volumes.js";
 import { HostlerError } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
-import { Container, type ContainerTools, recordFile } from "./container.js";
+import { Container, type ContainerRecord, type ContainerTools, RECORD_FORMAT } from "./container.js";
 import { OciRuntime } from "./oci-runtime.js";
 import { canLimitDisks, probeContainers, requireContainerTools, shortcomings } from "./probe.js";
 import { privilegedStage, rootlessStage } from "./stage.js";
@@ -33,7 +34,7 @@ export class ContainerDriver implements Driver {
   readonly name = "container";
   readonly mountsHostPaths = true;
   readonly sharesVolumes = true;
-  readonly #containers = new Map<string, Container>();
+  readonly #containers: MachineFolders<ContainerRecord, Container>;
   readonly #tools: ContainerTools;
   #oci: OciRuntime | undefined;
 
@@ -41,6 +42,7 @@ export class ContainerDriver implements Driver {
     const { directory, assets, ids } = options;
     const stage = ids.privileged ? privilegedStage(ids) : rootlessStage(ids);
     this.#tools = { assets, ids, stage, runtimeState: join(directory, ".runtime") };
+    this.#containers = new MachineFolders(directory, RECORD_FORMAT, (...parts) => new Container(...parts, this.#tools));
     mkdirSync(this.#tools.runtimeState, { recursive: true, mode: 0o711 });
   }
 
@@ -73,15 +75,14 @@ export class ContainerDriver implements Driver {
       metadata: { kernel_version: release(), vmm_version: oci.version },
       warnings: shortcomings(ids, cgroupBase),
     };
-    const container = new Container(key, this.#directory(key), record, this.#tools);
-    this.#containers.set(key, container);
+    const container = this.#containers.add(key, record);
     await container.createDisk(canLimitDisks(ids));
     await container.boot(oci, cgroup, signal);
     return container;
   }
 
   async adopt(key: string): Promise<Found> {
-    const container = this.#find(key);
+    const container = this.#containers.find(key);
     if (container?.record.paused) return { is: "paused" };
     if (!container?.isAlive) return { is: "gone", cause: await container?.stop() };
     await container.openDisk();
@@ -91,30 +92,30 @@ export class ContainerDriver implements Driver {
   }
 
   async destroy(key: string): Promise<void> {
-    await this.#find(key)?.destroy();
-    await this.options.ids.remove(this.#directory(key));
-    this.#containers.delete(key);
+    await this.#containers.find(key)?.destroy();
+    await this.options.ids.remove(this.#containers.path(key));
+    this.#containers.forget(key);
   }
 
   keys(): string[] {
-    return readdirSync(this.options.directory).filter((name) => !name.startsWith("."));
+    return this.#containers.keys();
   }
 
   assetsInUse(): string[] {
-    const records = this.keys().flatMap((key) => this.#find(key)?.record ?? []);
+    const records = this.#containers.all().map(({ record }) => record);
     const standing = records.flatMap(({ plan, runtime }) => [runtime.id, ...assetsOf(plan.origin)]);
     return [...this.options.runtimes.inUse, ...standing];
   }
 
   readonly pausing: Pausing = {
     pause: async (key) => {
-      const container = this.#get(key);
+      const container = this.#containers.get(key);
       await container.setFrozen(true);
       await (await container.openDisk()).sync();
       container.setPaused(true);
     },
     resume: async (key, _hints, signal) => {
-      const container = this.#get(key);
+      const container = this.#containers.get(key);
       const processesKept = container.isAlive;
       if (processesKept) await container.openDisk();
       else {
@@ -129,9 +130,9 @@ export class ContainerDriver implements Driver {
 
   readonly snapshots: Snapshots = {
     keepsMemory: false,
-    capture: async (key, _options, signal): Promise<Origin> => {
+    capture: async (key, _options, signal) => {
       const { assets, ids } = this.options;
-      const container = this.#get(key);
+      const container = this.#containers.get(key);
       const { image } = container.record.plan.origin;
       if (image.layers.length >= limits.imageLayers) {
         const message = `this sandbox is ${limits.imageLayers} snapshots deep, which is the limit; start from an image`;
@@ -146,7 +147,7 @@ export class ContainerDriver implements Driver {
           .runAsOwner(copy, { purpose: "copy the sandbox's files", signal })
           .finally(() => container.setFrozen(container.record.paused));
       });
-      return { image: { ...image, layers: [layer, ...image.layers] } };
+      return { origin: { image: { ...image, layers: [layer, ...image.layers] } }, added: [layer] };
     },
   };
 
@@ -159,21 +160,5 @@ export class ContainerDriver implements Driver {
 
   #cgroupFor(key: string): Cgroup {
     return Cgroup.beneath(this.options.cgroupBase, `hostler-${key}`);
-  }
-
-  #directory(key: string): string {
-    return join(this.options.directory, key);
-  }
-
-  #find(key: string): Container | undefined {
-    const record = this.#containers.has(key) ? undefined : recordFile(this.#directory(key)).read();
-    if (record) this.#containers.set(key, new Container(key, this.#directory(key), record, this.#tools));
-    return this.#containers.get(key);
-  }
-
-  #get(key: string): Container {
-    const container = this.#find(key);
-    if (container) return container;
-    throw new HostlerError("sandbox_not_running", "the sandbox's files are gone; remove it");
   }
 }

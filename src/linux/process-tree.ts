@@ -1,9 +1,9 @@
-// Measuring and freezing a container that has no cgroup, by going through its processes one by one.
+// Measuring and freezing a workload that has no cgroup, by going through its processes one by one.
 import { readdirSync, readFileSync } from "node:fs";
-import type { Usage } from "../../core/driver.js";
-import { allProcesses, sendSignal, sessionTree } from "../../linux/processes.js";
-import { until } from "../../wire/deadline.js";
-import { unless } from "../../wire/errors.js";
+import { until } from "../wire/deadline.js";
+import { unless } from "../wire/errors.js";
+import type { Cgroup } from "./cgroup.js";
+import { allProcesses, sendSignal, sessionTree } from "./processes.js";
 
 const GONE = ["ENOENT", "ESRCH", "EACCES"];
 
@@ -15,7 +15,14 @@ function tree(pid: number): number[] {
   return [pid, ...children.flatMap((child) => tree(Number(child)))];
 }
 
-export function measureTree(init: number): Usage {
+/** By its cgroup where that counts for us. */
+export function measureProcesses(
+  cgroup: Cgroup,
+  init: number | undefined,
+): { cpuSeconds?: number; memoryBytes?: number } {
+  if (cgroup.has("memory") && cgroup.has("cpuacct"))
+    return { cpuSeconds: cgroup.cpuSeconds(), memoryBytes: cgroup.memoryBytes() };
+  if (init === undefined) return {};
   const usage = { cpuSeconds: 0, memoryBytes: 0 };
   for (const pid of tree(init)) {
     const read = (file: string): string => unless(GONE, () => readFileSync(`/proc/${pid}/${file}`, "latin1")) ?? "";

@@ -1,0 +1,45 @@
+// What the tests and the benchmark need from the network. It is fetched once, before they are cut off from it.
+import { execFileSync } from "node:child_process";
+import { existsSync, mkdirSync, readFileSync, renameSync } from "node:fs";
+import { join, resolve } from "node:path";
+
+const CACHE = resolve("node_modules/.cache/hostler");
+const KERNEL_HOME = join(CACHE, "kernel-home");
+const KERNELS = join(KERNEL_HOME, "machines/vm/.kernels.json");
+
+/** A real Debian root, with what an agent of its own needs. */
+export const DEBIAN_TARBALL = join(CACHE, "debian.tar");
+
+export function fetchKernel(): void {
+  if (existsSync(KERNELS)) return;
+  const hostler = (...args: string[]): void => {
+    execFileSync(process.execPath, ["dist/hostler.js", ...args], {
+      env: { ...process.env, HOSTLER_HOME: KERNEL_HOME },
+      stdio: "inherit",
+    });
+  };
+  // Readable by the tests' ordinary user too.
+  mkdirSync(KERNEL_HOME, { recursive: true });
+  // The lists of a machine that has stood for a while name a kernel that the mirror has dropped.
+  execFileSync("apt-get", ["update", "-qq"], { stdio: "inherit" });
+  try {
+    hostler("setup", "vm", "--yes");
+  } finally {
+    hostler("shutdown");
+  }
+}
+
+/** The `[vm]` table that names the fetched kernel. */
+export function kernelSettings(): string {
+  const folder = join(KERNEL_HOME, "assets", JSON.parse(readFileSync(KERNELS, "utf8")).latest.id);
+  return `[vm]\nkernel = ${JSON.stringify(join(folder, "vmlinuz"))}\nmodules = ${JSON.stringify(join(folder, "modules"))}\n`;
+}
+
+export function fetchDebian(): void {
+  if (existsSync(DEBIAN_TARBALL)) return;
+  mkdirSync(CACHE, { recursive: true });
+  const draft = join(CACHE, "draft.tar");
+  const options = ["--quiet", "--variant=essential", "--include=crun,busybox-static,e2fsprogs,libstdc++6"];
+  execFileSync("mmdebstrap", [...options, "bookworm", draft], { stdio: "inherit" });
+  renameSync(draft, DEBIAN_TARBALL);
+}

@@ -1,0 +1,99 @@
+// Saved VMs depend on the devices here and on their order. A change needs a new field in `Hardware` that selects it.
+import type { Assets } from "../../storage/assets.js";
+import { volumeSerial } from "../../wire/guest-boot.js";
+import { SERIAL_PORTS } from "../../wire/serial-sync.js";
+import { FILES, type Hardware } from "./hardware.js";
+
+/** The code that the emulator has translated is private memory, and it would keep up to 1 GiB. */
+const TRANSLATION_CACHE_MB = 32;
+const KERNEL_ARGUMENTS = "console=ttyS0 quiet loglevel=1 panic=-1 reboot=t cryptomgr.notests random.trust_cpu=on";
+/** An emulated CPU has no speculation to defend against, and a clock that only looks unsteady. */
+const EMULATED_KERNEL_ARGUMENTS = "tsc=reliable no_timer_check mitigations=off init_on_alloc=0";
+
+export interface Attachments {
+  /** Without it, memory is anonymous. A shared file takes the guest's writes; a private one only gives its start. */
+  memory?: { path: string; shared: boolean } | undefined;
+  /** Without it, every disk is a stand-in: the VM is only being handed its state, and never runs. */
+  overlay?: string | undefined;
+  /** One for each of the hardware's volumes. Where a path is missing, the disk is a stand-in. */
+  volumes?: string[];
+}
+
+/** Hands QEMU a descriptor, and returns its number there. It can reach no path of ours. */
+export interface Descriptors {
+  file(path: string): number;
+  listener(name: string): number;
+  console: number;
+}
+
+export function qemuArguments(hardware: Hardware, attached: Attachments, assets: Assets, give: Descriptors): string[] {
+  const { accelerator, vcpus, memoryMb, kernel, initramfs } = hardware;
+  const file = (path: string): string => `/proc/self/fd/${give.file(path)}`;
+  const emulated = accelerator === "tcg";
+  const { memory } = attached;
+  const backend = memory
+    ? `memory-backend-file,mem-path=${file(memory.path)},share=${memory.shared ? "on" : "off"}`
+    : "memory-backend-ram";
+  return [
+    ...["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-S"],
+    ...["-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny"],
+    ...["-machine", "microvm,memory-backend=ram,acpi=on,rtc=on,pcie=off,usb=off,dump-guest-core=off"],
+    ...["-accel", emulated ? `tcg,tb-size=${TRANSLATION_CACHE_MB}` : "kvm", "-cpu", emulated ? "max,la57=off" : "host"],
+    ...["-smp", `${vcpus}`, "-m", `${memoryMb}M`, "-object", `${backend},id=ram,size=${memoryMb}M`],
+    ...[
+      "-kernel",
+      file(assets.path(kernel.id, FILES.kernel)),
+      "-initrd",
+      file(assets.path(initramfs, FILES.initramfs)),
+    ],
+    ...["-append", emulated ? `${KERNEL_ARGUMENTS} ${EMULATED_KERNEL_ARGUMENTS}` : KERNEL_ARGUMENTS],
+    ...["-chardev", `socket,id=console,fd=${give.console}`, "-serial", "chardev:console"],
+    ...["-chardev", `socket,id=qmp,fd=${give.listener("qmp")},server=on,wait=off`, "-mon", "qmp,mode=control"],
+    ...["-device", "virtio-serial-device,max_ports=3"],
+    ...Object.entries(SERIAL_PORTS).flatMap(([id, name]) => [
+      ...["-chardev", `socket,id=${id},fd=${give.listener(id)},server=on,wait=off`],
+      ...["-device", `virtserialport,chardev=${id},name=${name}`],
+    ]),
+    ...diskArguments(hardware, attached, assets, file),
+  ];
+}
+
+function diskArguments(
+  hardware: Hardware,
+  { overlay, volumes = [] }: Attachments,
+  assets: Assets,
+  file: (path: string) => string,
+): string[] {
+  const args: string[] = [];
+  const node = (name: string, readOnly: boolean, options: object): string => {
+    args.push("-blockdev", JSON.stringify({ "node-name": name, "read-only": readOnly, discard: "unmap", ...options }));
+    return name;
+  };
+  const source = (path: string | undefined, size?: number): object =>
+    path && overlay
+      ? { driver: "file", filename: file(path), locking: "off" }
+      : { driver: "null-co", "read-zeroes": true, size };
+  // Left to itself, QEMU would stop the VM without a word when the host's disk is full.
+  const device = (name: string): number =>
+    args.push("-device", `virtio-blk-device,drive=${name},serial=${name},werror=report`);
+
+  device(node("image", true, source(assets.path(hardware.rootDisk, FILES.readOnlyDisk))));
+  device(node("runtime", true, source(assets.path(hardware.runtimeDisk, FILES.readOnlyDisk))));
+  if (overlay) {
+    // The chain is spelled out here, so no file names another and a home can be moved.
+    const backing = hardware.overlays.reduce(
+      (below, id, index) =>
+        node(`overlay${index}`, true, {
+          driver: "qcow2",
+          file: source(assets.path(id, FILES.overlay)),
+          backing: below,
+        }),
+      node("blank", true, source(assets.path(hardware.blankDisk, FILES.blankDisk))),
+    );
+    device(node("data", false, { driver: "qcow2", file: { ...source(overlay), discard: "unmap" }, backing }));
+  } else device(node("data", false, source(undefined)));
+  for (const [index, { bytes, readOnly }] of hardware.volumes.entries()) {
+    device(node(volumeSerial(index), readOnly, source(volumes[index], bytes)));
+  }
+  return args;
+}

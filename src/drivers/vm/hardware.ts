@@ -1,0 +1,46 @@
+import type { Runtime } from "../../images/runtime.js";
+
+export type Accelerator = "kvm" | "tcg";
+
+/** All that must be the same for saved memory to run again. Every string but the first is an asset's id. */
+export interface Hardware {
+  accelerator: Accelerator;
+  vcpus: number;
+  memoryMb: number;
+  kernel: Kernel;
+  initramfs: string;
+  runtime: Runtime;
+  runtimeDisk: string;
+  rootDisk: string;
+  /** The empty filesystem at the bottom of the writable disk. */
+  blankDisk: string;
+  /** The overlays that snapshots have laid on it, from the bottom up. The machine's own goes on top. */
+  overlays: string[];
+  volumes: { bytes: number; readOnly: boolean }[];
+}
+
+export interface Kernel {
+  id: string;
+  version: string;
+}
+
+export function diskAssets({ rootDisk, blankDisk, overlays }: Hardware): string[] {
+  return [rootDisk, blankDisk, ...overlays];
+}
+
+export function hardwareAssets(hardware: Hardware): string[] {
+  const { kernel, initramfs, runtime, runtimeDisk } = hardware;
+  return [kernel.id, initramfs, runtime.id, runtimeDisk, ...diskAssets(hardware)];
+}
+
+/** The names of files in assets and in a machine's folder. */
+export const FILES = {
+  kernel: "vmlinuz",
+  initramfs: "initramfs.cpio",
+  readOnlyDisk: "disk.erofs",
+  blankDisk: "blank.ext4",
+  /** In a blank disk's asset, an empty one to copy. */
+  overlay: "disk.qcow2",
+  memory: "memory",
+  devices: "devices",
+} as const;

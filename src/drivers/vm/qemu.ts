@@ -1,0 +1,230 @@
+// QEMU as a process. It runs without privilege in user and network namespaces of its own, under its seccomp sandbox.
+import type { ChildProcess } from "node:child_process";
+import { once } from "node:events";
+import { chmodSync, chownSync, closeSync, createReadStream, createWriteStream, openSync, statSync } from "node:fs";
+import { createServer, type Socket } from "node:net";
+import { join } from "node:path";
+import type { Readable } from "node:stream";
+import { pipeline } from "node:stream/promises";
+import { ioctlValue } from "../../linux/libc.js";
+import { bareListener } from "../../linux/listener.js";
+import { connectUnix, listenUnix } from "../../linux/socket-path.js";
+import { locate, startTool, tailOf } from "../../linux/tool.js";
+import type { Assets } from "../../storage/assets.js";
+import { until, within } from "../../wire/deadline.js";
+import { HostlerError } from "../../wire/errors.js";
+import { type Attachments, qemuArguments } from "./command-line.js";
+import type { Accelerator, Hardware } from "./hardware.js";
+import { Qmp } from "./qmp.js";
+
+export const QEMU = "qemu-system-x86_64";
+/** Just past the ids of containers, so that neither can touch the other's files or processes. */
+const QEMU_ID = 2_000_065_536;
+const KVM = "/dev/kvm";
+const KVM_CREATE_VM = 0xae01;
+const TRANSFER_MS = 30 * 60_000;
+const STATE_SOCKET = "state.sock";
+const [CONSOLE_FD, STATE_FD] = [3, 4];
+
+export function bestAccelerator(): Accelerator {
+  try {
+    const kvm = openSync(KVM, "r+");
+    try {
+      closeSync(ioctlValue(kvm, KVM_CREATE_VM, 0));
+    } finally {
+      closeSync(kvm);
+    }
+    return "kvm";
+  } catch {
+    return "tcg";
+  }
+}
+
+/** QEMU reopens the files that it is handed, so it must own those that it writes. */
+export function lendToQemu(path: string): void {
+  if (process.getuid?.() === 0) chownSync(path, QEMU_ID, QEMU_ID);
+}
+
+export interface Launch extends Attachments {
+  hardware: Hardware;
+  assets: Assets;
+  /** Where its sockets go. */
+  directory: string;
+  /** Whether it is to be handed a VM's state, and from which stream if not from a file later on. */
+  incoming: boolean | Socket;
+  /** Whether it dies with us. One that is no sandbox has no record by which the next agent could find it. */
+  mortal?: boolean;
+}
+
+/** One QEMU process, which we may have started or only found. It begins with its CPUs stopped. */
+export class Qemu {
+  #qmp: Promise<Qmp> | undefined;
+  readonly #stderr: () => string;
+  readonly #console: () => string;
+
+  constructor(
+    private readonly directory: string,
+    readonly child?: ChildProcess,
+  ) {
+    this.#stderr = tailOf(child?.stderr ?? null);
+    this.#console = tailOf((child?.stdio[CONSOLE_FD] as Readable | undefined) ?? null);
+  }
+
+  static launch({ hardware, assets, directory, incoming, mortal, ...attached }: Launch): Qemu {
+    const stdio: (number | "ignore" | "pipe" | Socket)[] = [
+      "ignore",
+      "ignore",
+      "pipe",
+      "pipe",
+      incoming === true ? "pipe" : incoming || "ignore",
+    ];
+    const hand = (fd: number): number => stdio.push(fd) - 1;
+    try {
+      const args = qemuArguments(hardware, attached, assets, {
+        file: (path) => hand(openSync(path, "r")),
+        listener: (name) => hand(bareListener(join(directory, `${name}.sock`))),
+        console: CONSOLE_FD,
+      });
+      const confine = ["setpriv", "--no-new-privs", ...(mortal ? ["--pdeathsig=KILL"] : []), "--"];
+      const argv = [
+        "unshare",
+        "--user",
+        "--net",
+        "--",
+        ...confine,
+        locate(QEMU, "VMs"),
+        ...args,
+        ...(incoming ? ["-incoming", "defer"] : []),
+      ];
+      const gid = hardware.accelerator === "kvm" ? statSync(KVM).gid || QEMU_ID : QEMU_ID;
+      const user = process.getuid?.() === 0 ? { uid: QEMU_ID, gid } : undefined;
+      const child = startTool(argv, stdio, { purpose: "start a VM", cwd: directory, user, cleanEnvironment: true });
+      // A failure to start shows as the end of the control connection.
+      child.on("error", () => {}).unref();
+      return new Qemu(directory, child);
+    } finally {
+      for (const fd of stdio) if (typeof fd === "number") closeSync(fd);
+    }
+  }
+
+  /** The end of what QEMU and the guest's console have said. */
+  lastWords(): string {
+    const lines = `${this.#console()}\n${this.#stderr()}`.split(/[\r\n]+/).filter((line) => line.trim() !== "");
+    const panic = lines.findIndex((line) => line.includes("Kernel panic"));
+    return (panic < 0 ? lines : lines.slice(0, panic + 1)).slice(-3).join("; ");
+  }
+
+  async run(): Promise<void> {
+    const qmp = await this.#control();
+    const { status } = await qmp.call<{ status: string }>("query-status");
+    if (status === "running") return;
+    // A save may have been cut short.
+    await qmp.call("migrate_cancel");
+    await until({ ms: 10_000, waitingFor: "the VM to run" }, () =>
+      qmp.call("cont").then(
+        () => true,
+        () => false,
+      ),
+    );
+  }
+
+  async start(): Promise<void> {
+    await (await this.#control()).call("cont");
+  }
+
+  /** Also completes and flushes its writes to disk. */
+  async stop(): Promise<void> {
+    await (await this.#control()).call("stop");
+  }
+
+  /** Takes in a VM's state: its devices from a file, or all of it from the stream that it was launched with. */
+  async receive(devicesPath: string | undefined, signal: AbortSignal): Promise<void> {
+    const sink = this.child?.stdio[STATE_FD] as Socket;
+    const feeding = devicesPath && pipeline(createReadStream(devicesPath), sink.resume());
+    // If QEMU stops reading, its own reason is the better one.
+    if (feeding) feeding.catch(() => {});
+    await this.#migrate("migrate-incoming", `fd:${STATE_FD}`, devicesPath !== undefined, signal);
+  }
+
+  /** Writes the state of its devices alone. Its memory must be a shared file, which then holds the rest. */
+  saveDevices(path: string, signal: AbortSignal): Promise<void> {
+    return this.send(true, signal, (stream) => pipeline(stream, createWriteStream(path)));
+  }
+
+  /** Sends its state, which `take` must consume. */
+  async send(devicesOnly: boolean, signal: AbortSignal, take: (stream: Socket) => Promise<void>): Promise<void> {
+    const server = createServer({ pauseOnConnect: true });
+    const stopListening = await listenUnix(server, join(this.directory, STATE_SOCKET));
+    chmodSync(join(this.directory, STATE_SOCKET), 0o666);
+    const failed = new AbortController();
+    const taking = once(server, "connection", { signal: failed.signal }).then(([stream]: Socket[]) =>
+      take(stream as Socket).finally(() => stream?.destroy()),
+    );
+    const sending = this.#migrate("migrate", `unix:${STATE_SOCKET}`, devicesOnly, signal);
+    sending.catch(() => failed.abort());
+    const [taken, sent] = await Promise.allSettled([taking, sending]).finally(stopListening);
+    // The taker knows better why it stopped, unless it never began.
+    if (taken.status === "rejected" && taken.reason?.name !== "AbortError") throw taken.reason;
+    if (sent.status === "rejected") throw sent.reason;
+  }
+
+  /** For one that we started. */
+  async kill(): Promise<void> {
+    this.release();
+    if (this.child?.kill("SIGKILL")) await within({ ms: 60_000, waitingFor: "QEMU to end" }, once(this.child, "exit"));
+  }
+
+  async quit(): Promise<void> {
+    await this.#control()
+      .then((qmp) => qmp.call("quit"))
+      .catch(() => {});
+  }
+
+  /** Lets go of the process without ending it. */
+  release(): void {
+    this.#qmp?.then(
+      (qmp) => qmp.close(),
+      () => {},
+    );
+    this.#qmp = undefined;
+  }
+
+  async #migrate(command: string, uri: string, devicesOnly: boolean, signal: AbortSignal): Promise<void> {
+    const qmp = await this.#control();
+    const capabilities = Object.entries({ events: true, "x-ignore-shared": devicesOnly }).map(
+      ([capability, state]) => ({ capability, state }),
+    );
+    const ended = qmp.nextMigration();
+    await Promise.all([
+      qmp.call("migrate-set-capabilities", { capabilities }),
+      qmp.call("migrate-set-parameters", { "max-bandwidth": 2 ** 40 }),
+      qmp.call(command, { uri }),
+    ]);
+    const status = await within({ ms: TRANSFER_MS, waitingFor: "the VM's state to be moved", signal }, ended).catch(
+      async (error: unknown) => {
+        await qmp.call("migrate_cancel").catch(() => {});
+        throw error;
+      },
+    );
+    if (status === "completed") return;
+    throw new HostlerError("internal_error", `moving the VM's state ${status}: ${await this.#afterPipes()}`, {
+      details: { migration: status },
+    });
+  }
+
+  #control(): Promise<Qmp> {
+    this.#qmp ??= connectUnix(join(this.directory, "qmp.sock")).then(
+      (socket) => new Qmp(socket, () => this.#afterPipes()),
+      async (cause: unknown) => {
+        throw new HostlerError("internal_error", `QEMU is not running: ${await this.#afterPipes()}`, { cause });
+      },
+    );
+    return this.#qmp;
+  }
+
+  /** Its last words may still be in the pipes when its socket closes. */
+  async #afterPipes(): Promise<string> {
+    await new Promise((resolve) => setTimeout(resolve, 50));
+    return this.lastWords();
+  }
+}

@@ -1,0 +1,50 @@
+import { mkdirSync, rmSync, statfsSync, truncateSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import type { Assets } from "../../storage/assets.js";
+import { HostlerError } from "../../wire/errors.js";
+import { MiB } from "../../wire/limits.js";
+import { FILES, type Hardware } from "./hardware.js";
+import { lendToQemu, Qemu } from "./qemu.js";
+
+export function createMemoryFile(directory: string, { memoryMb }: Hardware): string {
+  const path = join(directory, FILES.memory);
+  writeFileSync(path, "", { mode: 0o600 });
+  truncateSync(path, memoryMb * MiB);
+  lendToQemu(path);
+  return path;
+}
+
+/**
+ * Saves a stopped VM as a flat, sparse memory file and its devices' state, which a restore can map and need not read.
+ * A clone's changed pages are in no file, so the VM is first migrated into a second QEMU whose memory is that file.
+ */
+export async function saveMemory(
+  source: Qemu,
+  hardware: Hardware,
+  assets: Assets,
+  target: string,
+  signal: AbortSignal,
+): Promise<void> {
+  const directory = join(target, "sockets");
+  mkdirSync(directory, { mode: 0o711 });
+  const memory = { path: createMemoryFile(target, hardware), shared: true };
+  let scribe: Qemu | undefined;
+  try {
+    await source.send(false, signal, (incoming) => {
+      scribe = Qemu.launch({ hardware, assets, directory, memory, incoming, mortal: true });
+      // Ours must close, or the sender would not notice the receiver's death.
+      incoming.destroy();
+      return scribe.receive(undefined, signal);
+    });
+    await scribe?.saveDevices(join(target, FILES.devices), signal);
+  } catch (cause) {
+    // A mapped file reports a full disk by SIGBUS, which leaves no words.
+    const { bavail, bsize } = statfsSync(target);
+    if (bavail * bsize > 16 * MiB) throw cause;
+    const message = "the host's disk has no room for the VM's memory; free some space. The sandbox is as it was";
+    throw new HostlerError("capacity_unavailable", message, { cause });
+  } finally {
+    await scribe?.kill();
+    rmSync(directory, { recursive: true, force: true });
+  }
+}

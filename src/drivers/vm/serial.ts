@@ -1,0 +1,52 @@
+import { randomBytes } from "node:crypto";
+import type { Socket } from "node:net";
+import { join } from "node:path";
+import { connectUnix } from "../../linux/socket-path.js";
+import { deferred, within } from "../../wire/deadline.js";
+import { HostlerError } from "../../wire/errors.js";
+import { MarkSeeker } from "../../wire/serial-sync.js";
+
+/** Long enough for a boot under emulation on a busy host. */
+const ANSWER_MS = 180_000;
+/** A mark can be lost while QEMU is still closing the last connection. Each new try waits twice as long. */
+const FIRST_RETRY_MS = 1000;
+
+/** A clean link to the guest agent over a VM's serial ports. See wire/serial-sync.ts. */
+export async function connectSerial(directory: string, signal: AbortSignal | undefined): Promise<Socket> {
+  const data = await connectUnix(join(directory, "data.sock"));
+  const answered = deferred();
+  const hungUp = (): void => answered.reject(new HostlerError("sandbox_not_running", "the VM has stopped"));
+  data.on("error", hungUp).on("close", hungUp);
+  let retry: NodeJS.Timeout | undefined;
+  try {
+    const sync = (await connectUnix(join(directory, "sync.sock"))).on("error", hungUp);
+    data.once("close", () => sync.destroy());
+    let [mark, seeker] = ["", new MarkSeeker("")];
+    const sendMark = (wait: number): void => {
+      mark = randomBytes(16).toString("hex");
+      seeker = new MarkSeeker(mark);
+      sync.write(`\n${mark}\n`);
+      retry = setTimeout(sendMark, wait, 2 * wait);
+    };
+    const seek = (chunk: Buffer): void => {
+      const rest = seeker.push(chunk);
+      if (!rest) return;
+      clearTimeout(retry);
+      data.off("data", seek).pause().unshift(rest);
+      data.write(mark);
+      answered.resolve();
+    };
+    sendMark(FIRST_RETRY_MS);
+    data.on("data", seek);
+    await within(
+      { ms: ANSWER_MS, waitingFor: "the VM's guest agent", code: "sandbox_unresponsive", signal },
+      answered.promise,
+    );
+    return data;
+  } catch (error) {
+    data.destroy();
+    throw error;
+  } finally {
+    clearTimeout(retry);
+  }
+}

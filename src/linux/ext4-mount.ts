@@ -1,0 +1,18 @@
+import { ioctl } from "./libc.js";
+
+const [FIFREEZE, FITHAW, SHUTDOWN] = [0xc0045877, 0xc0045878, 0x8004587d];
+const SHUTDOWN_WITHOUT_FLUSH = 2;
+
+/** Inode tables of a sparse image read as zeros already. */
+export const EXT4_MOUNT_FLAGS = ["noinit_itable"];
+
+/** Empties the journal of the filesystem that `fd` is on, so that its disk is whole without a replay. */
+export async function checkpointExt4(fd: number): Promise<void> {
+  await ioctl.async(fd, FIFREEZE, null);
+  await ioctl.async(fd, FITHAW, null);
+}
+
+/** Gives up on unwritten data, which an unmount would otherwise write only for it to be deleted. */
+export async function abandonExt4(fd: number): Promise<void> {
+  await ioctl.async(fd, SHUTDOWN, Int32Array.of(SHUTDOWN_WITHOUT_FLUSH));
+}
