@@ -1,5 +1,3 @@
-import { setFlagsFromString } from "node:v8";
-import { runInNewContext } from "node:vm";
 import { MiB } from "../wire/limits.js";
 
 type Collector = (options: { type: "minor" }) => void;
@@ -18,8 +16,8 @@ export function noteBuffered(bytes: number): void {
   moved = 0;
   if (!collect) {
     // Set late: any V8 flag on the command line voids Node's code cache and slows the start.
-    setFlagsFromString("--expose-gc");
-    collect = runInNewContext("gc") as Collector;
+    process.getBuiltinModule("node:v8").setFlagsFromString("--expose-gc");
+    collect = process.getBuiltinModule("node:vm").runInNewContext("gc") as Collector;
   }
   collect({ type: "minor" });
 }

@@ -1,5 +1,6 @@
 // Between the SDK's plain objects and the protobuf messages.
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { noteBuffered } from "../linux/garbage.js";
 import { slices } from "../wire/bytes.js";
 import { type ExitCause, signalName } from "../wire/commands.js";
 import { HostlerError } from "../wire/errors.js";
@@ -59,6 +60,7 @@ export async function* messagesOf<Head extends object>(
   yield head;
   try {
     for await (const part of typeof content === "string" || content instanceof Uint8Array ? [content] : content) {
+      noteBuffered(part.length);
       for (const data of slices(bytesOf(part), CHUNK_BYTES)) yield { data };
     }
   } catch (cause) {

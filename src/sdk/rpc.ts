@@ -1,5 +1,4 @@
 import { Agent, type AgentOptions } from "node:http";
-import { createRequire } from "node:module";
 import { resolve } from "node:path";
 import type { Duplex } from "node:stream";
 import { defaultHome } from "../linux/home.js";
@@ -64,7 +63,7 @@ function remoteAgent(url: string, { tls }: ConnectionOptions): Agent {
     throw new HostlerError("invalid_request", "the agent's URL must look like https://HOST:PORT or http://HOST:PORT");
   }
   if (url.startsWith("http:")) return new Agent(POOLING);
-  const https: typeof import("node:https") = createRequire(import.meta.url)("node:https");
+  const https = process.getBuiltinModule("node:https");
   return new https.Agent({ ...POOLING, ...tls });
 }
 

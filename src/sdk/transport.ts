@@ -18,14 +18,11 @@ import {
   toBinary,
 } from "@bufbuild/protobuf";
 import { abortError, deferred, onAbort } from "../wire/deadline.js";
+import { END_OF_STREAM, enveloped, envelopes, requireMessageSize, STREAM_TYPE, UNARY_TYPE } from "../wire/envelopes.js";
 import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
-import { limits } from "../wire/limits.js";
+import { chunksOf, writeAll } from "../wire/flowing.js";
 import { errorFromWire } from "../wire/rpc-errors.js";
 import type { Abortable } from "./types.js";
-
-const ENVELOPE_BYTES = 5;
-const END_OF_STREAM = 2;
-const MOST_BYTES = 2 * limits.unaryBytes;
 
 type Call<Kind, In extends DescMessage, Out extends DescMessage> = Kind extends "unary"
   ? (input: MessageInitShape<In>, options?: Abortable) => Promise<MessageShape<Out>>
@@ -64,7 +61,7 @@ class Exchange {
 
   constructor(endpoint: Endpoint, method: DescMethod, signal: AbortSignal | undefined) {
     if (signal?.aborted) throw abortError(signal);
-    const type = method.methodKind === "unary" ? "application/proto" : "application/connect+proto";
+    const type = method.methodKind === "unary" ? UNARY_TYPE : STREAM_TYPE;
     this.request = request({
       ...endpoint,
       method: "POST",
@@ -105,18 +102,12 @@ class Exchange {
   }
 }
 
-function encode(method: DescMethod, input: MessageInitShape<DescMessage>): Uint8Array {
+function encoding<T>(encode: () => T): T {
   try {
-    return toBinary(method.input, create(method.input, input));
+    return encode();
   } catch (cause) {
     throw new HostlerError("invalid_request", messageOf(cause), { cause });
   }
-}
-
-function envelopeFor(message: Uint8Array): Buffer {
-  const envelope = Buffer.alloc(ENVELOPE_BYTES);
-  envelope.writeUInt32BE(message.length, 1);
-  return envelope;
 }
 
 async function unary(
@@ -125,7 +116,7 @@ async function unary(
   input: never,
   signal: AbortSignal | undefined,
 ): Promise<unknown> {
-  const body = encode(method, input);
+  const body = encoding(() => toBinary(method.input, create(method.input, input)));
   const exchange = new Exchange(endpoint, method, signal);
   try {
     exchange.request.end(body);
@@ -143,9 +134,9 @@ async function* serverStream(
   input: never,
   signal: AbortSignal | undefined,
 ): AsyncGenerator<unknown> {
-  const body = encode(method, input);
+  const parts = encoding(() => enveloped(method.input, input));
   const exchange = new Exchange(endpoint, method, signal);
-  exchange.request.end(Buffer.concat([envelopeFor(body), body]));
+  exchange.request.end(Buffer.concat(parts));
   yield* replies(exchange, method);
 }
 
@@ -159,9 +150,10 @@ async function clientStream(
   const send = async ({ request: sink }: Exchange): Promise<void> => {
     for await (const input of inputs) {
       if (sink.destroyed) return;
-      const body = encode(method, input);
-      sink.write(envelopeFor(body));
-      if (!sink.write(body)) await drained(sink);
+      await writeAll(
+        sink,
+        encoding(() => enveloped(method.input, input)),
+      );
     }
     sink.end();
   };
@@ -172,20 +164,10 @@ async function clientStream(
   return only;
 }
 
-function drained(sink: ClientRequest): Promise<void> {
-  return new Promise((resolve) => {
-    const done = (): void => {
-      sink.off("drain", done).off("close", done);
-      resolve();
-    };
-    sink.on("drain", done).on("close", done);
-  });
-}
-
 async function* replies(exchange: Exchange, method: DescMethod): AsyncGenerator<unknown> {
   try {
     let ending: { error?: unknown } | undefined;
-    for await (const { flags, body } of envelopes(await exchange.response())) {
+    for await (const { flags, body } of envelopes(chunksOf(await exchange.response()))) {
       if (flags & END_OF_STREAM) ending = parseJson(body) ?? {};
       else yield fromBinary(method.output, body);
     }
@@ -198,25 +180,6 @@ async function* replies(exchange: Exchange, method: DescMethod): AsyncGenerator<
   }
 }
 
-async function* envelopes(chunks: AsyncIterable<Buffer>): AsyncGenerator<{ flags: number; body: Buffer }> {
-  const header = Buffer.alloc(ENVELOPE_BYTES);
-  let [target, filled] = [header, 0];
-  for await (const chunk of chunks) {
-    for (let at = 0; at < chunk.length || filled === target.length; ) {
-      const copied = chunk.copy(target, filled, at);
-      [at, filled] = [at + copied, filled + copied];
-      if (filled < target.length) break;
-      if (target !== header) yield { flags: header.readUInt8(0), body: target };
-      [target, filled] = [target === header ? Buffer.allocUnsafe(bounded(header.readUInt32BE(1))) : header, 0];
-    }
-  }
-}
-
-function bounded(bytes: number): number {
-  if (bytes <= MOST_BYTES) return bytes;
-  throw new HostlerError("limit_exceeded", "the reply is larger than any that an agent sends; check the URL");
-}
-
 function bodyOf(response: IncomingMessage): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
@@ -226,7 +189,7 @@ function bodyOf(response: IncomingMessage): Promise<Buffer> {
       chunks.push(chunk);
       bytes += chunk.length;
       try {
-        bounded(bytes);
+        requireMessageSize(bytes);
       } catch (error) {
         response.destroy(error as Error);
       }

@@ -134,6 +134,12 @@ export function conformance(agent, driver) {
       expect((await sandbox.exec("netstat -tln")).stdout).not.toContain("9229");
     });
 
+    it("keeps time at the host's pace", async () => {
+      const start = performance.now();
+      const { stdout } = await sandbox.exec("sleep 2; date +%s");
+      expect([performance.now() - start >= 1900, Math.abs(Number(stdout) - Date.now() / 1000) < 10]).toEqual([true, true]);
+    });
+
     it("runs many at once", async () => {
       const numbers = Array.from({ length: 40 }, (_, index) => `${index}`);
       expect(await Promise.all(numbers.map(async (n) => (await sandbox.exec(["printf", n])).stdout))).toEqual(numbers);

@@ -35,11 +35,11 @@ describe("pull", () => {
     await registry.push("debian", "12", [[readFileSync(DEBIAN_TARBALL), "zstd"]]);
     const results = await Promise.all(
       [1, 2].map(() =>
-        run(named("debian:12"), "sh", "-c", "dpkg -s bash | grep Status; stat -c '%U %G %a' /usr/bin/su /etc/shadow"),
+        run(named("debian:12"), "sh", "-c", "dpkg -s bash | grep Status; stat -c '%U %G %a' /usr/bin/su /var/mail"),
       ),
     );
     for (const { stdout } of results)
-      expect(stdout).toBe("Status: install ok installed\nroot root 4755\nroot shadow 640\n");
+      expect(stdout).toBe("Status: install ok installed\nroot root 4755\nroot mail 2775\n");
     expect(
       results
         .map(({ stderr }) => stderr)

@@ -3,13 +3,14 @@ import type { DescService } from "@bufbuild/protobuf";
 import type { ConnectRouter, ServiceImpl } from "@connectrpc/connect";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
 import type { Log } from "../../core/log.js";
+import { MOST_MESSAGE_BYTES } from "../../wire/envelopes.js";
 import { HostAgentService } from "../../wire/gen/hostagent/v1/hostagent_pb.js";
 import { FileService } from "../../wire/gen/hostler/v1/file_pb.js";
 import { HostService } from "../../wire/gen/hostler/v1/host_pb.js";
 import { ProcessService } from "../../wire/gen/hostler/v1/process_pb.js";
 import { SandboxService } from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { StorageService } from "../../wire/gen/hostler/v1/storage_pb.js";
-import { limits } from "../../wire/limits.js";
+import { isPlain, type Route, serveDirectly } from "./direct-path.js";
 import type { Door } from "./door.js";
 import { fromThrown, toConnectError } from "./errors.js";
 import { commandHandlers } from "./hostagent/commands.js";
@@ -20,14 +21,13 @@ import { hostHandlers } from "./hostler/host.js";
 import { processHandlers } from "./hostler/processes.js";
 import { sandboxHandlers } from "./hostler/sandboxes.js";
 import { storageHandlers } from "./hostler/storage.js";
-import { isPlainUnary, serveUnary, type UnaryRoute, type UnaryRoutes } from "./unary-path.js";
 
 export type RequestHandler = ReturnType<typeof connectNodeAdapter>;
-type Handler = UnaryRoute["handler"];
+type Handler = Route["handler"];
 
 /** Serves both proto packages, over Connect, gRPC and gRPC-Web. */
 export function rpcHandler(door: Door): RequestHandler {
-  const unary: UnaryRoutes = new Map();
+  const byPath = new Map<string, Route>();
   const routes = (router: ConnectRouter): void => {
     const serve = <S extends DescService>(service: S, handlers: ServiceImpl<S>): void => {
       const guarded = service.methods.map((method) => {
@@ -36,7 +36,7 @@ export function rpcHandler(door: Door): RequestHandler {
           (handlers as Record<string, Handler>)[method.localName] as Handler,
           door.core.log,
         );
-        if (method.methodKind === "unary") unary.set(`/${service.typeName}/${method.name}`, { method, handler });
+        byPath.set(`/${service.typeName}/${method.name}`, { method, handler });
         return [method.localName, handler];
       });
       router.service(service, Object.fromEntries(guarded));
@@ -50,20 +50,19 @@ export function rpcHandler(door: Door): RequestHandler {
   };
   const adapter = connectNodeAdapter({
     routes,
-    // Room for the largest unary payload in base64, so that its own limit is the one that speaks.
-    readMaxBytes: 1.5 * limits.unaryBytes,
+    readMaxBytes: MOST_MESSAGE_BYTES,
     // Compressing costs more time than it saves on the links that an agent is reached over.
     compressMinBytes: Number.MAX_SAFE_INTEGER,
   });
   return (request, response) => {
-    const route = unary.get(request.url ?? "");
-    if (route && isPlainUnary(request)) serveUnary(route, request as IncomingMessage, response as ServerResponse);
+    const route = byPath.get(request.url ?? "");
+    if (route && isPlain(route, request)) serveDirectly(route, request as IncomingMessage, response as ServerResponse);
     else adapter(request, response);
   };
 }
 
 /** Handlers throw our errors. This is where they become Connect's. */
-function guard({ name, methodKind }: UnaryRoute["method"], handler: Handler, log: Log): Handler {
+function guard({ name, methodKind }: Route["method"], handler: Handler, log: Log): Handler {
   const translate = (thrown: unknown): never => {
     const error = fromThrown(thrown);
     if (error.code === "internal_error") log.error({ rpc: name, err: thrown }, "call failed");

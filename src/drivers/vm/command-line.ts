@@ -1,4 +1,5 @@
 // Saved VMs depend on the devices here and on their order. A change needs a new field in `Hardware` that selects it.
+import { readFileSync } from "node:fs";
 import type { Assets } from "../../storage/assets.js";
 import { volumeSerial } from "../../wire/guest-boot.js";
 import { SERIAL_PORTS } from "../../wire/serial-sync.js";
@@ -9,6 +10,17 @@ const TRANSLATION_CACHE_MB = 32;
 const KERNEL_ARGUMENTS = "console=ttyS0 quiet loglevel=1 panic=-1 reboot=t cryptomgr.notests random.trust_cpu=on";
 /** An emulated CPU has no speculation to defend against, and a clock that only looks unsteady. */
 const EMULATED_KERNEL_ARGUMENTS = "tsc=reliable no_timer_check mitigations=off init_on_alloc=0";
+
+let tscKhz: number | undefined;
+
+/**
+ * An emulated CPU counts the host's own cycles. Left to measure their rate, a guest on a busy host fails to and hangs.
+ * Linux sets BogoMIPS to twice that rate in MHz.
+ */
+function hostTscKhz(): number {
+  tscKhz ??= Math.round(500 * Number(/^bogomips\s*: ([\d.]+)/m.exec(readFileSync("/proc/cpuinfo", "latin1"))?.[1] ?? 0));
+  return tscKhz;
+}
 
 export interface Attachments {
   /** Without it, memory is anonymous. A shared file takes the guest's writes; a private one only gives its start. */
@@ -46,7 +58,7 @@ export function qemuArguments(hardware: Hardware, attached: Attachments, assets:
       "-initrd",
       file(assets.path(initramfs, FILES.initramfs)),
     ],
-    ...["-append", emulated ? `${KERNEL_ARGUMENTS} ${EMULATED_KERNEL_ARGUMENTS}` : KERNEL_ARGUMENTS],
+    ...["-append", emulated ? `${KERNEL_ARGUMENTS} ${EMULATED_KERNEL_ARGUMENTS} tsc_early_khz=${hostTscKhz()}` : KERNEL_ARGUMENTS],
     ...["-chardev", `socket,id=console,fd=${give.console}`, "-serial", "chardev:console"],
     ...["-chardev", `socket,id=qmp,fd=${give.listener("qmp")},server=on,wait=off`, "-mon", "qmp,mode=control"],
     ...["-device", "virtio-serial-device,max_ports=3"],

@@ -112,7 +112,7 @@ export function ensureBooted(
 async function bootAndWarm(qemu: Qemu, directory: string, signal: AbortSignal): Promise<void> {
   await qemu.start();
   const link = await connectSerial(directory, signal).catch((cause: unknown) => {
-    if (!hasCode(cause, "sandbox_not_running")) throw cause;
+    if (!hasCode(cause, "sandbox_not_running", "sandbox_unresponsive")) throw cause;
     const advice = "give it more memory, or check that the kernel has virtio-mmio, erofs, ext4 and overlayfs";
     throw new HostlerError("invalid_request", `the VM did not boot (${qemu.lastWords()}); ${advice}`, { cause });
   });
