@@ -72,7 +72,7 @@ export async function* transfer(rig: Rig): AsyncGenerator<Row> {
   };
 
   const inward = await timeInTurns(
-    5,
+    9,
     {
       before: () => mustSucceed(sandbox, "rm -f /tmp/payload; sync"),
       work: () => sandbox.files.write("/tmp/payload", source("payload")),

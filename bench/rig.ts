@@ -10,7 +10,7 @@ import { until } from "../src/wire/deadline.js";
 import type { Docker } from "./docker.js";
 import type { Row, Trial } from "./measure.js";
 
-export const CLI = resolve("dist/hostler.js");
+export const CLI = resolve("dist/hostler.cjs");
 export const DOCKER_IMAGE = "minimal";
 
 /** The built package, as users get it. */

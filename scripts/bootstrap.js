@@ -51,7 +51,7 @@ if (task === "start") {
   // npm has moved to the package's folder, but paths in the arguments are the caller's.
   process.chdir(process.env.INIT_CWD ?? ".");
   process.env.HOSTLER_SETUP ??= "auto";
-  process.argv = [process.execPath, join(root, "dist/hostler.js"), ...args];
+  process.argv = [process.execPath, join(root, "dist/hostler.cjs"), ...args];
   await import(pathToFileURL(process.argv[1]).href);
 } else {
   const script = task === "test" ? "scripts/test.ts" : "bench/main.ts";

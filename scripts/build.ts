@@ -1,7 +1,7 @@
 // Builds dist/: the CLI with the agent in it, the SDK with its types, and the guest agent.
-import { execFileSync } from "node:child_process";
+import { execFileSync, spawnSync } from "node:child_process";
 import { readFileSync, rmSync } from "node:fs";
-import { type BuildOptions, build } from "esbuild";
+import { type BuildOptions, build, type Plugin } from "esbuild";
 
 function run(tool: string, ...args: string[]): void {
   execFileSync(`node_modules/.bin/${tool}`, args, { stdio: ["ignore", 2, 2] });
@@ -25,21 +25,35 @@ const common: BuildOptions = {
   define: { HOSTLER_VERSION: JSON.stringify(version), HOSTLER_BUILD: JSON.stringify(info) },
 };
 
+/** CommonJS starts sooner than modules do, and can be run from a code cache. */
+const commonJs: BuildOptions = {
+  ...common,
+  format: "cjs",
+  external: ["koffi", "libsql", "pino"],
+  supported: { "dynamic-import": false },
+  define: { ...common.define, "import.meta.url": "ownUrl" },
+  banner: { js: '"use strict"; const ownUrl = require("node:url").pathToFileURL(__filename).href;' },
+};
+
+/** Only `hostler agent` should pay for loading the agent. */
+const agentApart: Plugin = {
+  name: "agent-apart",
+  setup: (bundler) =>
+    bundler.onResolve({ filter: /agent\/agent\.js$/ }, () => ({ path: "./agent.cjs", external: true })),
+};
+
 rmSync("dist", { recursive: true, force: true });
 run("buf", "generate");
 await Promise.all([
-  // One file to load is what makes the CLI start quickly. The agent is a chunk that only `hostler agent` reads.
+  build({ ...commonJs, entryPoints: ["src/cli/launcher.ts"], outfile: "dist/hostler.cjs", banner: {} }),
   build({
-    ...common,
-    entryPoints: { hostler: "src/cli/main.ts" },
-    outdir: "dist",
-    format: "esm",
-    splitting: true,
-    external: ["koffi", "libsql", "pino"],
-    banner: {
-      js: 'import { createRequire as requireFrom } from "node:module"; const require = requireFrom(import.meta.url);',
-    },
+    ...commonJs,
+    entryPoints: ["src/cli/main.ts"],
+    outfile: "dist/cli.cjs",
+    minifyWhitespace: true,
+    plugins: [agentApart],
   }),
+  build({ ...commonJs, entryPoints: ["src/agent/agent.ts"], outfile: "dist/agent.cjs" }),
   build({ ...common, entryPoints: ["src/sdk/index.ts"], outfile: "dist/sdk.js", format: "esm", packages: "external" }),
   // Every sandbox keeps this text in memory.
   build({
@@ -52,4 +66,7 @@ await Promise.all([
     define: { HOSTLER_VERSION: JSON.stringify(version) },
   }),
 ]);
+// A command that fails for want of an agent goes through most of the code that any other does.
+const env = { ...process.env, HOSTLER_WRITE_CODE_CACHE: "1", HOSTLER_URL: "", HOSTLER_HOME: "/dev/null" };
+spawnSync(process.execPath, ["dist/hostler.cjs", "run", "true"], { env });
 run("tsc", "--project", "tsconfig.types.json");

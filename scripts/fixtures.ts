@@ -13,7 +13,7 @@ export const DEBIAN_TARBALL = join(CACHE, "debian.tar");
 export function fetchKernel(): void {
   if (existsSync(KERNELS)) return;
   const hostler = (...args: string[]): void => {
-    execFileSync(process.execPath, ["dist/hostler.js", ...args], {
+    execFileSync(process.execPath, ["dist/hostler.cjs", ...args], {
       env: { ...process.env, HOSTLER_HOME: KERNEL_HOME },
       stdio: "inherit",
     });

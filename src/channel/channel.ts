@@ -42,7 +42,7 @@ export class GuestChannel implements StreamHost {
       badLength: (_id, { message }) => this.close(brokenProtocol(message)),
     });
     link.on("data", (chunk: Buffer) => {
-      noteBuffered(2 * chunk.length);
+      noteBuffered(chunk.length);
       splitter.push(chunk);
     });
     const lost = (): void => this.close(new HostlerError("sandbox_not_running", "the sandbox stopped or was paused"));

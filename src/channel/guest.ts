@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { NO_BYTES } from "../wire/bytes.js";
-import { RUNTIME_MOUNT } from "../wire/guest-boot.js";
+import { DEFAULT_PROCESSES, RUNTIME_MOUNT } from "../wire/guest-boot.js";
+import { randomId } from "../wire/names.js";
 import type { GuestChannel } from "./channel.js";
 import { assignments, call, GuestCommands } from "./commands.js";
 import { GuestFiles } from "./files.js";
@@ -48,12 +49,16 @@ export class Guest {
    * Goes through the motions of a claim and a command, for a guest that has time on its hands. The first time through
    * any code costs V8, or an emulator, several times what later ones do.
    */
-  async rehearse(signal?: AbortSignal): Promise<void> {
-    for (let round = 0; round < REHEARSALS; round++) {
+  async rehearse(signal: AbortSignal, rounds = REHEARSALS): Promise<void> {
+    for (let round = 0; round < rounds; round++) {
       await call(
         this.channel,
         "hostler.configure",
-        { identity: { hostname: "", entropy: randomBytes(64) }, env: ["A=b"] },
+        {
+          identity: { hostname: randomId(), entropy: randomBytes(64), rehearsal: true },
+          env: ["A=b"],
+          max_processes: DEFAULT_PROCESSES,
+        },
         signal,
       );
       await this.commands.collect({ ...HARMLESS, timeoutMs: 10_000 }, NO_BYTES, signal).catch(() => {});

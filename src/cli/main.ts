@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { CommanderError } from "commander";
 import { type ErrorCode, HostlerError } from "../wire/errors.js";
 import { OUR_FAILURE } from "./commands/lifecycle.js";
@@ -8,19 +7,23 @@ import { createProgram } from "./program.js";
 
 const EXIT_CODES: Partial<Record<ErrorCode, number>> = { command_not_found: 127, command_not_executable: 126 };
 
-const context = new Context();
-try {
-  await createProgram(context).parseAsync();
-} catch (thrown) {
-  if (thrown instanceof CommanderError) context.exitCode = thrown.exitCode && OUR_FAILURE;
-  else if (!context.signal.aborted) {
-    const error = HostlerError.from(thrown);
-    note(error.message);
-    context.exitCode = EXIT_CODES[error.code] ?? OUR_FAILURE;
+async function main(): Promise<never> {
+  const context = new Context();
+  try {
+    await createProgram(context).parseAsync();
+  } catch (thrown) {
+    if (thrown instanceof CommanderError) context.exitCode = thrown.exitCode && OUR_FAILURE;
+    else if (!context.signal.aborted) {
+      const error = HostlerError.from(thrown);
+      note(error.message);
+      context.exitCode = EXIT_CODES[error.code] ?? OUR_FAILURE;
+    }
   }
+  // Standard input may still be open, so we leave by force, once what we wrote has gone out.
+  await Promise.all(
+    [process.stdout, process.stderr].map((stream) => new Promise((resolve) => stream.write("", resolve))),
+  );
+  return process.exit(context.exitCode);
 }
-// Standard input may still be open, so we leave by force, once what we wrote has gone out.
-await Promise.all(
-  [process.stdout, process.stderr].map((stream) => new Promise((resolve) => stream.write("", resolve))),
-);
-process.exit(context.exitCode);
+
+void main();

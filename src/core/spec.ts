@@ -2,11 +2,11 @@ import { existsSync } from "node:fs";
 import { posix } from "node:path";
 import { assignments } from "../channel/commands.js";
 import { HostlerError } from "../wire/errors.js";
-import { RUNTIME_MOUNT } from "../wire/guest-boot.js";
+import { DEFAULT_PROCESSES, RUNTIME_MOUNT } from "../wire/guest-boot.js";
 import { requireName } from "../wire/names.js";
 import type { Limits } from "./driver.js";
 
-export const DEFAULT_LIMITS: Limits = { cpus: 1, memoryMb: 512, diskMb: 5120, processes: 1024 };
+export const DEFAULT_LIMITS: Limits = { cpus: 1, memoryMb: 512, diskMb: 5120, processes: DEFAULT_PROCESSES };
 /** Below these the guest agent, or a filesystem, has no room to work. */
 const SMALLEST: Limits = { cpus: 0.01, memoryMb: 32, diskMb: 16, processes: 4 };
 const LARGEST = { diskMb: 8 * 2 ** 20, processes: 1_000_000 };

@@ -50,7 +50,7 @@ export class Connection implements Outlet {
       badLength: (id, refusal) => this.#refuse(id, GENERATION, refusal),
     });
     link.on("data", (chunk: Buffer) => {
-      noteBuffered(2 * chunk.length);
+      noteBuffered(chunk.length);
       splitter.push(chunk);
     });
     link.on("error", () => link.destroy());

@@ -1,7 +1,8 @@
 import { closeSync, openSync } from "node:fs";
-import { createServer } from "node:net";
+import { socketWithBorrowedReads } from "../linux/borrowed-reads.js";
 import { CAP_SYS_ADMIN, CAP_SYS_MODULE, dropCapability, withholdCapability } from "../linux/credentials.js";
 import { syncFilesystem } from "../linux/descriptors.js";
+import { acceptForever } from "../linux/listener.js";
 import { setHostname } from "../linux/system.js";
 import { LISTENER_FD } from "../wire/guest-boot.js";
 import type { GuestMachine } from "./machine.js";
@@ -12,10 +13,10 @@ export function containerMachine(): GuestMachine {
   let named = false;
   return {
     leavesUnclaimed: true,
-    listen: (accept) => createServer(accept).listen({ fd: LISTENER_FD }),
+    listen: (accept) => acceptForever(LISTENER_FD, (fd) => accept(socketWithBorrowedReads({ fd }))),
     configure: async ({ identity }) => {
       if (!identity || named) return;
-      named = identity.hostname !== "";
+      named = !identity.rehearsal;
       setHostname(identity.hostname);
       // A rehearsal drops one that we never had.
       dropCapability(named ? CAP_SYS_ADMIN : CAP_SYS_MODULE);

@@ -110,7 +110,7 @@ export class GuestAgent {
     }
     if (workdir) await makeDirectory(workdir, account);
     Object.assign(this.#defaults, { user: user || "0", workdir: workdir || undefined, env });
-    if (identity?.hostname === "") return;
+    if (identity?.rehearsal) return;
     this.#claimed = true;
     this.machine.thaw?.();
   }

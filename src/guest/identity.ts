@@ -5,16 +5,20 @@ import { MiB } from "../wire/limits.js";
 
 /** By Debian's custom, the address of a machine's own name. */
 const OWN_ADDRESS = "127.0.1.1";
-const LOOPBACK_HOSTS = "127.0.0.1\tlocalhost\n::1\tlocalhost ip6-localhost ip6-loopback\n";
+const LOOPBACK_HOSTS = ["127.0.0.1\tlocalhost", "::1\tlocalhost ip6-localhost ip6-loopback"];
 /** The sandbox still works without these files, so a full disk or a read-only mount does not stop it. */
 const TOLERATED = ["ENOSPC", "EROFS", "EBUSY", "EACCES", "EPERM", "EISDIR", "ENOTDIR", "ENOENT", "EEXIST"];
+
+/** The device and inode of each file that we have made. */
+const ownFiles = new Map<string, string>();
 
 /** Writes the files by which programs tell this machine from the others of its template. */
 export function writeIdentity(hostname: string, entropy: Uint8Array): void {
   if (!existsSync("/etc")) unless(TOLERATED, () => mkdirSync("/etc"));
-  const others = readPlain("/etc/hosts").replace(/^127\.0\.1\.1\s.*\n?/gm, "");
-  const hosts = /\blocalhost\b/.test(others) ? others.replace(/\n*$/, "\n") : LOOPBACK_HOSTS + others;
-  replaceFile("/etc/hosts", `${hosts}${OWN_ADDRESS}\t${hostname}\n`);
+  const present = readPlain("/etc/hosts");
+  const others = present.split("\n").filter((line) => line !== "" && !line.startsWith(OWN_ADDRESS));
+  const lines = [...(present.includes("localhost") ? [] : LOOPBACK_HOSTS), ...others, `${OWN_ADDRESS}\t${hostname}\n`];
+  replaceFile("/etc/hosts", lines.join("\n"));
   replaceFile("/etc/hostname", `${hostname}\n`);
   replaceFile("/etc/machine-id", `${asBuffer(entropy).toString("hex", 0, 16)}\n`);
 }
@@ -27,7 +31,14 @@ function readPlain(path: string): string {
 /** Replaces whatever is at `path`, unless it is a file that the user mounted there. */
 export function replaceFile(path: string, content: string): void {
   unless(TOLERATED, () => {
-    unless(["ENOENT"], () => unlinkSync(path));
-    writeFileSync(path, content, { flag: "wx", mode: 0o644 });
+    const old = lstatSync(path, { throwIfNoEntry: false });
+    // Overwriting as many bytes touches no metadata, and is several times quicker.
+    const inPlace =
+      old?.isFile() && old.size === Buffer.byteLength(content) && ownFiles.get(path) === `${old.dev} ${old.ino}`;
+    if (old && !inPlace) unlinkSync(path);
+    writeFileSync(path, content, { flag: inPlace ? "r+" : "wx", mode: 0o644 });
+    if (inPlace) return;
+    const made = lstatSync(path);
+    ownFiles.set(path, `${made.dev} ${made.ino}`);
   });
 }

@@ -13,6 +13,7 @@ const TOLERATED_DRIFT_MS = 100;
 export function vmMachine(): GuestMachine {
   const mounted = new Map<string, { writable: boolean }>();
   let frozen = false;
+  let processLimit = 0;
 
   const flush = async (): Promise<void> => {
     await syncAllFilesystems();
@@ -34,7 +35,8 @@ export function vmMachine(): GuestMachine {
         reseedKernel(identity.entropy);
         setHostname(identity.hostname);
       }
-      if (max_processes) control("pids.max", max_processes + GUEST_THREADS);
+      if (max_processes && max_processes !== processLimit) control("pids.max", max_processes + GUEST_THREADS);
+      processLimit = max_processes ?? processLimit;
       for (const [index, { target, read_only }] of volumes.entries()) {
         if (mounted.has(target)) continue;
         mkdirSync(target, { recursive: true });

@@ -10,6 +10,15 @@ import type { GuestBoot } from "../wire/guest-boot.js";
 
 const LOADER = "lib/ld.so";
 
+/** An emulator must translate each piece of V8 that a restored guest enters, and its compilers are the largest. */
+const VM_NODE_OPTIONS = [
+  "--no-opt",
+  "--no-sparkplug",
+  "--no-flush-bytecode",
+  "--no-lazy-feedback-allocation",
+  "--no-memory-reducer",
+];
+
 export interface Runtime {
   id: string;
   /** Whether Node needs the loader and libraries beside it. */
@@ -20,7 +29,14 @@ export interface Runtime {
 export function guestCommand({ dynamic }: Runtime, root: string, boot: GuestBoot | "--check"): string[] {
   const loader = dynamic ? [`${root}/${LOADER}`, "--library-path", `${root}/lib`] : [];
   const argument = typeof boot === "string" ? boot : JSON.stringify(boot);
-  return [...loader, `${root}/node`, "--v8-pool-size=1", `${root}/guest.cjs`, argument];
+  return [
+    ...loader,
+    `${root}/node`,
+    "--v8-pool-size=1",
+    ...(typeof boot === "object" && boot.machine === "vm" ? VM_NODE_OPTIONS : []),
+    `${root}/guest.cjs`,
+    argument,
+  ];
 }
 
 /** The image's OpenSSL settings are not for our Node, and each thread counts against the process limit. */

@@ -2,7 +2,7 @@ import { MiB } from "../wire/limits.js";
 
 type Collector = (options: { type: "minor" }) => void;
 
-const COLLECT_EVERY_BYTES = 4 * MiB;
+const COLLECT_EVERY_BYTES = 6 * MiB;
 let collect: Collector | undefined;
 let moved = 0;
 

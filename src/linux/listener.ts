@@ -1,10 +1,12 @@
 import { closeSync, rmSync } from "node:fs";
 import { libc, O_CLOEXEC } from "./libc.js";
 import { withSocketAddress } from "./socket-path.js";
+import { WatchedFd } from "./watched-fd.js";
 
 const socket = libc("int socket(int, int, int)");
 const bind = libc("int bind(int, void *, unsigned int)");
 const listen = libc("int listen(int, int)");
+const accept4 = libc("int accept4(int, void *, void *, int)");
 
 const AF_UNIX = 1;
 const SOCK_STREAM = 1;
@@ -29,4 +31,13 @@ export function bareListener(path: string): number {
     closeSync(fd);
     throw error;
   }
+}
+
+/** The child's side of a `bareListener`. */
+export function acceptForever(listener: number, accepted: (fd: number) => void): void {
+  const watched = new WatchedFd(listener, () => {
+    const fd = accept4.unchecked(watched.fd, null, null, O_CLOEXEC);
+    if (fd >= 0) accepted(fd);
+  });
+  watched.want("readable", true);
 }

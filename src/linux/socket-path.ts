@@ -1,7 +1,7 @@
 // A Unix socket's address holds 107 bytes. Longer paths are reached through a descriptor of their directory.
 import { once } from "node:events";
 import { chmodSync, closeSync, constants, openSync, rmSync } from "node:fs";
-import { type NetConnectOpts, type Server, Socket } from "node:net";
+import { type Server, Socket } from "node:net";
 import { basename, dirname } from "node:path";
 
 const ADDRESS_BYTES = 107;
@@ -18,8 +18,7 @@ export function withSocketAddress<T>(path: string, use: (address: string) => T):
 }
 
 /** Starts to connect. Every failure arrives as the socket's `error` event. */
-export function dialUnix(path: string, options: Partial<NetConnectOpts> = {}): Socket {
-  const socket = new Socket(options);
+export function dialUnix(path: string, socket = new Socket()): Socket {
   try {
     return withSocketAddress(path, (address) => socket.connect({ path: address }));
   } catch (error) {
@@ -28,9 +27,8 @@ export function dialUnix(path: string, options: Partial<NetConnectOpts> = {}): S
 }
 
 /** A Unix socket answers at once, so this cannot hang. */
-export async function connectUnix(path: string, options: Partial<NetConnectOpts> = {}): Promise<Socket> {
-  const socket = dialUnix(path, options);
-  await once(socket, "connect");
+export async function connectUnix(path: string, socket = new Socket()): Promise<Socket> {
+  await once(dialUnix(path, socket), "connect");
   return socket;
 }
 

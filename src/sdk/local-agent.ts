@@ -57,7 +57,7 @@ export class LocalAgent {
     const { NODE_OPTIONS: _, ...env } = process.env;
     const child = spawn(
       process.execPath,
-      [fileURLToPath(new URL("hostler.js", import.meta.url)), "agent", "--on-demand"],
+      [fileURLToPath(new URL("hostler.cjs", import.meta.url)), "agent", "--on-demand"],
       {
         cwd: "/",
         env: { ...env, HOSTLER_HOME: this.home },

@@ -27,3 +27,5 @@ export const VM_CGROUP = "/sys/fs/cgroup/sandbox";
 export function volumeSerial(index: number): string {
   return `volume${index}`;
 }
+
+export const DEFAULT_PROCESSES = 1024;

@@ -53,8 +53,8 @@ const listedProcess = z.object({
 export type ListedProcess = z.output<typeof listedProcess>;
 
 const configure = z.object({
-  /** Makes an anonymous or cloned guest a machine of its own. With an empty hostname, it is only a rehearsal. */
-  identity: maybe(z.object({ hostname: text, entropy: bytes })),
+  /** Makes an anonymous or cloned guest a machine of its own. A rehearsal only goes through the motions. */
+  identity: maybe(z.object({ hostname: text, entropy: bytes, rehearsal: orElse(flag, false) })),
   user: maybe(text),
   workdir: maybe(text),
   env: z.array(text),

@@ -1,4 +1,3 @@
-import { randomBytes } from "node:crypto";
 import { HostlerError } from "./errors.js";
 
 /** Names become folder names and hostnames, so they are kept to what is safe as both. */
@@ -9,5 +8,6 @@ export function requireName(what: string, name: string): string {
 }
 
 export function randomId(): string {
-  return randomBytes(6).toString("hex");
+  // The global loads on first use, which most runs of the CLI never come to.
+  return crypto.randomUUID().slice(-12);
 }

@@ -137,7 +137,10 @@ export function conformance(agent, driver) {
     it("keeps time at the host's pace", async () => {
       const start = performance.now();
       const { stdout } = await sandbox.exec("sleep 2; date +%s");
-      expect([performance.now() - start >= 1900, Math.abs(Number(stdout) - Date.now() / 1000) < 10]).toEqual([true, true]);
+      expect([performance.now() - start >= 1900, Math.abs(Number(stdout) - Date.now() / 1000) < 10]).toEqual([
+        true,
+        true,
+      ]);
     });
 
     it("runs many at once", async () => {

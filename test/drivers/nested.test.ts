@@ -5,7 +5,7 @@ import { expect, it } from "vitest";
 import { DEBIAN_TARBALL } from "../../scripts/fixtures.js";
 import { ownAgent } from "../support/agent.js";
 
-const HOSTLER = 'export HOSTLER_HOME=/state/home; hostler() { /.hostler/node /opt/dist/hostler.js "$@"; }';
+const HOSTLER = 'export HOSTLER_HOME=/state/home; hostler() { /.hostler/node /opt/dist/hostler.cjs "$@"; }';
 
 it("enforces limits on cgroup v2, and brings a paused container back after a power cut", {
   timeout: 600_000,

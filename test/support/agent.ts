@@ -14,7 +14,7 @@ import { dialUnix } from "../../src/linux/socket-path.js";
 import { until } from "../../src/wire/deadline.js";
 import { HostAgentService } from "../../src/wire/gen/hostagent/v1/hostagent_pb.js";
 
-export const CLI = resolve("dist/hostler.js");
+export const CLI = resolve("dist/hostler.cjs");
 
 /** A folder that goes when the test ends. */
 export function scratch() {
@@ -44,7 +44,7 @@ export class TestAgent {
   log = "";
   #keys = new Set();
 
-  /** `command` stands in for `node dist/hostler.js`. */
+  /** `command` stands in for `node dist/hostler.cjs`. */
   constructor({ config = "[sandbox]\npool = 0", folder = "home", command = [process.execPath, CLI], env = {} } = {}) {
     this.root = mkdtempSync(join(tmpdir(), "hostler-test-"));
     this.home = join(this.root, folder);

@@ -32,7 +32,7 @@ export function unprivilegedAgent({ subordinateIds = true, ...options }) {
     agent.root,
     process.cwd(),
     at("node"),
-    at("checkout/dist/hostler.js"),
+    at("checkout/dist/hostler.cjs"),
   ];
   Object.assign(agent.env, { HOME: agent.home, PATH: "/usr/local/bin:/usr/bin:/bin" });
   onTestFinished(() => agent.dispose(), 120_000);

@@ -107,7 +107,7 @@ async function run(context: Context, argv: string[], flags: RunFlags): Promise<v
     remove = false;
     throw new HostlerError(error.code, `${error.message}. Follow the command with "hostler logs -f ${sandbox.id}"`);
   } finally {
-    if (remove) await sandbox.destroy();
+    if (remove) await context.hostler.rpc.sandboxes.destroy({ sandbox: sandbox.id, quick: true });
   }
 }
 

@@ -9,18 +9,21 @@ import { release } from "./tether.js";
 const LAST_FLUSH_MS = 30_000;
 
 /** Works in every state. Returns whether there was such a workload. */
-export async function destroy(core: Core, caller: Caller, id: string): Promise<boolean> {
+export async function destroy(core: Core, caller: Caller, id: string, quick = false): Promise<boolean> {
   const existed = core.registry.find(id) !== undefined;
   // One that is still pulling its image is not registered yet, and is overtaken all the same.
   if (!existed && (id.includes(":") || !core.queues.pending(id))) return false;
   await core.changes.apply({ caller, operation: "destroy", subject: id }, async ({ announce }) => {
-    if (await erase(core, id)) announce("sandbox.destroyed", id);
+    if (await erase(core, id, quick)) announce("sandbox.destroyed", id);
   });
   return existed;
 }
 
-/** Removes every trace of a workload. The record goes last, so that a crash leaves it to be done again. */
-export async function erase(core: Core, id: string): Promise<boolean> {
+/**
+ * Removes every trace of a workload. The record goes last, so that a crash leaves it to be done again. With `quick` the
+ * machine goes afterwards instead: the next agent would find it ownerless, and finish the job.
+ */
+export async function erase(core: Core, id: string, quick = false): Promise<boolean> {
   const workload = core.registry.find(id);
   if (workload) {
     const { spec, machine } = workload.record;
@@ -29,7 +32,12 @@ export async function erase(core: Core, id: string): Promise<boolean> {
       await workload.tether.guest.quiesce(AbortSignal.timeout(LAST_FLUSH_MS)).catch(() => {});
     }
     release(workload, new HostlerError("sandbox_not_found", `the sandbox "${id}" was destroyed`));
-    if (machine) await driverNamed(core, spec.driver).destroy(machine);
+    const takeDown = (): Promise<void> => driverNamed(core, spec.driver).destroy(machine);
+    if (machine && quick && spec.mounts.length === 0) {
+      core.queues
+        .run(`machine:${machine}`, takeDown)
+        .catch((err: unknown) => core.log.error({ err }, "could not remove a machine"));
+    } else if (machine) await takeDown();
   }
   await rm(join(core.directory, id), { recursive: true, force: true });
   core.registry.remove(id);

@@ -4,6 +4,7 @@ import type { Duplex } from "node:stream";
 import { isDeepStrictEqual } from "node:util";
 import type { Limits, Machine, Plan, Usage } from "../../core/driver.js";
 import type { Runtime } from "../../images/runtime.js";
+import { socketWithBorrowedReads } from "../../linux/borrowed-reads.js";
 import { Cgroup } from "../../linux/cgroup.js";
 import type { CgroupPaths } from "../../linux/cgroup-layout.js";
 import type { RecordFile } from "../../linux/durable.js";
@@ -105,7 +106,7 @@ export class Container implements Machine {
   }
 
   connect(): Promise<Duplex> {
-    return connectUnix(join(this.directory, "guest.sock"));
+    return connectUnix(join(this.directory, "guest.sock"), socketWithBorrowedReads());
   }
 
   async limit(limits: Limits): Promise<void> {

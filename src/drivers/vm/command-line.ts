@@ -8,8 +8,15 @@ import { FILES, type Hardware } from "./hardware.js";
 /** The code that the emulator has translated is private memory, and it would keep up to 1 GiB. */
 const TRANSLATION_CACHE_MB = 32;
 const KERNEL_ARGUMENTS = "console=ttyS0 quiet loglevel=1 panic=-1 reboot=t cryptomgr.notests random.trust_cpu=on";
-/** An emulated CPU has no speculation to defend against, and a clock that only looks unsteady. */
-const EMULATED_KERNEL_ARGUMENTS = "tsc=reliable no_timer_check mitigations=off init_on_alloc=0";
+/**
+ * An emulated CPU has no speculation to defend against, and its clock only looks unsteady. The rest guards the kernel
+ * from a user who is its root anyway, or keeps statistics, and is code that each clone would have to translate.
+ */
+const EMULATED_KERNEL_ARGUMENTS = [
+  "tsc=reliable no_timer_check mitigations=off",
+  "init_on_alloc=0 hardened_usercopy=off randomize_kstack_offset=off lsm=capability audit=0",
+  "psi=0 cgroup.memory=nokmem,nosocket transparent_hugepage=never numa=off nowatchdog",
+].join(" ");
 
 let tscKhz: number | undefined;
 
@@ -18,11 +25,15 @@ let tscKhz: number | undefined;
  * Linux sets BogoMIPS to twice that rate in MHz.
  */
 function hostTscKhz(): number {
-  tscKhz ??= Math.round(500 * Number(/^bogomips\s*: ([\d.]+)/m.exec(readFileSync("/proc/cpuinfo", "latin1"))?.[1] ?? 0));
+  tscKhz ??= Math.round(
+    500 * Number(/^bogomips\s*: ([\d.]+)/m.exec(readFileSync("/proc/cpuinfo", "latin1"))?.[1] ?? 0),
+  );
   return tscKhz;
 }
 
 export interface Attachments {
+  /** Set if it is to be handed a VM's state, in place of a boot. */
+  incoming: unknown;
   /** Without it, memory is anonymous. A shared file takes the guest's writes; a private one only gives its start. */
   memory?: { path: string; shared: boolean } | undefined;
   /** Without it, every disk is a stand-in: the VM is only being handed its state, and never runs. */
@@ -46,19 +57,21 @@ export function qemuArguments(hardware: Hardware, attached: Attachments, assets:
   const backend = memory
     ? `memory-backend-file,mem-path=${file(memory.path)},share=${memory.shared ? "on" : "off"}`
     : "memory-backend-ram";
+  const boot = attached.incoming
+    ? ["-kernel", file(assets.path(initramfs, FILES.kernelHeader))]
+    : ["-kernel", file(assets.path(kernel.id, FILES.kernel)), "-initrd", file(assets.path(initramfs, FILES.initramfs))];
   return [
     ...["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-S"],
     ...["-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny"],
     ...["-machine", "microvm,memory-backend=ram,acpi=on,rtc=on,pcie=off,usb=off,dump-guest-core=off"],
     ...["-accel", emulated ? `tcg,tb-size=${TRANSLATION_CACHE_MB}` : "kvm", "-cpu", emulated ? "max,la57=off" : "host"],
     ...["-smp", `${vcpus}`, "-m", `${memoryMb}M`, "-object", `${backend},id=ram,size=${memoryMb}M`],
+    ...boot,
+    ...(attached.incoming ? ["-incoming", "defer"] : []),
     ...[
-      "-kernel",
-      file(assets.path(kernel.id, FILES.kernel)),
-      "-initrd",
-      file(assets.path(initramfs, FILES.initramfs)),
+      "-append",
+      emulated ? `${KERNEL_ARGUMENTS} ${EMULATED_KERNEL_ARGUMENTS} tsc_early_khz=${hostTscKhz()}` : KERNEL_ARGUMENTS,
     ],
-    ...["-append", emulated ? `${KERNEL_ARGUMENTS} ${EMULATED_KERNEL_ARGUMENTS} tsc_early_khz=${hostTscKhz()}` : KERNEL_ARGUMENTS],
     ...["-chardev", `socket,id=console,fd=${give.console}`, "-serial", "chardev:console"],
     ...["-chardev", `socket,id=qmp,fd=${give.listener("qmp")},server=on,wait=off`, "-mon", "qmp,mode=control"],
     ...["-device", "virtio-serial-device,max_ports=3"],

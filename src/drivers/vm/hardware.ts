@@ -37,6 +37,8 @@ export function hardwareAssets(hardware: Hardware): string[] {
 export const FILES = {
   kernel: "vmlinuz",
   initramfs: "initramfs.cpio",
+  /** Beside the initramfs: the start of the kernel. QEMU lays a restored VM out the same, and reads 14 MB less. */
+  kernelHeader: "kernel-header",
   readOnlyDisk: "disk.erofs",
   blankDisk: "blank.ext4",
   /** In a blank disk's asset, an empty one to copy. */

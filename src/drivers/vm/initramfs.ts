@@ -1,4 +1,4 @@
-import { cp, mkdir, writeFile } from "node:fs/promises";
+import { cp, mkdir, readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { placeBusybox } from "../../images/built-in.js";
 import { fileStamp, GUEST_ENVIRONMENT, guestCommand, type Runtime } from "../../images/runtime.js";
@@ -6,6 +6,8 @@ import { locate, runTool } from "../../linux/tool.js";
 import { type Assets, derivedId } from "../../storage/assets.js";
 import { RUNTIME_MOUNT, VM_CGROUP } from "../../wire/guest-boot.js";
 import { FILES, type Kernel } from "./hardware.js";
+
+const HEADER_BYTES = 65_536;
 
 /** Puts the image, a writable disk and the runtime together as the root, and hands it to the guest agent. */
 function initScript(runtime: Runtime): string {
@@ -27,7 +29,7 @@ for device in /sys/block/vd*; do
 done
 
 mount -t erofs -o ro /image.device /image
-mount -t ext4 -o noatime,noinit_itable,discard /data.device /disk
+mount -t ext4 -o noatime,lazytime,noinit_itable,discard /data.device /disk
 mkdir -p /disk/upper /disk/work
 mount -t overlay -o lowerdir=/image,upperdir=/disk/upper,workdir=/disk/work overlay /new
 cd /new
@@ -72,6 +74,10 @@ export function ensureInitramfs(
         await placeBusybox(busybox, root);
         await cp(assets.path(kernel.id, "modules"), join(root, "modules"), { recursive: true });
         await mkdir(join(root, "dev"));
+        await writeFile(
+          join(directory, FILES.kernelHeader),
+          (await readFile(assets.path(kernel.id, FILES.kernel))).subarray(0, HEADER_BYTES),
+        );
         await writeFile(join(root, "init"), script, { mode: 0o755 });
         const pack = 'find . | "$1" cpio -o -H newc -R 0:0 > "$2"';
         await runTool(["sh", "-c", pack, "sh", busybox, join(directory, FILES.initramfs)], {

@@ -70,7 +70,8 @@ export class Qemu {
     this.#console = tailOf((child?.stdio[CONSOLE_FD] as Readable | undefined) ?? null);
   }
 
-  static launch({ hardware, assets, directory, incoming, mortal, ...attached }: Launch): Qemu {
+  static launch({ hardware, assets, directory, mortal, ...attached }: Launch): Qemu {
+    const { incoming } = attached;
     const stdio: (number | "ignore" | "pipe" | Socket)[] = [
       "ignore",
       "ignore",
@@ -85,17 +86,8 @@ export class Qemu {
         listener: (name) => hand(bareListener(join(directory, `${name}.sock`))),
         console: CONSOLE_FD,
       });
-      const confine = ["setpriv", "--no-new-privs", ...(mortal ? ["--pdeathsig=KILL"] : []), "--"];
-      const argv = [
-        "unshare",
-        "--user",
-        "--net",
-        "--",
-        ...confine,
-        locate(QEMU, "VMs"),
-        ...args,
-        ...(incoming ? ["-incoming", "defer"] : []),
-      ];
+      const confine = mortal ? ["setpriv", "--pdeathsig=KILL", "--"] : [];
+      const argv = ["unshare", "--user", "--net", "--", ...confine, locate(QEMU, "VMs"), ...args];
       const gid = hardware.accelerator === "kvm" ? statSync(KVM).gid || QEMU_ID : QEMU_ID;
       const user = process.getuid?.() === 0 ? { uid: QEMU_ID, gid } : undefined;
       const child = startTool(argv, stdio, { purpose: "start a VM", cwd: directory, user, cleanEnvironment: true });
@@ -197,7 +189,7 @@ export class Qemu {
     const ended = qmp.nextMigration();
     await Promise.all([
       qmp.call("migrate-set-capabilities", { capabilities }),
-      qmp.call("migrate-set-parameters", { "max-bandwidth": 2 ** 40 }),
+      command === "migrate" && qmp.call("migrate-set-parameters", { "max-bandwidth": 2 ** 40 }),
       qmp.call(command, { uri }),
     ]);
     const status = await within({ ms: TRANSFER_MS, waitingFor: "the VM's state to be moved", signal }, ended).catch(

@@ -15,6 +15,7 @@ import { connectSerial } from "./serial.js";
 import type { Vm } from "./vm.js";
 
 const FORMAT = 1;
+const LINKS_REHEARSED = 8;
 
 export interface SavedVm {
   hardware: Hardware;
@@ -116,11 +117,17 @@ async function bootAndWarm(qemu: Qemu, directory: string, signal: AbortSignal): 
     const advice = "give it more memory, or check that the kernel has virtio-mmio, erofs, ext4 and overlayfs";
     throw new HostlerError("invalid_request", `the VM did not boot (${qemu.lastWords()}); ${advice}`, { cause });
   });
-  const guest = new Guest(await GuestChannel.open(link, signal));
-  try {
-    await guest.rehearse(signal);
-    await guest.flush(signal);
-  } finally {
-    guest.channel.close(new HostlerError("cancelled", "the template is ready"));
+  // Every restore begins with a new link, so that is rehearsed as well.
+  for (let round = 0; round < LINKS_REHEARSED; round++) {
+    const guest = new Guest(
+      await GuestChannel.open(round === 0 ? link : await connectSerial(directory, signal), signal),
+    );
+    try {
+      guest.thaw();
+      await guest.rehearse(signal, 2);
+      if (round === LINKS_REHEARSED - 1) await guest.flush(signal);
+    } finally {
+      guest.channel.close(new HostlerError("cancelled", "the template is ready"));
+    }
   }
 }

@@ -29,7 +29,7 @@ export function sandboxHandlers({ core, caller }: Door): ServiceImpl<typeof Sand
       }),
     get: ({ sandbox }) => describe(registry.get(registry.idOf(sandbox))),
     list: () => ({ sandboxes: registry.all().map(describe) }),
-    destroy: async ({ sandbox }) => ({ existed: await destroy(core, caller, registry.idOf(sandbox)) }),
+    destroy: async ({ sandbox, quick }) => ({ existed: await destroy(core, caller, registry.idOf(sandbox), quick) }),
     pause: async ({ sandbox }) => describe(await pause(core, caller, registry.idOf(sandbox))),
     resume: async ({ sandbox }) => describe(await resume(core, caller, registry.idOf(sandbox))),
     snapshot: async ({ sandbox, name, replace, diskOnly }) =>

@@ -1,0 +1,14 @@
+#!/usr/bin/env node
+// The `hostler` command. Compiling the CLI takes longer than running it, so this loads it from V8's code cache. The
+// build makes the cache; under another version of Node, V8 ignores it.
+import { readFileSync, writeFileSync } from "node:fs";
+import { Script } from "node:vm";
+import { unless } from "../wire/errors.js";
+
+const filename = `${__dirname}/cli.cjs`;
+const cacheFile = `${__dirname}/cli.cache`;
+const source = `(function (require, __filename) {${readFileSync(filename, "utf8")}\n})`;
+const script = new Script(source, { filename, cachedData: unless(["ENOENT"], () => readFileSync(cacheFile)) });
+
+if (process.env.HOSTLER_WRITE_CODE_CACHE) process.on("exit", () => writeFileSync(cacheFile, script.createCachedData()));
+script.runInThisContext()(require, filename);
