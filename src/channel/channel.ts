@@ -35,6 +35,7 @@ export class GuestChannel implements StreamHost {
   #generation = GENERATION;
   #nextId = OWN_IDS.id_start;
   #corked = false;
+  #acknowledged = false;
 
   private constructor(private readonly link: Duplex) {
     const splitter = new FrameSplitter({
@@ -168,7 +169,9 @@ export class GuestChannel implements StreamHost {
     }
     const message = readMessage(frame, envelope);
     const stream = this.#streams.get(frame.id);
-    if (isRefusal(message)) stream?.close(brokenProtocol(message.message));
+    // A type that we do not know may only be newer than we are.
+    if (isRefusal(message))
+      (message.kind === "unsupported_message_type" ? stream : this)?.close(brokenProtocol(message.message));
     else if (frame.id === 0) this.#greet(message, envelope.v);
     else if (stream) stream.receive(frame, message);
     else this.#slots.get(slotOf(frame.id))?.(frame, message);
@@ -176,9 +179,10 @@ export class GuestChannel implements StreamHost {
 
   #greet({ type, payload }: Message, generation: number): void {
     if (this.#ready) return;
-    if (type === "core.init.resolved") this.notify("core.init.ack", {});
+    if (type === "core.init.resolved" && !this.#acknowledged) this.notify("core.init.ack", {});
+    this.#acknowledged = true;
     if (type !== "core.ready") return;
-    this.#ready = payload;
+    this.#ready = { ...payload, agent_version: payload.agent_version.slice(0, 64) };
     this.#generation = Math.min(GENERATION, generation);
     if (payload.hostler) this.write(encodeFrame(0, "hostler.hello", { window: limits.streamWindowBytes }));
     this.#handshake.resolve();

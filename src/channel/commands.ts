@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
-import { type ByteSource, NO_BYTES, UnaryBudget } from "../wire/bytes.js";
+import { type ByteSource, Gatherer, NO_BYTES, requireUnarySize } from "../wire/bytes.js";
 import type { ExitCause } from "../wire/commands.js";
-import { LONGEST_TIMER_MS, within } from "../wire/deadline.js";
+import { abortingAt, LONGEST_TIMER_MS } from "../wire/deadline.js";
 import { type ErrorCode, HostlerError } from "../wire/errors.js";
 import type { Draft, ListedProcess, Message, Payload } from "../wire/messages.js";
 import type { GuestChannel } from "./channel.js";
@@ -72,24 +72,30 @@ export class GuestCommands {
 
   /** Runs a command to its end with `input` as all its standard input. */
   async collect(command: Command, input: Uint8Array, signal?: AbortSignal): Promise<CollectedOutput> {
-    const collecting = this.#collect(command, input, signal);
-    if (!command.timeoutMs) return collecting;
     // The guest keeps the time, but cannot be trusted to.
-    const ms = Math.min(command.timeoutMs + REPLY_TIMEOUT_MS, LONGEST_TIMER_MS);
-    return within({ ms, waitingFor: "the sandbox to end the command", code: "sandbox_unresponsive" }, collecting);
+    const ms = command.timeoutMs ? Math.min(command.timeoutMs + REPLY_TIMEOUT_MS, LONGEST_TIMER_MS) : undefined;
+    if (ms === undefined) return this.#collect(command, input, signal);
+    const deadline = {
+      ms,
+      waitingFor: "the sandbox to end the command",
+      code: "sandbox_unresponsive",
+      signal,
+    } as const;
+    return abortingAt(deadline, (bounded) => this.#collect(command, input, bounded));
   }
 
   async #collect(command: Command, input: Uint8Array, signal?: AbortSignal): Promise<CollectedOutput> {
-    const budget = new UnaryBudget("the command's output", "ExecStream (sandbox.spawn in the SDK)");
-    const output = { stdout: [] as Uint8Array[], stderr: [] as Uint8Array[] };
+    const output = { stdout: new Gatherer(), stderr: new Gatherer() };
     for await (const event of this.run({ ...command, stdin: input.length > 0 }, true, signal)) {
       if (event.is === "started" && input.length > 0) {
         // A failure to write shows in how the command or the channel ends.
         this.write({ pid: event.pid }, [input], true, signal).catch(() => {});
-      } else if (event.is === "stdout" || event.is === "stderr") output[event.is].push(budget.spend(event.data));
-      else if (event.is === "exited") {
-        return { stdout: Buffer.concat(output.stdout), stderr: Buffer.concat(output.stderr), exit: event };
-      }
+      } else if (event.is === "stdout" || event.is === "stderr") {
+        const total = output.stdout.length + output.stderr.length + event.data.length;
+        requireUnarySize(total, "the command's output", "ExecStream (sandbox.spawn in the SDK)");
+        output[event.is].add(event.data);
+      } else if (event.is === "exited")
+        return { stdout: output.stdout.bytes, stderr: output.stderr.bytes, exit: event };
     }
     throw brokenProtocol("a command ended without an exit");
   }

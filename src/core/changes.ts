@@ -6,6 +6,7 @@ import type { Events, EventType } from "./events.js";
 import type { Caller, Gate, Operation } from "./gate.js";
 import type { Log } from "./log.js";
 import type { Queues } from "./queues.js";
+import type { Registry } from "./registry.js";
 import type { Table } from "./store.js";
 
 /** A change that has begun and not ended. */
@@ -13,6 +14,8 @@ export interface JournalEntry {
   key: string;
   operation: Operation;
   subject: string;
+  /** When the workload that it was meant for was made. A later one may have the same id. */
+  born: number | undefined;
   /** Set once the change has gone too far to be undone. */
   step?: "destroying";
 }
@@ -37,6 +40,7 @@ export interface ChangesOptions {
   gate: Gate;
   queues: Queues;
   journal: Table<JournalEntry>;
+  registry: Registry;
   events: Events;
   assets: Assets;
   log: Log;
@@ -72,7 +76,12 @@ export class Changes {
     work: (context: ChangeContext) => Promise<T>,
   ): Promise<T> {
     const { journal, events, assets, log } = this.parts;
-    const entry: JournalEntry = { key: randomId(), operation, subject };
+    const entry: JournalEntry = {
+      key: randomId(),
+      operation,
+      subject,
+      born: this.parts.registry.find(subject)?.record.createdAt,
+    };
     const announcements: Parameters<Events["publish"]>[] = [];
     const controller = new AbortController();
     const listeners = [callers, overtaken].map((signal) => onAbort(signal, (error) => controller.abort(error)));

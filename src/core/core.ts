@@ -31,13 +31,23 @@ export async function openCore({ poolSize, ...given }: CoreOptions): Promise<Run
   const { store, assets, log } = given;
   const [gate, queues, events] = [new Gate(), new Queues(), new Events(log)];
   const journal = store.table<JournalEntry>("journal");
+  const registry = new Registry(store.table("workloads"));
   const core: Core = {
     ...given,
     gate,
     queues,
     events,
-    changes: new Changes({ gate, queues, journal, events, assets, log, settle: (entry) => settle(core, entry) }),
-    registry: new Registry(store.table("workloads")),
+    changes: new Changes({
+      gate,
+      queues,
+      journal,
+      registry,
+      events,
+      assets,
+      log,
+      settle: (entry) => settle(core, entry),
+    }),
+    registry,
     templates: store.table("templates"),
     pool: new Pool(poolSize, given),
     collect: async () => {

@@ -54,6 +54,7 @@ export class Store {
       this.#database.exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL");
       this.#migrate(path, steps);
     } catch (cause) {
+      if (this.#database.inTransaction) this.#database.exec("ROLLBACK");
       this.#database.close();
       if (cause instanceof HostlerError) throw cause;
       const message = `cannot open ${path} (${messageOf(cause)}); restore it from a copy, or move it away to start afresh`;

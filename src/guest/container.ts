@@ -1,7 +1,6 @@
-import { closeSync, openSync } from "node:fs";
 import { socketWithBorrowedReads } from "../linux/borrowed-reads.js";
 import { CAP_SYS_ADMIN, CAP_SYS_MODULE, dropCapability, withholdCapability } from "../linux/credentials.js";
-import { syncFilesystem } from "../linux/descriptors.js";
+import { syncFilesystemAt } from "../linux/descriptors.js";
 import { acceptForever } from "../linux/listener.js";
 import { setHostname } from "../linux/system.js";
 import { LISTENER_FD } from "../wire/guest-boot.js";
@@ -14,7 +13,7 @@ export function containerMachine(): GuestMachine {
   return {
     leavesUnclaimed: true,
     listen: (accept) => acceptForever(LISTENER_FD, (fd) => accept(socketWithBorrowedReads({ fd }))),
-    configure: async ({ identity }) => {
+    configure: ({ identity }) => {
       if (!identity || named) return;
       named = !identity.rehearsal;
       setHostname(identity.hostname);
@@ -23,10 +22,7 @@ export function containerMachine(): GuestMachine {
     },
     // The clock is the host's own.
     syncClock: () => {},
-    flush: async () => {
-      const root = openSync("/", "r");
-      await syncFilesystem(root).finally(() => closeSync(root));
-    },
+    flush: () => syncFilesystemAt("/"),
     halt: async () => process.exit(0),
   };
 }

@@ -59,8 +59,12 @@ export class GuestAgent {
       },
     });
     this.#connection = connection;
-    if (this.#ready) connection.send(0, "core.ready", this.#ready);
+    if (this.#ready) this.#announce(this.#ready);
     else connection.send(0, "core.init.resolved", { default_user: { uid: 0, gid: 0 } });
+  }
+
+  #announce(ready: Draft<"core.ready">): void {
+    this.#connection?.send(0, "core.ready", { ...ready, hostler: { features: FEATURES, claimed: this.#claimed } });
   }
 
   #serve({ type, payload }: Message, stream: Stream): void {
@@ -82,7 +86,7 @@ export class GuestAgent {
   #heed({ type, payload }: Message): void {
     if (type === "core.init.ack" && !this.#ready) {
       this.#ready = readyPayload();
-      this.#connection?.send(0, "core.ready", this.#ready);
+      this.#announce(this.#ready);
     } else if (type === "core.clock.sync") this.machine.syncClock(BigInt(payload.unix_time_nanos));
     else if (type === "hostler.thaw") this.machine.thaw?.();
     else if (type === "core.relay.client.disconnected") {
@@ -93,6 +97,7 @@ export class GuestAgent {
     }
   }
 
+  /** Without volumes or a working directory it awaits nothing, and so is done before the next message is read. */
   async #configure(settings: Payload<"hostler.configure">): Promise<void> {
     const { identity, user, workdir, env, volumes } = settings;
     const account = this.#defaults.account(user || "0");
@@ -102,7 +107,7 @@ export class GuestAgent {
       const message = `user "${user}" has an id that this sandbox lacks (${errnoOf(cause)}); see "hostler doctor"`;
       throw new HostlerError("invalid_request", message, { cause });
     }
-    await this.machine.configure(settings);
+    this.machine.configure(settings);
     if (identity) writeIdentity(identity.hostname, identity.entropy);
     for (const { target, read_only } of volumes) {
       // A new volume belongs to its first user.
@@ -138,6 +143,5 @@ function readyPayload(): Draft<"core.ready"> {
     init_time_ns: nanos(running),
     ready_time_ns: nanos(now),
     agent_version: VERSION,
-    hostler: { features: FEATURES },
   };
 }

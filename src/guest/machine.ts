@@ -8,7 +8,7 @@ export interface GuestMachine {
   /** Whether to leave when the host does, if it never made us anybody's sandbox. */
   readonly leavesUnclaimed: boolean;
   /** The machine's own part of `hostler.configure`. */
-  configure(settings: Payload<"hostler.configure">): Promise<void>;
+  configure(settings: Payload<"hostler.configure">): void;
   syncClock(unixNanos: bigint): void;
   flush(): Promise<void>;
   /** For a machine whose commands the host cannot stop from outside. */

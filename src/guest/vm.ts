@@ -30,7 +30,7 @@ export function vmMachine(): GuestMachine {
   return {
     leavesUnclaimed: false,
     listen: (accept) => void listenOnSerial(accept),
-    configure: async ({ identity, volumes, max_processes }) => {
+    configure: ({ identity, volumes, max_processes }) => {
       if (identity) {
         reseedKernel(identity.entropy);
         setHostname(identity.hostname);

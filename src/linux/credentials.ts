@@ -12,6 +12,8 @@ const CAPABILITY_VERSION_3 = 0x20080522;
 export const CAP_SYS_MODULE = 16;
 export const CAP_SYS_ADMIN = 21;
 
+const own = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
+
 export interface Credentials {
   uid: number;
   gid: number;
@@ -20,7 +22,6 @@ export interface Credentials {
 
 /** Runs synchronous `work` as another user. What it spawns stays that user for good. */
 export function asUser<T>({ uid, gid, groups }: Credentials, work: () => T): T {
-  const own = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
   const extraGroups = groups.filter((group) => group !== gid);
   if (uid === own.uid && gid === own.gid && extraGroups.length === 0) return work();
   const undo: (() => void)[] = [];

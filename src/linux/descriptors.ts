@@ -56,9 +56,10 @@ export function tryLock(path: string): number | undefined {
   return undefined;
 }
 
-/** Writes out the filesystem that `fd` is on. */
-export async function syncFilesystem(fd: number): Promise<void> {
-  await syncfs.async(fd);
+/** Writes out the whole filesystem that `path` is on. */
+export async function syncFilesystemAt(path: string): Promise<void> {
+  const fd = openSync(path, "r");
+  await syncfs.async(fd).finally(() => closeSync(fd));
 }
 
 const scratch = Buffer.allocUnsafeSlow(16_384);

@@ -1,6 +1,6 @@
 import { posix } from "node:path";
 import { noteBuffered } from "../linux/garbage.js";
-import { UnaryBudget } from "../wire/bytes.js";
+import { gather } from "../wire/bytes.js";
 import type * as pb from "../wire/gen/hostler/v1/file_pb.js";
 import { messagesOf, wholeNumber } from "./convert.js";
 import { copyTree } from "./copy.js";
@@ -24,7 +24,7 @@ export class Files {
 
   /** The whole file, up to 64 MiB. */
   read(path: string, options?: Abortable): Promise<Uint8Array> {
-    return new UnaryBudget(`"${path}"`, "files.stream").collect(this.stream(path, options));
+    return gather(this.stream(path, options), `"${path}"`, "files.stream");
   }
 
   async readText(path: string, options?: Abortable): Promise<string> {

@@ -18,9 +18,16 @@ import {
   toBinary,
 } from "@bufbuild/protobuf";
 import { abortError, deferred, onAbort } from "../wire/deadline.js";
-import { END_OF_STREAM, enveloped, envelopes, requireMessageSize, STREAM_TYPE, UNARY_TYPE } from "../wire/envelopes.js";
+import {
+  END_OF_STREAM,
+  enveloped,
+  envelopes,
+  requireMessageSize,
+  STREAM_TYPE,
+  UNARY_TYPE,
+  writeAll,
+} from "../wire/envelopes.js";
 import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
-import { chunksOf, writeAll } from "../wire/flowing.js";
 import { errorFromWire } from "../wire/rpc-errors.js";
 import type { Abortable } from "./types.js";
 
@@ -167,7 +174,7 @@ async function clientStream(
 async function* replies(exchange: Exchange, method: DescMethod): AsyncGenerator<unknown> {
   try {
     let ending: { error?: unknown } | undefined;
-    for await (const { flags, body } of envelopes(chunksOf(await exchange.response()))) {
+    for await (const { flags, body } of envelopes(await exchange.response())) {
       if (flags & END_OF_STREAM) ending = parseJson(body) ?? {};
       else yield fromBinary(method.output, body);
     }

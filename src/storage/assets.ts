@@ -1,9 +1,10 @@
 import { createHash, randomBytes } from "node:crypto";
-import { closeSync, existsSync, mkdirSync, openSync, readdirSync, renameSync, statSync, utimesSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, renameSync, statSync, utimesSync } from "node:fs";
 import { join } from "node:path";
-import { syncFilesystem } from "../linux/descriptors.js";
+import { syncFilesystemAt } from "../linux/descriptors.js";
 import { RecordFile, syncPath } from "../linux/durable.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
+import { LONGEST_TIMER_MS, within } from "../wire/deadline.js";
 
 const FORMAT = 1;
 /** Marks a directory that is being built or removed. */
@@ -66,12 +67,21 @@ export class Assets {
   }
 
   /** Builds `id` in an empty directory unless it exists. Callers that ask at once share one build. */
-  async ensure(id: string, links: AssetLinks, build: (directory: string) => Promise<void>): Promise<string> {
+  async ensure(
+    id: string,
+    links: AssetLinks,
+    build: (directory: string) => Promise<void>,
+    signal?: AbortSignal,
+  ): Promise<string> {
     this.pin(...(links.needs ?? []));
     while (!this.has(id)) {
       const others = this.#building.get(id);
       // Another caller's build may be cancelled for reasons of its own, and then we try ourselves.
-      if (others) await others.catch(() => {});
+      if (others)
+        await within(
+          { ms: LONGEST_TIMER_MS, waitingFor: id, signal },
+          others.catch(() => {}),
+        );
       else {
         const ours = this.#build(id, links, build).finally(() => this.#building.delete(id));
         this.#building.set(id, ours);
@@ -136,8 +146,7 @@ export class Assets {
     return this.withScratch(async (draft) => {
       await build(draft);
       new RecordFile<AssetLinks>(join(draft, "asset.json"), FORMAT).write(links);
-      const fd = openSync(draft, "r");
-      await syncFilesystem(fd).finally(() => closeSync(fd));
+      await syncFilesystemAt(draft);
       renameSync(draft, this.path(id));
       await syncPath(this.directory);
     });

@@ -14,25 +14,39 @@ export function* slices(bytes: Uint8Array, size: number): Generator<Uint8Array> 
   for (let at = 0; at < bytes.length; at += size) yield bytes.subarray(at, at + size);
 }
 
-/** Counts what one reply gathers in memory, and refuses past the limit with the streaming call to use instead. */
-export class UnaryBudget {
-  #spent = 0;
+/** Refuses what is too large for one message, and names the streaming call to use instead. */
+export function requireUnarySize(bytes: number, what: string, streamingCall: string): void {
+  if (bytes <= limits.unaryBytes) return;
+  const limit = formatBytes(limits.unaryBytes);
+  throw new HostlerError("limit_exceeded", `${what} is over the ${limit} limit; use ${streamingCall}`);
+}
 
-  constructor(
-    private readonly what: string,
-    private readonly streamingCall: string,
-  ) {}
+/** Joins chunks by copying them. Each may be a small view of a large frame, which keeping it would keep too. */
+export class Gatherer {
+  #buffer = asBuffer(NO_BYTES);
+  length = 0;
 
-  spend(bytes: Uint8Array): Uint8Array {
-    this.#spent += bytes.length;
-    if (this.#spent <= limits.unaryBytes) return bytes;
-    const limit = formatBytes(limits.unaryBytes);
-    throw new HostlerError("limit_exceeded", `${this.what} is over the ${limit} limit; use ${this.streamingCall}`);
+  add(chunk: Uint8Array): void {
+    const needed = this.length + chunk.length;
+    if (needed > this.#buffer.length) {
+      const larger = Buffer.allocUnsafe(Math.max(needed, Math.min(4 * this.length, limits.unaryBytes)));
+      this.#buffer.copy(larger, 0, 0, this.length);
+      this.#buffer = larger;
+    }
+    this.#buffer.set(chunk, this.length);
+    this.length = needed;
   }
 
-  async collect(source: ByteSource): Promise<Buffer> {
-    const chunks: Uint8Array[] = [];
-    for await (const chunk of source) chunks.push(this.spend(chunk));
-    return Buffer.concat(chunks);
+  get bytes(): Buffer {
+    return this.#buffer.subarray(0, this.length);
   }
+}
+
+export async function gather(source: ByteSource, what: string, streamingCall: string): Promise<Buffer> {
+  const whole = new Gatherer();
+  for await (const chunk of source) {
+    requireUnarySize(whole.length + chunk.length, what, streamingCall);
+    whole.add(chunk);
+  }
+  return whole.bytes;
 }

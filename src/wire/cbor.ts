@@ -4,8 +4,9 @@ import { limits } from "./limits.js";
 
 /** Stands in for every float, so that no integer schema takes one. Real peers refuse them too. */
 const FLOAT = Symbol("float");
-/** One byte of CBOR can cost fifty as an object. No honest frame comes near this many arrays and maps. */
+/** One byte of CBOR can cost fifty as an object. The longest listing that fits in a frame stays below these. */
 const MOST_CONTAINERS = 100_000;
+const MOST_ITEMS = 1_000_000;
 const BYTE_STRING = 0x40;
 
 const decodeOptions: DecodeOptions = {
@@ -23,6 +24,7 @@ class GuardedTokenizer extends Tokenizer {
   /** How many items each open array, map or tag still awaits. */
   readonly #open: number[] = [];
   #containers = 0;
+  #items = 0;
 
   override next(): Token {
     const token = this.#byteString() ?? super.next();
@@ -43,6 +45,7 @@ class GuardedTokenizer extends Tokenizer {
 
   #track({ type, value }: Token): void {
     const open = this.#open;
+    if (++this.#items > MOST_ITEMS) throw new RangeError(`more than ${MOST_ITEMS} items`);
     if (type === Type.break) open.pop();
     else if (open.length > 0) open.push((open.pop() ?? 0) - 1);
     if (!type.terminal) {

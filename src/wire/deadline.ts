@@ -52,6 +52,17 @@ export function within<T>(deadline: Deadline, work: Promise<T>): Promise<T> {
   });
 }
 
+/** Runs `work` with a signal that aborts at the deadline, or when the deadline's own signal does. */
+export async function abortingAt<T>(deadline: Deadline, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+  const controller = new AbortController();
+  const timer = setTimeout(() => controller.abort(deadlineError(deadline)), deadline.ms);
+  const stopListening = onAbort(deadline.signal, (error) => controller.abort(error));
+  return work(controller.signal).finally(() => {
+    clearTimeout(timer);
+    stopListening();
+  });
+}
+
 /** Polls, quickly at first, for a condition that the kernel offers no event for. */
 export async function until<T>(deadline: Deadline, probe: () => T | Promise<T>): Promise<NonNullable<T>> {
   const end = performance.now() + deadline.ms;

@@ -1,7 +1,9 @@
 // The Connect protocol's streams: each message follows a flag byte and its length.
+import type { Readable, Writable } from "node:stream";
 import { create, type DescMessage, type MessageInitShape, ScalarType, toBinary } from "@bufbuild/protobuf";
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
 import { HostlerError } from "./errors.js";
+import { Inbox } from "./inbox.js";
 import { formatBytes, KiB, limits } from "./limits.js";
 
 export const STREAM_TYPE = "application/connect+proto";
@@ -11,6 +13,7 @@ export const END_OF_STREAM = 2;
 export const MOST_MESSAGE_BYTES = 1.5 * limits.unaryBytes;
 
 const HEADER_BYTES = 5;
+const READ_AHEAD = 3;
 const WORTH_NOT_COPYING = 16 * KiB;
 
 export function envelope(flags: number, body: Uint8Array, trailing = 0): Buffer {
@@ -37,21 +40,69 @@ export function requireMessageSize(bytes: number): number {
   throw new HostlerError("limit_exceeded", `a message of ${formatBytes(bytes)} is too large; send it in chunks`);
 }
 
-export async function* envelopes(chunks: AsyncIterable<Buffer>): AsyncGenerator<{ flags: number; body: Buffer }> {
+export interface Enveloped {
+  flags: number;
+  body: Buffer;
+}
+
+/** The messages of a request or a response, read only a little ahead of the caller. Leaving early does not end it. */
+export async function* envelopes(source: Readable): AsyncGenerator<Enveloped, void> {
+  const inbox = new Inbox<Enveloped>();
   const header = Buffer.alloc(HEADER_BYTES);
   let [target, filled] = [header, 0];
-  for await (const chunk of chunks) {
+  const split = (chunk: Buffer): void => {
     for (let at = 0; at < chunk.length || filled === target.length; ) {
       const copied = chunk.copy(target, filled, at);
       [at, filled] = [at + copied, filled + copied];
-      if (filled < target.length) break;
-      if (target !== header) yield { flags: header.readUInt8(0), body: target };
+      if (filled < target.length) return;
+      if (target !== header) inbox.push({ flags: header.readUInt8(0), body: target });
       [target, filled] = [
         target === header ? Buffer.allocUnsafe(requireMessageSize(header.readUInt32BE(1))) : header,
         0,
       ];
     }
+  };
+  const take = (chunk: Buffer): void => {
+    try {
+      split(chunk);
+      if (inbox.size >= READ_AHEAD) source.pause();
+    } catch (error) {
+      source.off("data", take);
+      inbox.end(error);
+    }
+  };
+  const finish = (): void =>
+    inbox.end(
+      filled > 0 || target !== header
+        ? new HostlerError("invalid_request", "the stream ends in the middle of a message")
+        : undefined,
+    );
+  source
+    .on("data", take)
+    .on("end", finish)
+    .on("error", (error) => inbox.end(error));
+  if (source.errored) inbox.end(source.errored);
+  try {
+    for (let next = await inbox.take(); next; next = await inbox.take()) {
+      if (inbox.size === 0) source.resume();
+      yield next;
+    }
+  } finally {
+    source.off("data", take);
   }
-  if (filled > 0 || target !== header)
-    throw new HostlerError("invalid_request", "the stream ends in the middle of a message");
+}
+
+/** Resolves when `sink` wants more, or has gone. */
+export async function writeAll(
+  sink: Pick<Writable, "write" | "on" | "off" | "destroyed">,
+  parts: readonly Uint8Array[],
+): Promise<void> {
+  if (parts.map((part) => sink.write(part)).at(-1) || sink.destroyed) return;
+  await new Promise<void>((resolve) => {
+    const done = (): void => {
+      sink.off("drain", done).off("close", done);
+      resolve();
+    };
+    sink.on("drain", done).on("close", done);
+  });
 }

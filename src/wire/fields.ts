@@ -23,16 +23,22 @@ export const u64 = z.custom<number | bigint>(
 );
 export const text = z.string("expected text");
 export const flag = z.boolean("expected true or false");
-export const bytes = z.union(
-  [
-    z.custom<Uint8Array>((value) => value instanceof Uint8Array),
-    z.pipe(
-      z.array(u8),
-      z.transform((values): Uint8Array => Uint8Array.from(values)),
-    ),
-  ],
-  "expected a byte string",
+export const bytes = z.pipe(
+  z.custom<Uint8Array | number[]>(
+    (value) =>
+      value instanceof Uint8Array ||
+      (Array.isArray(value) && value.every((byte) => typeof byte === "number" && byte === (byte & 0xff))),
+    "expected a byte string",
+  ),
+  z.transform((value): Uint8Array => (Array.isArray(value) ? Uint8Array.from(value) : value)),
 );
+
+/** An array that fails at its first bad item. Zod would describe each of a million. */
+export function list<Item extends z.ZodMiniType>(item: Item): z.ZodMiniType<z.output<Item>[], z.input<Item>[]> {
+  const plausible = (value: unknown): boolean =>
+    !Array.isArray(value) || value.length < 100 || value.every((each) => item.safeParse(each).success);
+  return z.pipe(z.custom<z.input<Item>[]>(plausible, "holds an invalid item"), z.array(item) as never);
+}
 
 /** May be absent or null. */
 export const maybe = z.nullish;

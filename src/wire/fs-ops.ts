@@ -1,5 +1,5 @@
 import * as z from "zod/mini";
-import { count, flag, maybe, seconds, text, u32 } from "./fields.js";
+import { count, flag, list, maybe, seconds, text, u32 } from "./fields.js";
 
 const kind = z.enum(["file", "dir", "symlink", "other"]);
 
@@ -77,5 +77,5 @@ export type FsOps = z.output<typeof everyOp>;
 export const fsOp = z.partial(everyOp).check(z.refine((op) => Object.keys(op).length === 1, "expected one operation"));
 export type FsOp = z.output<typeof fsOp>;
 
-export const fsResult = z.partial(z.object({ Path: text, Stat: fsEntry, List: z.array(fsEntry), Handle: count }));
+export const fsResult = z.partial(z.object({ Path: text, Stat: fsEntry, List: list(fsEntry), Handle: count }));
 export type FsResult = z.output<typeof fsResult>;

@@ -1,6 +1,6 @@
 // The guest protocol: microsandbox's generation 5 (`core.*`) and our announced extensions (`hostler.*`).
 import * as z from "zod/mini";
-import { bytes, count, flag, i32, maybe, orElse, text, u8, u16, u32, u64 } from "./fields.js";
+import { bytes, count, flag, i32, list, maybe, orElse, text, u8, u16, u32, u64 } from "./fields.js";
 import { fsOp, fsResult } from "./fs-ops.js";
 
 export const GENERATION = 5;
@@ -24,14 +24,14 @@ const exitCause = z.enum(["timeout", "out_of_memory", "process_limit", "disk_ful
 
 const execRequest = z.object({
   cmd: text,
-  args: orElse(z.array(text), []),
-  env: orElse(z.array(text), []),
+  args: orElse(list(text), []),
+  env: orElse(list(text), []),
   cwd: maybe(text),
   user: maybe(text),
   tty: orElse(flag, false),
   rows: orElse(u16, 24),
   cols: orElse(u16, 80),
-  rlimits: orElse(z.array(z.object({ resource: text, soft: u64, hard: u64 })), []),
+  rlimits: orElse(list(z.object({ resource: text, soft: u64, hard: u64 })), []),
   // Our additions.
   /** A tagged process outlives its reader and can be attached to again. */
   tag: maybe(text),
@@ -46,7 +46,7 @@ const listedProcess = z.object({
   pid: u32,
   tag: text,
   cmd: text,
-  args: z.array(text),
+  args: list(text),
   tty: flag,
   running: flag,
 });
@@ -57,9 +57,9 @@ const configure = z.object({
   identity: maybe(z.object({ hostname: text, entropy: bytes, rehearsal: orElse(flag, false) })),
   user: maybe(text),
   workdir: maybe(text),
-  env: z.array(text),
+  env: list(text),
   /** In the order of a VM's volume disks. A container's are mounted already. */
-  volumes: orElse(z.array(z.object({ target: text, read_only: flag })), []),
+  volumes: orElse(list(z.object({ target: text, read_only: flag })), []),
   /** For a VM, whose processes the host cannot count. */
   max_processes: maybe(u32),
 });
@@ -87,7 +87,7 @@ export const catalogue = {
       init_time_ns: u64,
       ready_time_ns: u64,
       agent_version: orElse(text, ""),
-      hostler: maybe(z.object({ features: z.array(text) })),
+      hostler: maybe(z.object({ features: list(text), claimed: orElse(flag, false) })),
     }),
   ),
   "core.shutdown": message("host", 1, Flag.shutdown, z.unknown()),
@@ -162,7 +162,7 @@ export const catalogue = {
     "guest",
     5,
     Flag.terminal,
-    z.object({ error: maybe(text), processes: maybe(z.array(listedProcess)) }),
+    z.object({ error: maybe(text), processes: maybe(list(listedProcess)) }),
   ),
 };
 

@@ -82,16 +82,37 @@ it("destroys a sandbox that is starting, stuck or has lost its files", async () 
   const stuck = await agent.sandbox();
   const { init } = agent.machineOf(stuck.id);
   process.kill(init.pid, "SIGSTOP");
-  const calls = Promise.all([stuck.exec("true"), stuck.pause()].map((call) => call.catch(({ code }) => code)));
-  await sleep(200);
+  const hanging = [stuck.exec("true"), agent.wrenn.resumeSandbox({ sandboxId: stuck.id, defaultUser: "user" })];
+  const calls = Promise.all(hanging.map((call) => call.catch(({ message }) => /destroyed/.test(message))));
+  await agent.untilChanging(stuck.id, "resume");
   await stuck.destroy();
-  expect([await calls, isAlive(init)]).toEqual([["sandbox_not_found", "sandbox_not_found"], false]);
+  expect([await calls, isAlive(init)]).toEqual([[true, true], false]);
 
   const bare = await agent.sandbox();
   rmSync(join(agent.machineOf(bare.id).path, "disk.ext4"));
   await agent.restart();
   await bare.destroy();
   expect(await agent.hostler.list()).toEqual([]);
+});
+
+it("does not run a sandbox as root when it cannot be given its user again", async () => {
+  const agent = await ownAgent();
+  const sandbox = await agent.sandbox({ user: "user" });
+  await sandbox.exec("sed -i /^user:/d /etc/passwd", { user: "root" });
+  process.kill(agent.machineOf(sandbox.id).init.pid, "SIGKILL");
+  await expect.poll(async () => (await sandbox.refresh()).status).toBe("error");
+  await expect(sandbox.resume()).rejects.toThrow(/user "user"/);
+  await expect(sandbox.exec("true")).rejects.toMatchObject({ code: "sandbox_not_running" });
+  await agent.wrenn.resumeSandbox({ sandboxId: sandbox.id, defaultUser: "1000" });
+  expect((await sandbox.exec("id -u")).stdout).toBe("1000\n");
+});
+
+it("fails a create whose environment cannot be sent", async () => {
+  const agent = await ownAgent();
+  await expect(agent.hostler.create({ env: { HUGE: "x".repeat(5 << 20) } })).rejects.toMatchObject({
+    code: "limit_exceeded",
+  });
+  expect(agent.leftovers()).toEqual([]);
 });
 
 it("rolls back a create whose caller has gone", async () => {
@@ -109,6 +130,10 @@ it.each([
     "floods past its credit",
     (id) => Buffer.concat(Array(40).fill(frame(id, 0, envelope("core.exec.stdout", { data: Buffer.alloc(1 << 20) })))),
   ],
+  [
+    "sends a million bad items",
+    (id) => frame(id, 0, envelope("hostler.reply", { processes: Array(900_000).fill(null) })),
+  ],
   ["announces a huge frame", () => Buffer.alloc(9, 0xff)],
   ["talks nonsense", (id) => frame(id, 0, Buffer.from("nonsense"))],
 ])("lets only that sandbox suffer when a guest %s", async (_, reply) => {
@@ -117,7 +142,7 @@ it.each([
   await agent.kill("SIGTERM");
   const server = createServer((socket) => {
     const guest = new RawClient(socket, false);
-    const ready = { boot_time_ns: 1, init_time_ns: 1, ready_time_ns: 1, hostler: { features: [] } };
+    const ready = { boot_time_ns: 1, init_time_ns: 1, ready_time_ns: 1, hostler: { features: [], claimed: true } };
     guest.send(0, "core.ready", ready);
     socket.on("data", () => {
       const request = guest.received.splice(0).find(({ flags }) => flags === 2);

@@ -58,5 +58,7 @@ it("enforces limits on cgroup v2, and brings a paused container back after a pow
   expect(await inside("hostler resume box && hostler exec box cat /file")).toMatch(
     /^box\nkept\n.*its processes are gone\n$/,
   );
-  expect(await inside("hostler rm box; find /sys/fs/cgroup -name 'hostler-*'; losetup -a")).toBe("box\n");
+  expect(
+    await inside("hostler rm box; find /sys/fs/cgroup -name 'hostler-*'; find /sys/block/loop*/ -name backing_file"),
+  ).toBe("box\n");
 });

@@ -41,6 +41,20 @@ describe("VMs", () => {
     expect(read("maps")).toMatch(/rw-p .*\/booted-\w+\/memory$/m);
   });
 
+  it("are left alone by a rollback that cannot work", async () => {
+    await (await agent.sandbox(VM)).snapshot("with-memory");
+    const sandbox = await agent.sandbox({ ...VM, mounts: [{ source: "kept", target: "/v" }] });
+    const { pid } = await sandbox.start("echo unsynced > /v/file; sleep 900");
+    await expect(sandbox.rollback("with-memory")).rejects.toThrow(/--disk-only/);
+    await sandbox.exec(`kill -0 ${pid} && touch /before`);
+    await sandbox.snapshot("disk");
+    await sandbox.exec("touch /after /v/after");
+    await sandbox.rollback("disk");
+    expect((await sandbox.exec("ls /before /after /v/after; cat /v/file")).stdout).toBe(
+      "/before\n/v/after\nunsynced\n",
+    );
+  });
+
   it("are adopted when the agent dies in the middle of frames", async () => {
     const sandbox = await agent.sandbox(VM);
     await sandbox.start("cat", { tag: "echo", stdin: true });

@@ -144,6 +144,16 @@ describe("assets", () => {
     expect((await assets.collect([])).sort()).toEqual(["base", "cache", "part", "top"]);
   });
 
+  it("let a caller give up on another's build", async () => {
+    const [assets, build] = [open(), deferred()];
+    const first = assets.ensure("slow", {}, () => build.promise);
+    await expect(assets.ensure("slow", {}, nothing, AbortSignal.timeout(10))).rejects.toMatchObject({
+      code: "timeout",
+    });
+    build.resolve();
+    await first;
+  });
+
   it("are built once, and by the next caller if the first fails", async () => {
     const [assets, builders] = [open(), []];
     const attempt = (name) =>

@@ -96,7 +96,10 @@ export async function claim(
     // Frames leave at the end of the tick.
     const sent = new Promise((resolve) => process.nextTick(resolve));
     const steps = await Promise.allSettled([
-      configured,
+      // Without these the guest cannot refuse, and is done before it reads on, so it is enough that the request left.
+      spec.user || spec.workdir || spec.mounts.length > 0 || blank.machine.ownsKernel
+        ? configured
+        : Promise.race([configured, sent]),
       sent.then(() => blank.machine.limit(spec.limits)),
       sent.then(() => meanwhile?.(blank)),
     ]);
@@ -109,7 +112,7 @@ export async function claim(
 }
 
 export function factsOf({ machine, guest }: Tether): Pick<WorkloadRecord, "metadata" | "warnings"> {
-  const envd_version = guest.channel.ready.agent_version.slice(0, 64);
+  const envd_version = guest.channel.ready.agent_version;
   return { metadata: { ...machine.metadata, agent_version: VERSION, envd_version }, warnings: machine.warnings };
 }
 
@@ -145,6 +148,10 @@ export function requireFit(
   if (!driver.mountsHostPaths && (showsHost || spec.mounts.some(isHostPath))) {
     const advice = showsHost ? "use another image" : 'use a named volume, or "hostler cp"';
     throw new HostlerError("unsupported", `the ${driver.name} driver cannot show folders of the host; ${advice}`);
+  }
+  if (template?.memory && volumesOf(spec).length > 0) {
+    const message = "a template that holds memory cannot be given volumes; take the snapshot with --disk-only";
+    throw new HostlerError("invalid_request", message);
   }
   if (template?.origin.saved && template.driver !== driver.name) {
     throw new HostlerError(

@@ -4,10 +4,9 @@ import type { ChangeContext } from "../changes.js";
 import type { Pausing } from "../driver.js";
 import { AGENT, type Caller } from "../gate.js";
 import { type Core, driverNamed } from "../parts.js";
-import { connectGuest } from "../pool.js";
 import { guestSettings, type Workload } from "../workload.js";
 import { admit, factsOf } from "./create.js";
-import { atRest, hold, notRunning, release } from "./tether.js";
+import { atRest, hold, notRunning, reconnect, release } from "./tether.js";
 
 export const PROCESSES_GONE = "it was started again from its disk, so its files are back but its processes are gone";
 
@@ -86,10 +85,8 @@ async function wake(core: Core, workload: Workload, options: ResumeOptions, { si
   let { tether } = workload;
   if (!tether) {
     const { machine, processesKept } = await pausingOf(core, workload).resume(workload.record.machine, options, signal);
-    tether = { machine, guest: await connectGuest(machine, signal) };
-    if (machine.ownsKernel) tether.guest.thaw();
+    tether = { machine, guest: await reconnect(workload.id, spec, machine, signal) };
     await hold(core, workload, tether);
-    if (!processesKept) await tether.guest.configure(guestSettings(workload.id, before, true), signal);
     const detail = processesKept ? "" : PROCESSES_GONE;
     core.registry.update(workload, { status: "running", detail, unreportedPause: false, ...factsOf(tether) });
   }

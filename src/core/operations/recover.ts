@@ -7,10 +7,11 @@ import { erase } from "./destroy.js";
 import { reconcile } from "./tether.js";
 
 /** A create is undone, a destroy is finished, and after anything else the driver says where things stand. */
-export async function settle(core: Core, { operation, subject, step }: JournalEntry): Promise<void> {
+export async function settle(core: Core, { operation, subject, born, step }: JournalEntry): Promise<void> {
   const workload = core.registry.find(subject);
   if (!workload) return;
   if (workload.record.status === "pending") await erase(core, subject);
+  else if (born !== workload.record.createdAt) return;
   else if (operation === "destroy" || step === "destroying") {
     await erase(core, subject);
     core.events.publish("sandbox.destroyed", subject);

@@ -132,6 +132,7 @@ export function rollback(core: Core, caller: Caller, id: string, name: string): 
       throw error;
     }
     release(workload, reason);
+    core.store.sync();
     await driver.destroy(old.machine);
     await hold(core, workload, blank);
     announce("sandbox.rolled_back", id, name);

@@ -1,6 +1,7 @@
 // Holding on to running machines: joining their guests, noticing when they go, and finding them again.
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
+import type { Guest } from "../../channel/guest.js";
 import { serveRelay } from "../../channel/relay.js";
 import { within } from "../../wire/deadline.js";
 import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
@@ -9,7 +10,8 @@ import type { Machine } from "../driver.js";
 import { AGENT } from "../gate.js";
 import { type Core, driverNamed } from "../parts.js";
 import { connectGuest } from "../pool.js";
-import type { Tether, Workload } from "../workload.js";
+import type { SandboxSpec } from "../spec.js";
+import { guestSettings, type Tether, type Workload } from "../workload.js";
 
 /** How long a guest that was asked to shut down has before its machine is killed. */
 const SHUTDOWN_GRACE_MS = 8000;
@@ -78,6 +80,24 @@ export async function reconcile(
   else if (status === "running" || status === "paused") mark(core, workload, "error", died(found.cause), announce);
 }
 
+/** Connects to a workload's machine that was paused, was left to itself, or has booted again and is nobody's yet. */
+export async function reconnect(id: string, spec: SandboxSpec, machine: Machine, signal?: AbortSignal): Promise<Guest> {
+  const guest = await connectGuest(machine, signal);
+  if (!guest.channel.ready.hostler?.claimed) {
+    try {
+      await machine.limit(spec.limits);
+      await guest.configure(guestSettings(id, spec, true), signal);
+    } catch (error) {
+      // Left as it is, it would run commands as root and without its volumes.
+      guest.channel.close(HostlerError.from(error));
+      await machine.stop();
+      throw error;
+    }
+  }
+  if (machine.ownsKernel) guest.thaw();
+  return guest;
+}
+
 async function rejoin(
   core: Core,
   workload: Workload,
@@ -86,14 +106,13 @@ async function rejoin(
   signal: AbortSignal | undefined,
   returning: boolean,
 ): Promise<void> {
-  const guest = await connectGuest(machine, signal).catch(async (error: unknown) => {
+  const guest = await reconnect(workload.id, workload.record.spec, machine, signal).catch(async (error: unknown) => {
     if (signal?.aborted) throw error;
     // One that is merely slow keeps its processes, and a resume tries again.
     const detail = hasCode(error, "sandbox_unresponsive") ? messageOf(error) : died(await machine.stop());
     mark(core, workload, "error", detail, announce);
   });
   if (!guest) return;
-  if (machine.ownsKernel) guest.thaw();
   await hold(core, workload, { machine, guest }, returning);
   if (workload.record.status !== "running") core.registry.update(workload, { status: "running", detail: "" });
 }

@@ -1,5 +1,6 @@
 // Connect's adapter spends longer on a call than a sandbox takes to run `true`, and copies bulk data several times. So
 // the plainest calls, binary Connect on HTTP/1.1, reach the same handlers from here. All others go to the adapter.
+import { once } from "node:events";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import {
   create,
@@ -19,10 +20,12 @@ import {
   MOST_MESSAGE_BYTES,
   STREAM_TYPE,
   UNARY_TYPE,
+  writeAll,
 } from "../../wire/envelopes.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
-import { chunksOf, writeAll } from "../../wire/flowing.js";
 import { fromThrown, toConnectError } from "./errors.js";
+
+const LAST_INPUT_MS = 250;
 
 type Reply = MessageInitShape<DescMessage>;
 
@@ -83,7 +86,7 @@ async function serveStream(
   signal: AbortSignal,
 ): Promise<void> {
   async function* inputs(): AsyncGenerator<unknown> {
-    for await (const { body } of envelopes(chunksOf(request))) yield decode(method, body);
+    for await (const { body } of envelopes(request)) yield decode(method, body);
   }
   response.setHeader("content-type", STREAM_TYPE);
   let ending = {};
@@ -98,6 +101,10 @@ async function serveStream(
     }
   } catch (thrown) {
     ending = { error: errorToJson(connectErrorOf(thrown), undefined) };
+  }
+  // A client that is still writing when the answer comes may see only its own broken pipe.
+  if (!request.complete && !request.destroyed) {
+    await once(request.resume(), "end", { signal: AbortSignal.timeout(LAST_INPUT_MS) }).catch(() => {});
   }
   response.end(envelope(END_OF_STREAM, Buffer.from(JSON.stringify(ending))));
 }

@@ -100,9 +100,9 @@ export class Container implements Machine {
     this.#limitCgroup(this.record.limits);
     const pid = await this.#launch(oci, disk, signal);
     this.record.init = identify(pid);
-    this.#save();
-    // No command can run before we return, so joining after the start leaves no gap.
+    // No command can run before we return, and no later agent adopts it before it is saved, so this leaves no gap.
     await cgroup.add(pid);
+    this.#save();
   }
 
   connect(): Promise<Duplex> {
@@ -132,8 +132,8 @@ export class Container implements Machine {
   }
 
   setPaused(paused: boolean): void {
+    this.file.write({ ...this.record, paused }, true);
     this.record.paused = paused;
-    this.#save(true);
   }
 
   async stop(): Promise<string | undefined> {
@@ -206,7 +206,7 @@ export class Container implements Machine {
     throw toolFailure(options.purpose, code, this.#stderr());
   }
 
-  #save(durable = false): void {
-    this.file.write(this.record, durable);
+  #save(): void {
+    this.file.write(this.record);
   }
 }

@@ -12,7 +12,7 @@ import {
 import { chmod } from "node:fs/promises";
 import { join } from "node:path";
 import { promisify } from "node:util";
-import { syncFilesystem } from "../../linux/descriptors.js";
+import { syncFilesystemAt } from "../../linux/descriptors.js";
 import { syncPath } from "../../linux/durable.js";
 import { checkExt4, formatExt4 } from "../../linux/ext4.js";
 import { abandonExt4, EXT4_MOUNT_FLAGS } from "../../linux/ext4-mount.js";
@@ -55,15 +55,10 @@ export function folderDisk(path: string): Disk {
     path,
     limit: async () => {},
     usedBytes: () => undefined,
-    sync: () => syncAt(path),
+    sync: () => syncFilesystemAt(path),
     abandon: async () => {},
     close: async () => {},
   };
-}
-
-async function syncAt(path: string): Promise<void> {
-  const fd = openSync(path, "r");
-  await syncFilesystem(fd).finally(() => closeSync(fd));
 }
 
 /** A sparse ext4 image on a loop device, whose size is the limit. */
@@ -129,7 +124,7 @@ export class ImageDisk implements Disk {
   }
 
   async sync(): Promise<void> {
-    await syncAt(this.path);
+    await syncFilesystemAt(this.path);
     await syncPath(this.image);
   }
 

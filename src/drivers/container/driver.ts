@@ -8,6 +8,7 @@ import { DEFAULT_LIMITS } from "../../core/spec.js";
 import type { Runtimes } from "../../images/runtime.js";
 import { Cgroup } from "../../linux/cgroup.js";
 import type { CgroupPaths } from "../../linux/cgroup-layout.js";
+import { syncFilesystemAt } from "../../linux/descriptors.js";
 import { bootId } from "../../linux/processes.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
 import { type Assets, uniqueId } from "../../storage/assets.js";
@@ -112,6 +113,8 @@ export class ContainerDriver implements Driver {
       const container = this.#containers.get(key);
       await container.setFrozen(true);
       await (await container.openDisk()).sync();
+      for (const { kind, source } of container.record.plan.mounts)
+        if (kind === "volume") await syncFilesystemAt(source);
       container.setPaused(true);
     },
     resume: async (key, _hints, signal) => {

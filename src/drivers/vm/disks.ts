@@ -28,38 +28,68 @@ export function ensureRootDisk(
   progress: Progress,
   signal: AbortSignal,
 ): Promise<string> {
-  return assets.ensure(derivedId("root", image.layers), { cacheOf: image.layers }, async (directory) => {
-    progress(`preparing ${image.name} for VMs`);
-    await ids.give(directory);
-    const layers = image.layers.map((layer) => `${layer}/root`).join(":");
-    const argv = await ids.command(["unshare", "--mount", "sh", "-c", PACK_LAYERS, "sh", layers, basename(directory)]);
-    await runTool(argv, {
-      purpose: "make a disk of the image",
-      cwd: assets.directory,
-      timeoutMs: IMAGE_TIMEOUT_MS,
-      signal,
-    });
-  });
+  return assets.ensure(
+    derivedId("root", image.layers),
+    { cacheOf: image.layers },
+    async (directory) => {
+      progress(`preparing ${image.name} for VMs`);
+      await ids.give(directory);
+      const layers = image.layers.map((layer) => `${layer}/root`).join(":");
+      const argv = await ids.command([
+        "unshare",
+        "--mount",
+        "sh",
+        "-c",
+        PACK_LAYERS,
+        "sh",
+        layers,
+        basename(directory),
+      ]);
+      await runTool(argv, {
+        purpose: "make a disk of the image",
+        cwd: assets.directory,
+        timeoutMs: IMAGE_TIMEOUT_MS,
+        signal,
+      });
+    },
+    signal,
+  );
 }
 
 export function ensureRuntimeDisk(assets: Assets, { id }: Runtime, signal: AbortSignal): Promise<string> {
-  return assets.ensure(derivedId("tools", id), { cacheOf: [id] }, async (directory) => {
-    const argv = ["mkfs.erofs", "--quiet", "--all-root", join(directory, FILES.readOnlyDisk), assets.path(id, "root")];
-    await runTool(argv, { purpose: "make a disk of the guest agent", signal });
-  });
+  return assets.ensure(
+    derivedId("tools", id),
+    { cacheOf: [id] },
+    async (directory) => {
+      const argv = [
+        "mkfs.erofs",
+        "--quiet",
+        "--all-root",
+        join(directory, FILES.readOnlyDisk),
+        assets.path(id, "root"),
+      ];
+      await runTool(argv, { purpose: "make a disk of the guest agent", signal });
+    },
+    signal,
+  );
 }
 
 /** An empty filesystem of `diskMb`, and an empty overlay of that size for each VM to copy. */
 export function ensureBlankDisk(assets: Assets, diskMb: number, signal: AbortSignal): Promise<string> {
-  return assets.ensure(derivedId("blank", diskMb), {}, async (cwd) => {
-    const blank = join(cwd, FILES.blankDisk);
-    writeFileSync(blank, "");
-    truncateSync(blank, diskMb * MiB);
-    await formatExt4(blank, { journal: true });
-    await runTool(["qemu-img", "create", "-q", "-f", "qcow2", FILES.overlay, `${diskMb}M`], {
-      purpose: "make a VM's disk",
-      cwd,
-      signal,
-    });
-  });
+  return assets.ensure(
+    derivedId("blank", diskMb),
+    {},
+    async (cwd) => {
+      const blank = join(cwd, FILES.blankDisk);
+      writeFileSync(blank, "");
+      truncateSync(blank, diskMb * MiB);
+      await formatExt4(blank, { journal: true });
+      await runTool(["qemu-img", "create", "-q", "-f", "qcow2", FILES.overlay, `${diskMb}M`], {
+        purpose: "make a VM's disk",
+        cwd,
+        signal,
+      });
+    },
+    signal,
+  );
 }

@@ -14,14 +14,17 @@ import { runTool } from "../../linux/tool.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
 import type { Assets } from "../../storage/assets.js";
 import { prepareVolumeDisk, volumeDisk } from "../../storage/volumes.js";
+import { until } from "../../wire/deadline.js";
 import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
+import { randomId } from "../../wire/names.js";
 import { ensureBlankDisk, ensureRootDisk, ensureRuntimeDisk } from "./disks.js";
 import { type Accelerator, type Hardware, hardwareAssets, type Kernel } from "./hardware.js";
 import { ensureInitramfs } from "./initramfs.js";
 import { type KernelSettings, Kernels } from "./kernels.js";
 import { bestAccelerator, QEMU } from "./qemu.js";
 import { captureVm, ensureBooted, readSaved } from "./saved.js";
+import type { VmTools } from "./saving.js";
 import { RECORD_FORMAT, Vm, type VmRecord } from "./vm.js";
 
 /** What the kernel and the guest agent need before a command has any. */
@@ -47,14 +50,12 @@ export class VmDriver implements Driver {
   readonly sharesVolumes = false;
   readonly #vms: MachineFolders<VmRecord, Vm>;
   readonly #kernels: Kernels;
+  readonly #tools: VmTools;
   #host: Host | undefined;
 
   constructor(private readonly options: VmDriverOptions) {
-    this.#vms = new MachineFolders(
-      options.directory,
-      RECORD_FORMAT,
-      (_key, ...parts) => new Vm(...parts, options.assets),
-    );
+    this.#tools = { assets: options.assets, withCgroup: (hardware, work) => this.#withCgroup(hardware, work) };
+    this.#vms = new MachineFolders(options.directory, RECORD_FORMAT, (_key, ...parts) => new Vm(...parts, this.#tools));
     this.#kernels = new Kernels(join(options.directory, ".kernels.json"), options.assets, options);
   }
 
@@ -118,12 +119,13 @@ export class VmDriver implements Driver {
     const vm = this.#vms.find(key);
     if (!vm) return { is: "gone" };
     if (!vm.record.pausedIn && vm.isAlive) {
-      // One that is on its way out still counts as alive for a moment.
-      const runs = await vm.recover().then(
-        () => true,
-        (error: unknown) => (hasCode(error, "timeout") ? Promise.reject(error) : false),
-      );
-      if (runs) return { is: "running", machine: vm };
+      try {
+        await vm.recover();
+        return { is: "running", machine: vm };
+      } catch (error) {
+        // One that is on its way out still counts as alive for a moment. One that stays must not pay for our trouble.
+        await until({ ms: 5000, waitingFor: "QEMU to end" }, () => !vm.isAlive).catch(() => Promise.reject(error));
+      }
     }
     const cause = await vm.stop();
     await vm.dropOldPauses();
@@ -197,12 +199,6 @@ export class VmDriver implements Driver {
     if (mounts.length > limits.vmVolumes)
       throw new HostlerError("limit_exceeded", `a VM can have at most ${limits.vmVolumes} volumes`);
     const saved = origin.saved === undefined ? undefined : readSaved(assets, origin.saved);
-    if (saved?.memory && mounts.length > 0) {
-      throw new HostlerError(
-        "invalid_request",
-        "a template that holds memory cannot be given volumes; take the snapshot with --disk-only",
-      );
-    }
     if (saved?.memory && origin.saved) return origin.saved;
 
     for (const { source } of mounts) await prepareVolumeDisk(source);
@@ -217,7 +213,7 @@ export class VmDriver implements Driver {
     };
     const { qemuVersion } = await this.#probeHost();
     const onBoot = (): void => progress("booting a VM of this image and size, which is needed only once");
-    return ensureBooted(assets, hardware, { sources: assetsOf(origin), qemuVersion, onBoot }, signal);
+    return ensureBooted(this.#tools, hardware, { sources: assetsOf(origin), qemuVersion, onBoot }, signal);
   }
 
   async #bootParts(kernel: Kernel, signal: AbortSignal): Promise<BootParts> {
@@ -248,6 +244,29 @@ export class VmDriver implements Driver {
       accelerator: this.options.kvm ? bestAccelerator() : "tcg",
     };
     return this.#host;
+  }
+
+  /** The cgroup gets a machine's record, so that the next agent removes it should we die. */
+  async #withCgroup(hardware: Hardware, work: (cgroup: Cgroup) => Promise<void>): Promise<void> {
+    const [key, limits] = [randomId(), { ...DEFAULT_LIMITS, cpus: hardware.vcpus }];
+    const cgroup = this.#cgroupFor(key);
+    const plan = { origin: { image: { name: "", layers: [], hostMounts: [], config: {} } }, limits, mounts: [] };
+    try {
+      const helper = this.#vms.add(key, {
+        plan,
+        limits,
+        hardware,
+        clonedFrom: "",
+        cgroup: cgroup.paths,
+        boot: bootId(),
+        qemuVersion: "",
+      });
+      cgroup.create();
+      await helper.limit(limits);
+      await work(cgroup);
+    } finally {
+      await this.destroy(key);
+    }
   }
 
   #cgroupFor(key: string): Cgroup {

@@ -88,20 +88,24 @@ export class Kernels {
     const [, name, version = ""] = /Depends: (linux-image-(\S+))/.exec(listing) ?? [];
     if (!name) return undefined;
     const id = derivedId("kernel", name);
-    await this.assets.ensure(id, {}, (directory) =>
-      this.assets.withScratch(async (cwd) => {
-        progress(`downloading ${name}`);
-        const purpose = `download ${name} (if it is not found, run "apt-get update")`;
-        await runTool(["apt-get", "download", name], { purpose, cwd, signal, timeoutMs: 1_800_000 });
-        await runTool(["dpkg-deb", "--extract", ...readdirSync(cwd), "root"], {
-          purpose: "unpack the kernel",
-          cwd,
-          signal,
-          timeoutMs: 600_000,
-        });
-        const modules = ["usr/lib", "lib"].map((lib) => join(cwd, "root", lib, "modules", version)).find(existsSync);
-        await copyKernel(join(cwd, `root/boot/vmlinuz-${version}`), modules, directory, signal);
-      }),
+    await this.assets.ensure(
+      id,
+      {},
+      (directory) =>
+        this.assets.withScratch(async (cwd) => {
+          progress(`downloading ${name}`);
+          const purpose = `download ${name} (if it is not found, run "apt-get update")`;
+          await runTool(["apt-get", "download", name], { purpose, cwd, signal, timeoutMs: 1_800_000 });
+          await runTool(["dpkg-deb", "--extract", ...readdirSync(cwd), "root"], {
+            purpose: "unpack the kernel",
+            cwd,
+            signal,
+            timeoutMs: 600_000,
+          });
+          const modules = ["usr/lib", "lib"].map((lib) => join(cwd, "root", lib, "modules", version)).find(existsSync);
+          await copyKernel(join(cwd, `root/boot/vmlinuz-${version}`), modules, directory, signal);
+        }),
+      signal,
     );
     return { id, version };
   }

@@ -6,13 +6,14 @@ import { createServer, type Socket } from "node:net";
 import { join } from "node:path";
 import type { Readable } from "node:stream";
 import { pipeline } from "node:stream/promises";
+import type { Cgroup } from "../../linux/cgroup.js";
 import { ioctlValue } from "../../linux/libc.js";
 import { bareListener } from "../../linux/listener.js";
 import { connectUnix, listenUnix } from "../../linux/socket-path.js";
 import { locate, startTool, tailOf } from "../../linux/tool.js";
 import type { Assets } from "../../storage/assets.js";
 import { until, within } from "../../wire/deadline.js";
-import { HostlerError } from "../../wire/errors.js";
+import { HostlerError, ignoring } from "../../wire/errors.js";
 import { type Attachments, qemuArguments } from "./command-line.js";
 import type { Accelerator, Hardware } from "./hardware.js";
 import { Qmp } from "./qmp.js";
@@ -104,6 +105,11 @@ export class Qemu {
     const lines = `${this.#console()}\n${this.#stderr()}`.split(/[\r\n]+/).filter((line) => line.trim() !== "");
     const panic = lines.findIndex((line) => line.includes("Kernel panic"));
     return (panic < 0 ? lines : lines.slice(0, panic + 1)).slice(-3).join("; ");
+  }
+
+  /** If it has died already, the next call says why. */
+  async join(cgroup: Cgroup): Promise<void> {
+    await cgroup.add(this.child?.pid ?? -1).catch(ignoring("ESRCH"));
   }
 
   async run(): Promise<void> {
@@ -208,6 +214,7 @@ export class Qemu {
     this.#qmp ??= connectUnix(join(this.directory, "qmp.sock")).then(
       (socket) => new Qmp(socket, () => this.#afterPipes()),
       async (cause: unknown) => {
+        this.#qmp = undefined;
         throw new HostlerError("internal_error", `QEMU is not running: ${await this.#afterPipes()}`, { cause });
       },
     );

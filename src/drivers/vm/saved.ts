@@ -6,16 +6,18 @@ import { Guest } from "../../channel/guest.js";
 import { RecordFile } from "../../linux/durable.js";
 import { runTool } from "../../linux/tool.js";
 import { type AssetLinks, type Assets, derivedId, uniqueId } from "../../storage/assets.js";
+import { NO_BYTES } from "../../wire/bytes.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { diskAssets, FILES, type Hardware, hardwareAssets } from "./hardware.js";
 import { lendToQemu, Qemu } from "./qemu.js";
-import { createMemoryFile } from "./saving.js";
+import { createMemoryFile, type VmTools } from "./saving.js";
 import { connectSerial } from "./serial.js";
 import type { Vm } from "./vm.js";
 
 const FORMAT = 1;
-const LINKS_REHEARSED = 8;
+const LINKS_REHEARSED = 4;
+const WARMING = [["true"], ["/bin/sh", "-c", ":"]];
 
 export interface SavedVm {
   hardware: Hardware;
@@ -82,31 +84,38 @@ export async function captureVm(
 
 /** The state of `hardware` just after its boot, which is made once and then cloned. It lasts as long as `sources`. */
 export function ensureBooted(
-  assets: Assets,
+  { assets, withCgroup }: VmTools,
   hardware: Hardware,
   { sources, qemuVersion, onBoot }: { sources: string[]; qemuVersion: string; onBoot(): void },
   signal: AbortSignal,
 ): Promise<string> {
   const links: AssetLinks = { cacheOf: [...sources, hardware.runtime.id], needs: hardwareAssets(hardware) };
-  return assets.ensure(derivedId("booted", hardware, qemuVersion), links, (target) =>
-    assets.withScratch(async (directory) => {
-      onBoot();
-      const overlay = join(directory, FILES.overlay);
-      copyFileSync(assets.path(hardware.blankDisk, FILES.overlay), overlay);
-      lendToQemu(overlay);
-      const memory = { path: createMemoryFile(target, hardware), shared: true };
-      const qemu = Qemu.launch({ hardware, assets, directory, overlay, memory, incoming: false, mortal: true });
-      try {
-        await bootAndWarm(qemu, directory, signal);
-        await qemu.stop();
-        await qemu.saveDevices(join(target, FILES.devices), signal);
-      } finally {
-        await qemu.kill();
-      }
-      const booted = await keepOverlay(assets, overlay, hardware, signal);
-      links.needs = hardwareAssets(booted);
-      recordIn(target).write({ hardware: booted, memory: true });
-    }),
+  return assets.ensure(
+    derivedId("booted", hardware, qemuVersion),
+    links,
+    (target) =>
+      assets.withScratch(async (directory) => {
+        onBoot();
+        const overlay = join(directory, FILES.overlay);
+        copyFileSync(assets.path(hardware.blankDisk, FILES.overlay), overlay);
+        lendToQemu(overlay);
+        const memory = { path: createMemoryFile(target, hardware), shared: true };
+        await withCgroup(hardware, async (cgroup) => {
+          const qemu = Qemu.launch({ hardware, assets, directory, overlay, memory, incoming: false, mortal: true });
+          try {
+            await qemu.join(cgroup);
+            await bootAndWarm(qemu, directory, signal);
+            await qemu.stop();
+            await qemu.saveDevices(join(target, FILES.devices), signal);
+          } finally {
+            await qemu.kill();
+          }
+        });
+        const booted = await keepOverlay(assets, overlay, hardware, signal);
+        links.needs = hardwareAssets(booted);
+        recordIn(target).write({ hardware: booted, memory: true });
+      }),
+    signal,
   );
 }
 
@@ -125,6 +134,9 @@ async function bootAndWarm(qemu: Qemu, directory: string, signal: AbortSignal): 
     try {
       guest.thaw();
       await guest.rehearse(signal, 2);
+      // Brings the image's shell, and the folders on its PATH, into the memory that every clone shares.
+      for (const [cmd = "", ...args] of WARMING)
+        await guest.commands.collect({ cmd, args, timeoutMs: 10_000 }, NO_BYTES, signal).catch(() => {});
       if (round === LINKS_REHEARSED - 1) await guest.flush(signal);
     } finally {
       guest.channel.close(new HostlerError("cancelled", "the template is ready"));

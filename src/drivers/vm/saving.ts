@@ -1,10 +1,19 @@
 import { mkdirSync, rmSync, statfsSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import type { Cgroup } from "../../linux/cgroup.js";
 import type { Assets } from "../../storage/assets.js";
 import { HostlerError } from "../../wire/errors.js";
 import { MiB } from "../../wire/limits.js";
 import { FILES, type Hardware } from "./hardware.js";
 import { lendToQemu, Qemu } from "./qemu.js";
+
+/** Lends the cgroup for a QEMU that is no sandbox, with the limits of a VM of that hardware. */
+export type WithCgroup = (hardware: Hardware, work: (cgroup: Cgroup) => Promise<void>) => Promise<void>;
+
+export interface VmTools {
+  assets: Assets;
+  withCgroup: WithCgroup;
+}
 
 export function createMemoryFile(directory: string, { memoryMb }: Hardware): string {
   const path = join(directory, FILES.memory);
@@ -21,7 +30,7 @@ export function createMemoryFile(directory: string, { memoryMb }: Hardware): str
 export async function saveMemory(
   source: Qemu,
   hardware: Hardware,
-  assets: Assets,
+  { assets, cgroup }: { assets: Assets; cgroup: Cgroup },
   target: string,
   signal: AbortSignal,
 ): Promise<void> {
@@ -30,11 +39,12 @@ export async function saveMemory(
   const memory = { path: createMemoryFile(target, hardware), shared: true };
   let scribe: Qemu | undefined;
   try {
-    await source.send(false, signal, (incoming) => {
+    await source.send(false, signal, async (incoming) => {
       scribe = Qemu.launch({ hardware, assets, directory, memory, incoming, mortal: true });
       // Ours must close, or the sender would not notice the receiver's death.
       incoming.destroy();
-      return scribe.receive(undefined, signal);
+      await scribe.join(cgroup);
+      await scribe.receive(undefined, signal);
     });
     await scribe?.saveDevices(join(target, FILES.devices), signal);
   } catch (cause) {

@@ -8,13 +8,12 @@ import type { CgroupPaths } from "../../linux/cgroup-layout.js";
 import { type RecordFile, syncPath } from "../../linux/durable.js";
 import { measureProcesses } from "../../linux/process-tree.js";
 import { bootId, identify, isAlive, killAndWait, type ProcessIdentity } from "../../linux/processes.js";
-import type { Assets } from "../../storage/assets.js";
 import { volumeDisk } from "../../storage/volumes.js";
 import { MiB } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
 import { FILES, type Hardware } from "./hardware.js";
 import { lendToQemu, Qemu } from "./qemu.js";
-import { saveMemory } from "./saving.js";
+import { saveMemory, type VmTools } from "./saving.js";
 import { connectSerial } from "./serial.js";
 
 export const RECORD_FORMAT = 1;
@@ -48,7 +47,7 @@ export class Vm implements Machine {
     private readonly directory: string,
     readonly record: VmRecord,
     private readonly file: RecordFile<VmRecord>,
-    private readonly assets: Assets,
+    private readonly tools: VmTools,
   ) {
     this.#cgroup = new Cgroup(record.cgroup);
     this.#qemu = new Qemu(directory);
@@ -78,13 +77,14 @@ export class Vm implements Machine {
   }
 
   createDisk(): void {
-    copyFileSync(this.assets.path(this.record.hardware.blankDisk, FILES.overlay), this.overlay);
+    copyFileSync(this.tools.assets.path(this.record.hardware.blankDisk, FILES.overlay), this.overlay);
     lendToQemu(this.overlay);
   }
 
   /** Starts QEMU, from the memory and devices in the folder `saved`, or else by booting the disk. */
   async launch(cgroup: Cgroup, saved: string | undefined, signal: AbortSignal): Promise<void> {
-    const { record, directory, assets, overlay } = this;
+    const { record, directory, overlay } = this;
+    const { assets } = this.tools;
     this.#cgroup = cgroup;
     Object.assign(record, { cgroup: cgroup.paths, boot: bootId(), init: undefined });
     this.#save();
@@ -101,16 +101,11 @@ export class Vm implements Machine {
       memory,
       incoming: saved !== undefined,
     });
-    const pid = this.#qemu.child?.pid ?? 0;
-    record.init = identify(pid);
-    this.#save();
-    // If QEMU has died, the other step says why.
-    const joining = cgroup.add(pid).catch((error: unknown) => (this.isAlive ? Promise.reject(error) : undefined));
-    await Promise.all([joining, saved && this.#qemu.receive(join(saved, FILES.devices), signal)]);
-    if (record.pausedIn) {
-      record.pausedIn = undefined;
-      this.#save(true);
-    }
+    record.init = identify(this.#qemu.child?.pid ?? 0);
+    await Promise.all([this.#qemu.join(cgroup), saved && this.#qemu.receive(join(saved, FILES.devices), signal)]);
+    // Only now may a later agent adopt it. And from now on, the disk moves away from the saved memory.
+    this.file.write({ ...record, pausedIn: undefined }, record.pausedIn !== undefined);
+    record.pausedIn = undefined;
     await this.#qemu.start();
   }
 
@@ -145,7 +140,8 @@ export class Vm implements Machine {
   }
 
   saveMemoryTo(target: string, signal: AbortSignal): Promise<void> {
-    return saveMemory(this.#qemu, this.record.hardware, this.assets, target, signal);
+    const [{ assets, withCgroup }, { hardware }] = [this.tools, this.record];
+    return withCgroup(hardware, (cgroup) => saveMemory(this.#qemu, hardware, { assets, cgroup }, target, signal));
   }
 
   async pause(signal: AbortSignal): Promise<void> {
@@ -191,7 +187,7 @@ export class Vm implements Machine {
     return this.#qemu.lastWords() || "QEMU was killed, or the guest shut itself down";
   }
 
-  #save(durable = false): void {
-    this.file.write(this.record, durable);
+  #save(): void {
+    this.file.write(this.record);
   }
 }

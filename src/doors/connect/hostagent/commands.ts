@@ -3,7 +3,7 @@ import type { CommandEvent, Exited, ProcessSelector } from "../../../channel/com
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
 import { NO_BYTES } from "../../../wire/bytes.js";
 import { exitCauseText, signalNumber } from "../../../wire/commands.js";
-import { within } from "../../../wire/deadline.js";
+import { abortingAt } from "../../../wire/deadline.js";
 import { HostlerError, hasCode } from "../../../wire/errors.js";
 import type { ExecStreamResponseSchema, PtyAttachResponseSchema } from "../../../wire/gen/hostagent/v1/hostagent_pb.js";
 import type { Door } from "../door.js";
@@ -72,9 +72,8 @@ export function commandHandlers({ core }: Door): Handlers<Names> {
       ),
     ptySendInput: ({ sandboxId, tag, data }, { signal }) =>
       withGuest(core, sandboxId, signal, async ({ commands }) => {
-        await within(
-          { ms: INPUT_TIMEOUT_MS, waitingFor: "the terminal to take its input" },
-          commands.write(byTag(tag), [data], false, signal),
+        await abortingAt({ ms: INPUT_TIMEOUT_MS, waitingFor: "the terminal to take its input", signal }, (bounded) =>
+          commands.write(byTag(tag), [data], false, bounded),
         );
         return {};
       }),

@@ -2,7 +2,7 @@ import { posix } from "node:path";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { GuestFiles } from "../../../channel/files.js";
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
-import { slices, UnaryBudget } from "../../../wire/bytes.js";
+import { gather, requireUnarySize, slices } from "../../../wire/bytes.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type { FsEntry } from "../../../wire/fs-ops.js";
 import type { FileEntrySchema, WriteFileStreamRequest } from "../../../wire/gen/hostagent/v1/hostagent_pb.js";
@@ -22,7 +22,7 @@ export function fileHandlers({ core }: Door): Handlers<Names> {
 
   return {
     writeFile: async ({ sandboxId, path, content }, { signal }) => {
-      new UnaryBudget("the file", "WriteFileStream").spend(content);
+      requireUnarySize(content.length, "the file", "WriteFileStream");
       await withFiles(sandboxId, signal, (files) => files.write(path, [content]));
       return {};
     },
@@ -34,7 +34,7 @@ export function fileHandlers({ core }: Door): Handlers<Names> {
     },
     readFile: ({ sandboxId, path }, { signal }) =>
       withFiles(sandboxId, signal, async (files) => ({
-        content: await new UnaryBudget("the file", "ReadFileStream").collect(files.read(path)),
+        content: await gather(files.read(path), "the file", "ReadFileStream"),
       })),
     readFileStream: async function* ({ sandboxId, path }, { signal }) {
       for await (const data of streamFromGuest(core, sandboxId, signal, (guest) => guest.files(signal).read(path))) {

@@ -9,7 +9,7 @@ import type {
   Started,
 } from "../../../channel/commands.js";
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
-import { UnaryBudget } from "../../../wire/bytes.js";
+import { requireUnarySize } from "../../../wire/bytes.js";
 import { signalNumber } from "../../../wire/commands.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type * as pb from "../../../wire/gen/hostler/v1/process_pb.js";
@@ -51,7 +51,7 @@ export function processHandlers({ core }: Door): ServiceImpl<typeof pb.ProcessSe
 
   return {
     exec: async ({ sandbox, command, stdin }, { signal }) => {
-      new UnaryBudget("the command's input", "Spawn and WriteStdin").spend(stdin);
+      requireUnarySize(stdin.length, "the command's input", "Spawn and WriteStdin");
       const result = await withCommands(sandbox, signal, (commands) =>
         commands.collect(commandOf(command), stdin, signal),
       );
