@@ -37,9 +37,11 @@ export async function* exec(rig: Rig): AsyncGenerator<Row> {
   await using agent = new BenchAgent(rig, "exec", 4);
   const [sandbox, container] = [await agent.hostler.create(), await docker.create(DOCKER_IMAGE)];
   await agent.poolIsFull();
-  const [ours] = await timeInTurns(500, { work: () => mustSucceed(sandbox, ["true"]) });
+  const trial = { work: () => mustSucceed(sandbox, ["true"]) };
+  const [[early], [ours]] = [await timeInTurns(200, trial), await timeInTurns(2000, trial)];
   const [peer] = await timeInTurns(50, { work: () => docker.exec(container, ["true"]) });
   yield versus("Exec of `true`", ours, peer, 15);
+  yield { ...versus("The same, the first 200 of a new agent and client", early, peer, 0), target: "" };
   await docker.remove(container);
 
   const run = async (): Promise<unknown> => {

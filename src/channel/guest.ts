@@ -10,6 +10,12 @@ const REHEARSALS = 12;
 /** Nothing of the image's may run before the sandbox has its limits. */
 const HARMLESS = { cmd: "ld.so", args: ["--version"], env: { PATH: `/absent:${RUNTIME_MOUNT}/lib` } };
 
+/** In a VM they may, which also brings the image's shell into memory. */
+const IMAGES_OWN = [
+  { cmd: "/bin/sh", args: ["-c", ":"] },
+  { cmd: "true", args: [] },
+];
+
 export interface GuestSettings {
   /** Given when the guest becomes a machine of its own, with a new machine id and fresh randomness. */
   hostname?: string;
@@ -49,7 +55,10 @@ export class Guest {
    * Goes through the motions of a claim and a command, for a guest that has time on its hands. The first time through
    * any code costs V8, or an emulator, several times what later ones do.
    */
-  async rehearse(signal: AbortSignal, rounds = REHEARSALS): Promise<void> {
+  async rehearse(
+    { confined, rounds = REHEARSALS }: { confined: boolean; rounds?: number },
+    signal: AbortSignal,
+  ): Promise<void> {
     for (let round = 0; round < rounds; round++) {
       await call(
         this.channel,
@@ -61,7 +70,9 @@ export class Guest {
         },
         signal,
       );
-      await this.commands.collect({ ...HARMLESS, timeoutMs: 10_000 }, NO_BYTES, signal).catch(() => {});
+      const commands = confined ? IMAGES_OWN : [HARMLESS];
+      const command = commands[round % commands.length] ?? HARMLESS;
+      await this.commands.collect({ ...command, timeoutMs: 10_000 }, NO_BYTES, signal).catch(() => {});
     }
   }
 

@@ -8,7 +8,7 @@ import { type DataType, type Draft, Flag, isDataType, type Message, type Message
 /** How long a guest may take over an answer that involves no waiting of its own. */
 export const REPLY_TIMEOUT_MS = 60_000;
 const WINDOW = limits.streamWindowBytes;
-const CHUNK_BYTES = 256 * KiB;
+const CHUNK_BYTES = 512 * KiB;
 /** The window, the one frame that may overdraw it, and room for messages that cost no credit. */
 const MOST_QUEUED_BYTES = 2 * WINDOW + limits.guestFrameBytes;
 

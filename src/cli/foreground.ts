@@ -37,15 +37,15 @@ export async function runInForeground(
 }
 
 export async function joinProcess(context: Context, child: Process, withInput: boolean): Promise<void> {
-  const { stdin } = process;
   const done = new AbortController();
-  const raw = withInput && child.terminal && stdin.isTTY;
+  const stdin = withInput ? process.stdin : undefined;
+  const raw = child.terminal && stdin?.isTTY;
   // Whatever goes wrong with these also ends the output, where it is reported.
   const quietly = (call: Promise<void>): void => void call.catch(() => {});
   const resize = (): void => quietly(child.resize(terminalSize()));
   if (raw) stdin.setRawMode(true);
   if (child.terminal) process.on("SIGWINCH", resize);
-  if (withInput) quietly(child.write(stdin, { end: true, signal: done.signal }));
+  if (stdin) quietly(child.write(stdin, { end: true, signal: done.signal }));
   let exit: Exit;
   try {
     exit = await context.forwardingInterrupts(

@@ -9,8 +9,8 @@ import { assetsOf, type Progress } from "./image.js";
 import type { Log } from "./log.js";
 import type { Tether } from "./workload.js";
 
-/** Lets the claimer's first command go ahead of the replacement's start. */
-const REFILL_DELAY_MS = 30;
+/** Lets the claimer's first commands go ahead of the replacement's start, for longer if others are still waiting. */
+const REFILL_DELAY_MS = { empty: 30, stocked: 200 };
 const UNUSED_SHELF_MS = 10 * 60_000;
 const MOST_SHELVES = 8;
 
@@ -65,7 +65,8 @@ export class Pool {
     } finally {
       this.#waitingCallers--;
       clearTimeout(this.#timer);
-      this.#timer = setTimeout(() => this.#chore(this.#refill()), REFILL_DELAY_MS).unref();
+      const delay = this.#shelves.get(key)?.blanks.length ? REFILL_DELAY_MS.stocked : REFILL_DELAY_MS.empty;
+      this.#timer = setTimeout(() => this.#chore(this.#refill()), delay).unref();
     }
   }
 
@@ -130,7 +131,7 @@ export class Pool {
       try {
         const { driver, plan } = shelf;
         const blank = await this.parts.assets.holding(() => this.#start(driver, plan, () => {}, this.#closing.signal));
-        await blank.guest.rehearse(this.#closing.signal).catch(() => {});
+        await blank.guest.rehearse({ confined: blank.machine.ownsKernel }, this.#closing.signal).catch(() => {});
         if (this.#shelves.get(key) === shelf) this.#shelve(shelf, blank);
         else await this.discard(driver, blank);
       } catch (error) {

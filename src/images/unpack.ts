@@ -25,23 +25,28 @@ export async function unpack(image: FetchedImage, assets: Assets, ids: UserNames
   if (promised.every(Boolean) && assets.has(idFor(promised))) return idFor(promised);
 
   const layers = await writeLayout(image, fetch);
-  return assets.ensure(idFor(layers.map(({ digest }) => digest)), {}, async (directory) => {
-    fetch.progress(`unpacking ${layers.length} ${layers.length === 1 ? "layer" : "layers"}`);
-    await ids.give(directory);
-    const flatten = ["umoci", "raw", "unpack", ...(ids.hasUsers ? [] : ["--rootless"])];
-    const argv = [...flatten, "--image", `${basename(fetch.scratch)}/layout:image`, `${basename(directory)}/root`];
-    const options = {
-      purpose: "unpack the image",
-      cwd: assets.directory,
-      timeoutMs: IMAGE_TIMEOUT_MS,
-      signal: fetch.signal,
-    };
-    await runTool(await ids.command(argv), options).catch((error: unknown) => {
-      throw hasCode(error, "internal_error")
-        ? new HostlerError("invalid_request", error.message, { cause: error })
-        : error;
-    });
-  });
+  return assets.ensure(
+    idFor(layers.map(({ digest }) => digest)),
+    {},
+    async (directory) => {
+      fetch.progress(`unpacking ${layers.length} ${layers.length === 1 ? "layer" : "layers"}`);
+      await ids.give(directory);
+      const flatten = ["umoci", "raw", "unpack", ...(ids.hasUsers ? [] : ["--rootless"])];
+      const argv = [...flatten, "--image", `${basename(fetch.scratch)}/layout:image`, `${basename(directory)}/root`];
+      const options = {
+        purpose: "unpack the image",
+        cwd: assets.directory,
+        timeoutMs: IMAGE_TIMEOUT_MS,
+        signal: fetch.signal,
+      };
+      await runTool(await ids.command(argv), options).catch((error: unknown) => {
+        throw hasCode(error, "internal_error")
+          ? new HostlerError("invalid_request", error.message, { cause: error })
+          : error;
+      });
+    },
+    fetch.signal,
+  );
 }
 
 /** An OCI layout of plain tar layers, which every version of umoci reads. */

@@ -2,7 +2,8 @@ import { MiB } from "../wire/limits.js";
 
 type Collector = (options: { type: "minor" }) => void;
 
-const COLLECT_EVERY_BYTES = 6 * MiB;
+/** PID 1 is the guest agent, whose memory counts against its sandbox's. */
+const COLLECT_EVERY_BYTES = (process.pid === 1 ? 8 : 20) * MiB;
 let collect: Collector | undefined;
 let moved = 0;
 

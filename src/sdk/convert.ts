@@ -9,7 +9,7 @@ import type * as sandboxes from "../wire/gen/hostler/v1/sandbox_pb.js";
 import { KiB } from "../wire/limits.js";
 import type { CommandLine, Content, Exit, Sample, SandboxInfo, SpawnOptions, TemplateInfo } from "./types.js";
 
-const CHUNK_BYTES = 256 * KiB;
+const CHUNK_BYTES = 512 * KiB;
 
 export function dateOf(ms: bigint): Date {
   return new Date(Number(ms));

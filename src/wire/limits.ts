@@ -9,7 +9,7 @@ export const limits = {
   unaryBytes: 64 * MiB,
   configurationBytes: 1 * MiB,
   replayBytes: 1 * MiB,
-  streamWindowBytes: 1 * MiB,
+  streamWindowBytes: 2 * MiB,
   finishedProcesses: 16,
   listedEntries: 100_000,
   relayClients: 127,

@@ -97,9 +97,7 @@ export async function claim(
     const sent = new Promise((resolve) => process.nextTick(resolve));
     const steps = await Promise.allSettled([
       // Without these the guest cannot refuse, and is done before it reads on, so it is enough that the request left.
-      spec.user || spec.workdir || spec.mounts.length > 0 || blank.machine.ownsKernel
-        ? configured
-        : Promise.race([configured, sent]),
+      spec.user || spec.workdir || spec.mounts.length > 0 ? configured : Promise.race([configured, sent]),
       sent.then(() => blank.machine.limit(spec.limits)),
       sent.then(() => meanwhile?.(blank)),
     ]);

@@ -6,7 +6,6 @@ import { Guest } from "../../channel/guest.js";
 import { RecordFile } from "../../linux/durable.js";
 import { runTool } from "../../linux/tool.js";
 import { type AssetLinks, type Assets, derivedId, uniqueId } from "../../storage/assets.js";
-import { NO_BYTES } from "../../wire/bytes.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { diskAssets, FILES, type Hardware, hardwareAssets } from "./hardware.js";
@@ -17,7 +16,6 @@ import type { Vm } from "./vm.js";
 
 const FORMAT = 1;
 const LINKS_REHEARSED = 4;
-const WARMING = [["true"], ["/bin/sh", "-c", ":"]];
 
 export interface SavedVm {
   hardware: Hardware;
@@ -133,10 +131,7 @@ async function bootAndWarm(qemu: Qemu, directory: string, signal: AbortSignal): 
     );
     try {
       guest.thaw();
-      await guest.rehearse(signal, 2);
-      // Brings the image's shell, and the folders on its PATH, into the memory that every clone shares.
-      for (const [cmd = "", ...args] of WARMING)
-        await guest.commands.collect({ cmd, args, timeoutMs: 10_000 }, NO_BYTES, signal).catch(() => {});
+      await guest.rehearse({ confined: true, rounds: 4 }, signal);
       if (round === LINKS_REHEARSED - 1) await guest.flush(signal);
     } finally {
       guest.channel.close(new HostlerError("cancelled", "the template is ready"));

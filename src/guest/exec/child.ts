@@ -17,6 +17,9 @@ const LINGER_MS = 100;
 /** More than two pipes can hold, so anything past it was written after the exit. */
 const LINGER_BYTES = 3 * MiB;
 
+/** Most commands that take no input are over within this, and are then reported in one write, start and all. */
+const PATIENCE_MS = 4;
+
 interface Reader {
   stream: Stream;
   /** The next position to send; undefined for a stream that takes no output. */
@@ -30,7 +33,8 @@ export class Child {
   readonly #readers = new Set<Reader>();
   #exit: Draft<"core.exec.exited"> | undefined;
   #finished = false;
-  #flowing = true;
+  #flowing = false;
+  #beginOwner: (() => void) | undefined;
   #timer: NodeJS.Timeout | undefined;
   #killedFor: "timeout" | "request" | undefined;
 
@@ -64,7 +68,6 @@ export class Child {
   attach(stream: Stream, { output, offset, owner }: { output: boolean; offset: number; owner: boolean }): void {
     const position = Math.min(Math.max(offset, this.#log.start), this.#log.end);
     const reader: Reader = { stream, position: output ? position : undefined, owner };
-    this.#readers.add(reader);
     stream.listener = {
       message: (message, consumed) => this.#obey(stream, message, consumed),
       writable: () => this.#pump(),
@@ -76,8 +79,20 @@ export class Child {
       },
     };
     const additions = this.tag || !owner ? { tag: this.tag, tty: this.request.tty, offset: position } : {};
-    stream.send("core.exec.started", { pid: this.pid, ...additions });
-    this.#pump();
+    const begin = (): void => {
+      clearTimeout(timer);
+      this.#beginOwner = undefined;
+      stream.send("core.exec.started", { pid: this.pid, ...additions });
+      if (stream.open) this.#readers.add(reader);
+      this.#pump();
+    };
+    const patient = owner && output && !this.request.stdin && !this.request.tty;
+    const timer = patient ? setTimeout(begin, PATIENCE_MS) : undefined;
+    if (patient) this.#beginOwner = begin;
+    else {
+      this.#beginOwner?.();
+      begin();
+    }
   }
 
   /** `explain` names the limit that ended the command, if one did. */
@@ -85,7 +100,9 @@ export class Child {
     clearTimeout(this.#timer);
     const cause = this.#killedFor ? undefined : explain();
     this.#exit = { ...status, cause: this.#killedFor === "timeout" && status.signal ? "timeout" : cause };
+    // In this order, so that streams which have already ended are never watched.
     this.stdio.childEnded();
+    this.#beginOwner?.();
     this.#finishIfQuiet();
     if (this.#finished) return;
     // A daemon may hold the pipes for ever, so we wait only for what is in them.
@@ -134,7 +151,7 @@ export class Child {
   }
 
   #finishIfQuiet(): void {
-    if (this.#exit && this.stdio.allClosed) this.#finish();
+    if (this.#exit && !this.#beginOwner && this.stdio.allClosed) this.#finish();
   }
 
   #finish(): void {
@@ -147,6 +164,7 @@ export class Child {
   }
 
   #pump(): void {
+    if (this.#beginOwner) return;
     for (const reader of this.#readers) this.#feed(reader);
     // The command waits for the reader that started it; without one, for the fastest; without any, for nobody.
     const reading = [...this.#readers].filter(({ position }) => position !== undefined);

@@ -32,7 +32,7 @@ export class Stdio {
   /** We hold a terminal's other side too, so that it lasts while the child closes and reopens it. */
   #slave: number | undefined;
   #listener: OutputListener | undefined;
-  #flowing = false;
+  #flowing = true;
 
   /** The streams are given to `owner`, who could not otherwise reopen /dev/stdout. */
   constructor(owner: Credentials, terminal: TerminalSize | undefined, stdin: boolean) {
@@ -57,11 +57,10 @@ export class Stdio {
     return this.#sources.some(({ end }) => !end.closed && unreadBytes(end.fd) > 0);
   }
 
-  /** Call once the child has started. */
+  /** Call once the child has started. Nothing is read before `setFlowing` or its end. */
   listen(listener: OutputListener): void {
     this.#closeChildEnds();
     this.#listener = listener;
-    this.setFlowing(true);
   }
 
   /** Call if the child never started. */
