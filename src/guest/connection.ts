@@ -20,6 +20,7 @@ import {
   type Message,
   type MessageType,
 } from "../wire/messages.js";
+import { SpareBuffers } from "./spare-buffers.js";
 import { type Outlet, Stream } from "./stream.js";
 
 /** A host that counts no credit is held back by the socket once this much of its data waits here. */
@@ -38,6 +39,7 @@ export class Connection implements Outlet {
   readonly #streams = new Map<number, Stream>();
   /** Set once the host has announced that it counts credit. */
   #window: number | undefined;
+  readonly #buffers = new SpareBuffers();
   #backlog = 0;
   #corked = false;
 
@@ -45,14 +47,14 @@ export class Connection implements Outlet {
     private readonly link: Duplex,
     private readonly listener: ConnectionListener,
   ) {
-    const splitter = new FrameSplitter({
-      frame: (frame) => this.#receive(frame),
-      badLength: (id, refusal) => this.#refuse(id, GENERATION, refusal),
-    });
-    link.on("data", (chunk: Buffer) => {
-      noteBuffered(chunk.length);
-      splitter.push(chunk);
-    });
+    const splitter = new FrameSplitter(
+      {
+        frame: (frame) => this.#receive(frame),
+        badLength: (id, refusal) => this.#refuse(id, GENERATION, refusal),
+      },
+      this.#buffers.allocate,
+    );
+    link.on("data", (chunk: Buffer) => splitter.push(chunk));
     link.on("error", () => link.destroy());
     link.on("end", () => link.destroy());
     link.on("close", () => {
@@ -104,7 +106,7 @@ export class Connection implements Outlet {
     const generation = isRefusal(envelope) ? GENERATION : envelope.v;
     if (isRefusal(message)) {
       // The sender has counted it against its credit all the same.
-      if (isDataType(message.offending_type ?? "")) this.#hold(frame.id, frame.raw.length)();
+      if (isDataType(message.offending_type ?? "")) this.#hold(frame)();
       this.#refuse(frame.id, generation, message);
       return;
     }
@@ -135,7 +137,7 @@ export class Connection implements Outlet {
   }
 
   #deliver(frame: Frame, message: Message, stream: Stream | undefined): void {
-    const consumed = isDataType(message.type) ? this.#hold(frame.id, frame.raw.length) : () => {};
+    const consumed = isDataType(message.type) ? this.#hold(frame) : () => {};
     if (stream?.listener.message) {
       stream.listener.message(message, consumed);
       return;
@@ -147,8 +149,14 @@ export class Connection implements Outlet {
   }
 
   /** Accounts for data that now sits in our memory, and returns the way to release it. */
-  #hold(id: number, bytes: number): () => void {
-    if (this.#window !== undefined) return () => this.send(id, "hostler.credit", { bytes });
+  #hold({ id, raw }: Frame): () => void {
+    const bytes = raw.length;
+    if (this.#window !== undefined) {
+      return () => {
+        this.#buffers.release(raw);
+        this.send(id, "hostler.credit", { bytes });
+      };
+    }
     this.#backlog += bytes;
     if (this.#backlog > UNCOUNTED_BACKLOG_BYTES) this.link.pause();
     return () => {

@@ -1,6 +1,7 @@
 import { existsSync, openSync, readdirSync, readFileSync } from "node:fs";
 import { Duplex } from "node:stream";
 import { signalOnActivity } from "../linux/descriptors.js";
+import { noteBuffered } from "../linux/garbage.js";
 import { Outbox, WatchedFd } from "../linux/watched-fd.js";
 import { until } from "../wire/deadline.js";
 import { KiB } from "../wire/limits.js";
@@ -84,6 +85,7 @@ class DataPort {
       if (!length) break;
       chunks.push(Buffer.from(scratch.subarray(0, length)));
     }
+    noteBuffered(2 * chunks.reduce((sum, chunk) => sum + chunk.length, 0));
     const link = this.#link;
     const fresh = this.#seeker ? this.#seeker.push(Buffer.concat(chunks)) : Buffer.concat(chunks);
     if (fresh) this.#seeker = undefined;

@@ -19,6 +19,7 @@ export function noteBuffered(bytes: number): void {
     // Set late: any V8 flag on the command line voids Node's code cache and slows the start.
     process.getBuiltinModule("node:v8").setFlagsFromString("--expose-gc");
     collect = process.getBuiltinModule("node:vm").runInNewContext("gc") as Collector;
+    process.getBuiltinModule("node:v8").setFlagsFromString("--no-expose-gc");
   }
   collect({ type: "minor" });
 }

@@ -121,7 +121,10 @@ export class FrameSplitter {
   #skip = 0;
   #state: "length" | "frame" | "oversized" = "length";
 
-  constructor(private readonly sink: FrameSink) {}
+  constructor(
+    private readonly sink: FrameSink,
+    private readonly allocate: (bytes: number) => Buffer = Buffer.allocUnsafe,
+  ) {}
 
   push(chunk: Buffer): void {
     let at = 0;
@@ -145,7 +148,7 @@ export class FrameSplitter {
     if (state === "length" && length >= HEADER_BYTES - LENGTH_BYTES) {
       const fits = length <= limits.guestFrameBytes;
       this.#state = fits ? "frame" : "oversized";
-      this.#target = fits ? Buffer.allocUnsafe(LENGTH_BYTES + length) : this.#header;
+      this.#target = fits ? this.allocate(LENGTH_BYTES + length) : this.#header;
       this.#target.writeUInt32BE(length, 0);
       return;
     }

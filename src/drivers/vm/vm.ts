@@ -88,7 +88,6 @@ export class Vm implements Machine {
     this.#cgroup = cgroup;
     Object.assign(record, { cgroup: cgroup.paths, boot: bootId(), init: undefined });
     this.#save();
-    cgroup.create();
     const volumes = record.plan.mounts.map(({ source }) => volumeDisk(source));
     for (const volume of volumes) lendToQemu(volume);
     const memory = saved === undefined ? undefined : { path: join(saved, FILES.memory), shared: false };
@@ -102,6 +101,8 @@ export class Vm implements Machine {
       incoming: saved !== undefined,
     });
     record.init = identify(this.#qemu.child?.pid ?? 0);
+    // Only now, while QEMU is busy loading.
+    cgroup.create();
     await Promise.all([this.#qemu.join(cgroup), saved && this.#qemu.receive(join(saved, FILES.devices), signal)]);
     // Only now may a later agent adopt it. And from now on, the disk moves away from the saved memory.
     this.file.write({ ...record, pausedIn: undefined }, record.pausedIn !== undefined);
