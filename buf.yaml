@@ -4,6 +4,7 @@ modules:
 lint:
   use: [STANDARD]
   except:
-    # Calls that answer with the same thing share one message.
+    # Calls that take or answer with the same thing share one message.
     - RPC_REQUEST_RESPONSE_UNIQUE
+    - RPC_REQUEST_STANDARD_NAME
     - RPC_RESPONSE_STANDARD_NAME

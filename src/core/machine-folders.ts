@@ -12,7 +12,8 @@ export class MachineFolders<Record extends object, Machine> {
     private readonly format: number,
     private readonly make: (key: string, directory: string, record: Record, file: RecordFile<Record>) => Machine,
   ) {
-    mkdirSync(directory, { recursive: true, mode: 0o711 });
+    // Whatever the mode of the home. A machine is handed its own folder, and never walks down to it.
+    mkdirSync(directory, { recursive: true, mode: 0o700 });
   }
 
   path(key: string): string {

@@ -27,9 +27,7 @@ interface Shelf {
 }
 
 export async function connectGuest(machine: Machine, signal?: AbortSignal): Promise<Guest> {
-  const guest = new Guest(await GuestChannel.open(await machine.connect(signal), signal));
-  if (machine.ownsKernel) guest.syncClock();
-  return guest;
+  return new Guest(await GuestChannel.open(await machine.connect(signal), signal));
 }
 
 /** Starts machines, and keeps a few ahead for each template in use. Each is handed out once. */

@@ -21,7 +21,7 @@ export async function diagnose({ home, drivers, assets, runtimes, capacity }: Pa
     { name: "home", status: shortage ? "missing" : "ok", detail: shortage ?? home },
     await assets.holding(() => checkRuntime(assets, runtimes)),
     ...(await Promise.all(drivers.map((driver) => driver.probe()))).flat(),
-    checkTools("minimal image", ["busybox"]),
+    checkTools("minimal image", ["busybox"], "the minimal image"),
     checkTools("OCI images", ["skopeo", "umoci"]),
   ];
 }
@@ -46,9 +46,9 @@ async function checkRuntime(assets: Assets, runtimes: Runtimes): Promise<Check> 
   }
 }
 
-function checkTools(name: string, tools: Tool[]): Check {
+function checkTools(name: string, tools: Tool[], purpose = name): Check {
   try {
-    requireTools("this", tools);
+    requireTools(purpose, tools);
     return { name, status: "ok", detail: tools.join(", ") };
   } catch (error) {
     return { name, status: "limited", detail: messageOf(error) };

@@ -86,6 +86,7 @@ export async function reconnect(id: string, spec: SandboxSpec, machine: Machine,
   if (!guest.channel.ready.hostler?.claimed) {
     try {
       await machine.limit(spec.limits);
+      if (machine.ownsKernel) guest.syncClock();
       await guest.configure(guestSettings(id, spec, true), signal);
     } catch (error) {
       // Left as it is, it would run commands as root and without its volumes.
