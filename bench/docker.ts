@@ -1,7 +1,7 @@
 // A Docker engine of our own, and the few calls of its API that we compare ourselves with.
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, rmdirSync, writeFileSync } from "node:fs";
 import { Agent, type IncomingMessage, request } from "node:http";
 import { join } from "node:path";
 import { Readable } from "node:stream";
@@ -9,6 +9,10 @@ import { json } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
 import { locate, tailOf } from "../src/linux/tool.js";
 import { until } from "../src/wire/deadline.js";
+import { unless } from "../src/wire/errors.js";
+
+/** The engine leaves its containers' parent cgroup behind, so it gets one that is ours to remove. */
+const CGROUP = `peer-docker-${process.pid}`;
 
 type Body = object | Readable | undefined;
 
@@ -34,6 +38,7 @@ export class Docker {
       locate("dockerd", "compare with Docker"),
       ...paths,
       `--host=unix://${socket}`,
+      `--cgroup-parent=/${CGROUP}`,
       "--bridge=none",
       "--iptables=false",
     ];
@@ -105,6 +110,9 @@ export class Docker {
     const exited = once(this.daemon, "exit");
     this.daemon.kill();
     await exited;
+    for (const hierarchy of [".", ...readdirSync("/sys/fs/cgroup")]) {
+      unless(["ENOENT", "ENOTDIR"], () => rmdirSync(join("/sys/fs/cgroup", hierarchy, CGROUP)));
+    }
   }
 
   async #json<T>(method: string, path: string, body?: Body): Promise<T> {
