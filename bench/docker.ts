@@ -24,8 +24,11 @@ export class Docker {
     private readonly daemon: ChildProcess,
   ) {}
 
-  /** In namespaces of its own, so that it touches neither the machine's network nor an engine that is there. */
-  static async start(folder: string): Promise<Docker> {
+  /**
+   * In namespaces of its own, so that it touches neither the machine's network nor an engine that is there.
+   * With `enter`, a command that leads into a network namespace, it sets up its bridge and rules in that one.
+   */
+  static async start(folder: string, enter?: string[]): Promise<Docker> {
     const socket = join(folder, "docker.sock");
     writeFileSync(join(folder, "daemon.json"), "{}");
     const paths = [
@@ -39,11 +42,10 @@ export class Docker {
       ...paths,
       `--host=unix://${socket}`,
       `--cgroup-parent=/${CGROUP}`,
-      "--bridge=none",
-      "--iptables=false",
+      ...(enter ? [] : ["--bridge=none", "--iptables=false"]),
     ];
     const privateRun = ["sh", "-c", 'mount -t tmpfs tmpfs /run && exec "$@"', "sh"];
-    const daemon = spawn("unshare", ["--mount", "--net", ...privateRun, ...dockerd], {
+    const daemon = spawn("unshare", ["--mount", ...(enter ?? ["--net"]), ...privateRun, ...dockerd], {
       stdio: ["ignore", "ignore", "pipe"],
     });
     const log = tailOf(daemon.stderr);

@@ -1,4 +1,4 @@
-// Builds dist/: the CLI with the agent in it, the SDK with its types, and the guest agent.
+// Builds dist/: the CLI, the agent and its router, the SDK with its types, and the guest agent.
 import { execFileSync, spawnSync } from "node:child_process";
 import { readFileSync, rmSync } from "node:fs";
 import { type BuildOptions, build, type Plugin } from "esbuild";
@@ -54,6 +54,7 @@ await Promise.all([
     plugins: [agentApart],
   }),
   build({ ...commonJs, entryPoints: ["src/agent/agent.ts"], outfile: "dist/agent.cjs" }),
+  build({ ...commonJs, entryPoints: ["src/network/router/main.ts"], outfile: "dist/router.cjs" }),
   build({ ...common, entryPoints: ["src/sdk/index.ts"], outfile: "dist/sdk.js", format: "esm", packages: "external" }),
   // Every sandbox keeps this text in memory.
   build({

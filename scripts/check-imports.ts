@@ -3,7 +3,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import { dirname, join, relative } from "node:path";
 
 const FOUNDATION = ["wire", "linux"];
-const CAPABILITIES = ["storage", "images", "host"];
+const CAPABILITIES = ["storage", "images", "network", "host"];
 
 /** What each folder may import besides itself. A driver or a door may not import another. */
 const allowed: Record<string, string[]> = {
@@ -14,6 +14,7 @@ const allowed: Record<string, string[]> = {
   storage: FOUNDATION,
   core: [...FOUNDATION, "channel", "storage"],
   images: [...FOUNDATION, "storage", "core"],
+  network: [...FOUNDATION, "core"],
   host: [...FOUNDATION, "storage", "core", "images"],
   drivers: [...FOUNDATION, "channel", "core", ...CAPABILITIES],
   doors: [...FOUNDATION, "channel", "storage", "core"],

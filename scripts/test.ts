@@ -8,6 +8,8 @@ becomeRoot();
 await requirePackages({
   ...SANDBOX_PACKAGES,
   newuidmap: "uidmap",
+  dnsmasq: "dnsmasq-base",
+  iptables: "iptables",
   tmux: "tmux",
   openssl: "openssl",
   curl: "curl",

@@ -43,6 +43,8 @@ export const SANDBOX_PACKAGES = {
   busybox: "busybox-static",
   "mkfs.ext4": "e2fsprogs",
   ip: "iproute2",
+  nft: "nftables",
+  slirp4netns: "slirp4netns",
   skopeo: "skopeo",
   umoci: "umoci",
   "qemu-system-x86_64": "qemu-system-x86",

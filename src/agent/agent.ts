@@ -7,6 +7,7 @@ import { Store } from "../core/store.js";
 import { Tokens } from "../core/tokens.js";
 import type { AgentControls } from "../doors/connect/door.js";
 import { type Listener, listenLocally, listenOnTcp } from "../doors/connect/listeners.js";
+import { Previews } from "../doors/connect/proxy/previews.js";
 import { tryLock } from "../linux/descriptors.js";
 import { agentLog, agentSocket } from "../linux/home.js";
 import { connectUnix } from "../linux/socket-path.js";
@@ -69,16 +70,24 @@ async function serveUntilStopped(
 
   const { diagnose, ...coreOptions } = wire(home, config, parts);
   const { core, close } = await openCore(coreOptions);
+  const { preview_listen, preview_url } = config.network;
+  const previews = new Previews(core, {
+    listen: preview_listen,
+    origin: preview_url,
+    memoPath: join(home, "previews.json"),
+  });
   const listeners: Listener[] = [];
   let tcp: Listener | undefined;
   let stop: Stop = { destroySandboxes: false };
   try {
-    const agent = {
+    const agent: AgentControls = {
       tokens: new Tokens(store),
       diagnose,
       stop: stopping.resolve,
       listenAddress: () => tcp?.address ?? "",
+      previewUrl: (id, preview) => previews.urlOf(id, preview),
     };
+    if (preview_listen || core.registry.all().some(({ record }) => record.previews.length > 0)) await previews.open();
     const { listen, tls_cert: cert, tls_key: key, tls_client_ca: clientCa } = config.agent;
     tcp =
       listen &&
@@ -92,6 +101,7 @@ async function serveUntilStopped(
   } finally {
     log.info(stop, "agent stopping");
     for (const listener of listeners) listener.refuse();
+    previews.close();
     await close(stop);
     await Promise.all(listeners.map((listener) => listener.close()));
   }

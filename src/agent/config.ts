@@ -1,5 +1,6 @@
 import { dirname, resolve } from "node:path";
 import * as z from "zod";
+import { isPrivate, parseCidr } from "../wire/ipv4.js";
 import { readToml } from "./toml-file.js";
 
 function whole(least: number, most: number): z.ZodNumber {
@@ -13,6 +14,22 @@ const address = text.transform((value, context) => {
   const [, bracketed, plain, port] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(value) ?? [];
   if (port && Number(port) <= 0xffff) return { host: bracketed ?? (plain || "0.0.0.0"), port: Number(port) };
   context.addIssue({ code: "custom", message: 'must be HOST:PORT, such as "127.0.0.1:50051"' });
+  return z.NEVER;
+});
+
+const subnet = text.transform((value, context) => {
+  const block = parseCidr(value);
+  const reserved = block && [0, 127, 169].includes(block.base >>> 24);
+  if (block && block.bits >= 16 && block.bits <= 22 && isPrivate(block) && !reserved && block.base < 224 * 2 ** 24)
+    return block;
+  context.addIssue({ code: "custom", message: 'must be a private range from /16 to /22, such as "10.11.0.0/18"' });
+  return z.NEVER;
+});
+
+const origin = text.transform((value, context) => {
+  const url = URL.canParse(value) ? new URL(value) : undefined;
+  if (url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`) return url.origin;
+  context.addIssue({ code: "custom", message: 'must be a URL without a path, such as "https://preview.example.com"' });
   return z.NEVER;
 });
 
@@ -53,6 +70,10 @@ function schemaFor(folder: string) {
         kvm: z.boolean("must be true or false").default(true),
       })
       .prefault({}),
+    network: z
+      .strictObject({ subnet: subnet.optional(), preview_listen: address.optional(), preview_url: origin.optional() })
+      .prefault({}),
+    sleep: z.strictObject({ min_free_memory_mb: whole(0, 2 ** 31).optional() }).prefault({}),
     images: z.strictObject({ insecure_registries: z.array(text, "must be a list").default([]) }).prefault({}),
   });
 }

@@ -3,6 +3,7 @@ import { noteBuffered } from "../linux/garbage.js";
 import { abortError, deferred, within } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
 import { encodeFrame, type Frame, FrameSplitter, isRefusal, openEnvelope, readMessage } from "../wire/frames.js";
+import { MOST_HOST_REQUESTS } from "../wire/guest-boot.js";
 import { limits, MiB } from "../wire/limits.js";
 import {
   catalogue,
@@ -22,12 +23,16 @@ const OWN_IDS = slotRange(limits.relayClients);
 /** Credit keeps an honest guest's backlog far below this. */
 const MOST_UNSENT_BYTES = 256 * MiB;
 
-export type SlotListener = (frame: Frame, message: Message) => void;
+export interface Occupant {
+  receive(frame: Frame, message: Message): void;
+  /** The channel has closed. */
+  evict(): void;
+}
 
 /** The host's end of the link to a guest agent. The guest is not trusted: every frame is checked and bounded. */
 export class GuestChannel implements StreamHost {
   readonly #streams = new Map<number, ChannelStream>();
-  readonly #slots = new Map<number, SlotListener>();
+  readonly #slots = new Map<number, Occupant>();
   readonly #handshake = deferred();
   readonly #closed = deferred<HostlerError>();
   #closedBy: HostlerError | undefined;
@@ -36,6 +41,9 @@ export class GuestChannel implements StreamHost {
   #nextId = OWN_IDS.id_start;
   #corked = false;
   #acknowledged = false;
+  #unanswered = 0;
+  /** Answers the guest's own requests, and never rejects. Without it they are dropped. */
+  answer: ((body: Uint8Array) => Promise<Uint8Array>) | undefined;
 
   private constructor(private readonly link: Duplex) {
     const splitter = new FrameSplitter({
@@ -80,6 +88,10 @@ export class GuestChannel implements StreamHost {
     return this.#closedBy === undefined;
   }
 
+  get hasRelayClients(): boolean {
+    return this.#slots.size > 0;
+  }
+
   request<T extends MessageType>(
     type: T,
     payload: Draft<T>,
@@ -102,12 +114,12 @@ export class GuestChannel implements StreamHost {
     this.write(encodeFrame(0, type, payload));
   }
 
-  /** Hands the frames of the lowest free slot to `listener`, until `vacate`. */
-  occupy(listener: SlotListener): number | undefined {
+  /** Hands the frames of the lowest free slot to `occupant`, until `vacate`. */
+  occupy(occupant: Occupant): number | undefined {
     let slot = 0;
     while (this.#slots.has(slot)) slot++;
-    if (slot >= limits.relayClients) return undefined;
-    this.#slots.set(slot, listener);
+    if (slot >= limits.relayClients || this.#closedBy) return undefined;
+    this.#slots.set(slot, occupant);
     return slot;
   }
 
@@ -143,6 +155,7 @@ export class GuestChannel implements StreamHost {
     this.link.destroy();
     this.#handshake.reject(reason);
     for (const stream of [...this.#streams.values()]) stream.end(reason);
+    for (const occupant of this.#slots.values()) occupant.evict();
     this.#closed.resolve(reason);
   }
 
@@ -172,9 +185,20 @@ export class GuestChannel implements StreamHost {
     // A type that we do not know may only be newer than we are.
     if (isRefusal(message))
       (message.kind === "unsupported_message_type" ? stream : this)?.close(brokenProtocol(message.message));
+    else if (message.type === "hostler.host.request") this.#serve(message.payload);
     else if (frame.id === 0) this.#greet(message, envelope.v);
     else if (stream) stream.receive(frame, message);
-    else this.#slots.get(slotOf(frame.id))?.(frame, message);
+    else this.#slots.get(slotOf(frame.id))?.receive(frame, message);
+  }
+
+  /** An honest guest stays within both bounds, so past them no answer is owed. */
+  #serve({ request, body }: Payload<"hostler.host.request">): void {
+    if (!this.answer || this.#unanswered >= MOST_HOST_REQUESTS || body.length > limits.lifecycleFrameBytes) return;
+    this.#unanswered++;
+    void this.answer(body).then((answer) => {
+      this.#unanswered--;
+      this.write(encodeFrame(0, "hostler.host.response", { request, body: answer }));
+    });
   }
 
   #greet({ type, payload }: Message, generation: number): void {

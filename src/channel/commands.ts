@@ -174,14 +174,15 @@ export class GuestCommands {
 }
 
 /** Makes one of the requests that end in `hostler.reply`. */
-export async function call<T extends "hostler.process.list" | "hostler.configure" | "hostler.flush">(
+export async function call<T extends `hostler.${"process.list" | "configure" | "flush" | "refresh" | "lifecycle"}`>(
   channel: GuestChannel,
   type: T,
   payload: Draft<T>,
   signal?: AbortSignal,
+  ms = REPLY_TIMEOUT_MS,
 ): Promise<Payload<"hostler.reply">> {
   const stream = channel.request(type, payload, signal);
-  const reply = await stream.reply().finally(() => stream.close());
+  const reply = await stream.reply(ms).finally(() => stream.close());
   if (reply.type !== "hostler.reply") throw brokenProtocol(`${reply.type} in reply to ${type}`);
   if (reply.payload.error) throw new HostlerError("invalid_request", reply.payload.error);
   return reply.payload;

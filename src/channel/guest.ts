@@ -1,10 +1,12 @@
 import { randomBytes } from "node:crypto";
 import { NO_BYTES } from "../wire/bytes.js";
 import { DEFAULT_PROCESSES, RUNTIME_MOUNT } from "../wire/guest-boot.js";
+import type { Draft } from "../wire/messages.js";
 import { randomId } from "../wire/names.js";
 import type { GuestChannel } from "./channel.js";
 import { assignments, call, GuestCommands } from "./commands.js";
 import { GuestFiles } from "./files.js";
+import { GuestLifecycle } from "./lifecycle.js";
 
 const REHEARSALS = 12;
 /** Nothing of the image's may run before the sandbox has its limits. */
@@ -29,9 +31,11 @@ export interface GuestSettings {
 /** All that the host can ask of a running guest. */
 export class Guest {
   readonly commands: GuestCommands;
+  readonly lifecycle: GuestLifecycle;
 
   constructor(readonly channel: GuestChannel) {
     this.commands = new GuestCommands(channel);
+    this.lifecycle = new GuestLifecycle(channel);
   }
 
   files(signal?: AbortSignal): GuestFiles {
@@ -76,11 +80,15 @@ export class Guest {
     }
   }
 
+  async refresh(surroundings: Draft<"hostler.refresh">, signal?: AbortSignal): Promise<void> {
+    await call(this.channel, "hostler.refresh", surroundings, signal);
+  }
+
   async flush(signal?: AbortSignal): Promise<void> {
     await call(this.channel, "hostler.flush", {}, signal);
   }
 
-  /** Brings the guest to rest: its disk written and, in a VM, its commands stopped until `thaw`. */
+  /** Brings the guest to rest: its disk written and, in a VM, its commands stopped until `thaw` and its secrets erased. */
   async quiesce(signal?: AbortSignal): Promise<void> {
     await call(this.channel, "hostler.flush", { freeze: true }, signal);
   }

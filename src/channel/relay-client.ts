@@ -13,7 +13,8 @@ const MOST_UNCONSUMED_BYTES = 4 * MiB;
 const MOST_UNSENT_BYTES = 128 * MiB;
 const PROBE_MS = 1000;
 /** These are the agent's to send: they concern the whole guest, or the credit that the relay keeps for its clients. */
-const RESERVED = /^(hostler\.(hello|credit|configure|flush|thaw)|core\.(init\.ack|clock\.sync|relay\..*))$/;
+const RESERVED =
+  /^(hostler\.(hello|credit|configure|flush|thaw|refresh|lifecycle|host\..*)|core\.(init\.ack|clock\.sync|relay\..*))$/;
 
 export interface RelayListener {
   /** A stream has opened. Returns what to call when it has ended. */
@@ -34,7 +35,10 @@ export class RelayClient {
     private readonly listener: RelayListener,
   ) {
     socket.on("error", () => socket.destroy());
-    const slot = channel.occupy((frame, message) => this.#toClient(frame, message));
+    const slot = channel.occupy({
+      receive: (frame, message) => this.#toClient(frame, message),
+      evict: () => socket.destroy(),
+    });
     this.#range = slotRange(slot ?? 0);
     if (slot === undefined) {
       socket.destroy();

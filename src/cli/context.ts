@@ -1,6 +1,6 @@
 import { constants } from "node:os";
 import type { InstallRequest } from "../host/install.js";
-import { isTool, packagesFor } from "../linux/packages.js";
+import { isTool, packagesFor, requireTools, type Tool } from "../linux/packages.js";
 import { Hostler } from "../sdk/hostler.js";
 import type { Sandbox } from "../sdk/sandbox.js";
 import { HostlerError, hasCode } from "../wire/errors.js";
@@ -70,6 +70,12 @@ export class Context {
         await installPackages({ packages: (manager) => packagesFor(tools, manager), consent, otherwise: error });
       }
     }
+  }
+
+  /** Under `npm start`, also installs what a command could do without. */
+  async setUpIfAsked(tools: readonly Tool[]): Promise<void> {
+    if (defaultConsent() === "ask") return;
+    await this.withSetup(async () => requireTools("this", tools)).catch(() => {});
   }
 
   #interrupt(name: NodeJS.Signals): void {

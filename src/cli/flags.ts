@@ -1,6 +1,7 @@
 // Flags that several commands share.
-import type { Command } from "commander";
-import type { CommandOptions, CreateOptions, Mount } from "../sdk/types.js";
+import { type Command, Option } from "commander";
+import type { CommandOptions, CreateOptions, Mount, Network, Secret, SleepPolicy } from "../sdk/types.js";
+import { HostlerError } from "../wire/errors.js";
 import { duration, each, environment, megabytes, mount, pairs, positiveInteger, positiveNumber } from "./values.js";
 
 export interface ProcessFlags {
@@ -10,7 +11,15 @@ export interface ProcessFlags {
   user?: string;
 }
 
-export interface SandboxFlags extends ProcessFlags {
+export interface SleepFlags {
+  sleepAfter?: number;
+  warmAfter?: number;
+  minRunning?: number;
+  minWarm?: number;
+  pin?: boolean;
+}
+
+export interface SandboxFlags extends ProcessFlags, SleepFlags {
   image?: string;
   template?: string;
   name?: string;
@@ -22,6 +31,12 @@ export interface SandboxFlags extends ProcessFlags {
   disk?: number;
   pidsLimit?: number;
   idleTimeout?: number;
+  net?: Network;
+  network?: Network;
+  publish?: string[];
+  secret?: string[];
+  tenant?: string;
+  pool?: string;
 }
 
 export function withProcessFlags(command: Command): Command {
@@ -41,7 +56,7 @@ export function withStreamFlags(command: Command): Command {
 }
 
 export function withSandboxFlags(command: Command): Command {
-  return withProcessFlags(command)
+  withProcessFlags(command)
     .option("--image <NAME>", "host (default for containers), minimal, or an OCI image")
     .option("--template <NAME>", "start from a snapshot")
     .option("--name <NAME>", "a name to use in place of the id")
@@ -52,7 +67,61 @@ export function withSandboxFlags(command: Command): Command {
     .option("--cpus <COUNT>", "CPU limit (default 1)", positiveNumber)
     .option("--disk <SIZE>", "disk limit (default 5g)", megabytes)
     .option("--pids-limit <COUNT>", "process limit (default 1024)", positiveInteger)
-    .option("--idle-timeout <TIME>", "pause after this long without use", duration);
+    .option("--idle-timeout <TIME>", "pause after this long without use", duration)
+    .option("--net <NETWORK>", "public (default), none, or allow=LIST of domains, *.wildcards and CIDR ranges")
+    .addOption(new Option("--network <NETWORK>").conflicts("net").hideHelp())
+    .option(
+      "-p, --publish <[ADDRESS:][HOST_PORT:]PORT[/udp]>",
+      "publish a port, on loopback unless an address is given",
+      each(String),
+    )
+    .option("--tenant <NAME>", "sandboxes of one tenant can see and wake each other")
+    .option("--pool <NAME>", 'its pool within the tenant (default "default")');
+  return withSecretFlag(withSleepFlags(command));
+}
+
+export function withSleepFlags(command: Command): Command {
+  return command
+    .option("--sleep-after <TIME>", "sleep after this long idle, and wake on demand", duration)
+    .option("--warm-after <TIME>", "freeze in memory after this long idle, and wake on demand", duration)
+    .option("--min-running <TIME>", "run at least this long after each wake", duration)
+    .option("--min-warm <TIME>", "stay warm at least this long before sleeping", duration)
+    .option("--pin", "never sleep, also when memory is short");
+}
+
+export function withSecretFlag(command: Command): Command {
+  return command.option(
+    "--secret <NAME[=FILE]>",
+    "put your variable NAME, or a file, at /run/secrets/NAME",
+    each(String),
+  );
+}
+
+function seconds(ms: number | undefined): number | undefined {
+  return ms && Math.ceil(ms / 1000);
+}
+
+export function sleepPolicy(flags: SleepFlags): Partial<SleepPolicy> {
+  return {
+    sleepAfterSec: seconds(flags.sleepAfter),
+    warmAfterSec: seconds(flags.warmAfter),
+    minRunningSec: seconds(flags.minRunning),
+    minWarmSec: seconds(flags.minWarm),
+    pinned: flags.pin,
+  };
+}
+
+/** There is no way to give a value itself, which would show in the list of processes. */
+export function secretsOf(written: readonly string[] = []): Record<string, Secret> {
+  const find = ([name, file]: [string, string]): [string, Secret] => {
+    const secret = file ? { file } : process.env[name];
+    if (secret !== undefined) return [name, secret];
+    throw new HostlerError(
+      "invalid_request",
+      `--secret ${name} needs a variable of that name; export it, or give ${name}=FILE`,
+    );
+  };
+  return Object.fromEntries(Object.entries(pairs(written)).map(find));
 }
 
 export function withJsonFlag(command: Command): Command {
@@ -64,9 +133,13 @@ export function processOptions(flags: ProcessFlags): CommandOptions {
 }
 
 export function createOptions(flags: SandboxFlags): CreateOptions {
-  const { image, template, name, user, workdir, cpus } = flags;
+  const { image, template, name, user, workdir, cpus, tenant, pool } = flags;
   return {
-    ...{ image, template, name, user, workdir, cpus },
+    ...{ image, template, name, user, workdir, cpus, tenant, pool },
+    ...sleepPolicy(flags),
+    network: flags.net ?? flags.network,
+    ports: flags.publish,
+    secrets: secretsOf(flags.secret),
     preferHostImage: true,
     driver: flags.vm ? "vm" : undefined,
     env: environment(flags),
@@ -75,6 +148,6 @@ export function createOptions(flags: SandboxFlags): CreateOptions {
     memoryMb: flags.memory,
     diskMb: flags.disk,
     processes: flags.pidsLimit,
-    idleTimeoutSec: flags.idleTimeout && Math.ceil(flags.idleTimeout / 1000),
+    idleTimeoutSec: seconds(flags.idleTimeout),
   };
 }

@@ -5,6 +5,7 @@ import { addCopyCommand } from "./commands/copy.js";
 import { addInspectCommands } from "./commands/inspect.js";
 import { addLifecycleCommands } from "./commands/lifecycle.js";
 import { addRunCommands } from "./commands/run.js";
+import { addSettingsCommands } from "./commands/settings.js";
 import { addImageCommands, addVolumeCommands } from "./commands/storage.js";
 import type { Context } from "./context.js";
 
@@ -24,6 +25,7 @@ export function createProgram(context: Context): Command {
   addCopyCommand(program, context);
   addInspectCommands(program, context);
   addLifecycleCommands(program, context);
+  addSettingsCommands(program, context);
   addImageCommands(program.command("image").description("manage images"), context);
   addVolumeCommands(program.command("volume").description("manage named volumes"), context);
   addAgentCommands(program, context);

@@ -11,6 +11,8 @@ export interface CapacityPolicy {
   maxSandboxes: number;
   /** How many times the host's memory the limits of running sandboxes may add up to. */
   memoryOvercommit: number;
+  /** With less memory free than this, idle workloads sleep early. A twentieth of the host's by default. */
+  pressureBelowMb?: number | undefined;
 }
 
 export interface HostResources {
@@ -50,6 +52,13 @@ export class Capacity {
     if (memory < RESERVE.memoryMb) return `the host has only ${Math.floor(memory)} MB of memory free; remove a sandbox`;
     if (disk < RESERVE.diskMb) return `the disk of HOSTLER_HOME has only ${Math.floor(disk)} MB free; free some space`;
     return undefined;
+  }
+
+  get isPressed(): boolean {
+    return (
+      this.host.freeMemoryMb() <
+      (this.policy.pressureBelowMb ?? Math.max(2 * RESERVE.memoryMb, this.host.memoryMb / 20))
+    );
   }
 
   #problem(wanted: Limits, existing: number, running: readonly Limits[]): string | undefined {

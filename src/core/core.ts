@@ -17,7 +17,18 @@ import { startRounds } from "./rounds.js";
 const ADOPTION_WAIT_MS = 3000;
 const FINISH_WAIT_MS = 5000;
 
-type Given = "directory" | "drivers" | "defaultDriver" | "images" | "assets" | "volumes" | "capacity" | "store" | "log";
+type Given =
+  | "directory"
+  | "drivers"
+  | "defaultDriver"
+  | "images"
+  | "assets"
+  | "volumes"
+  | "capacity"
+  | "networks"
+  | "openDoors"
+  | "store"
+  | "log";
 export type CoreOptions = Pick<Core, Given> & { poolSize: number };
 
 export interface RunningCore {
@@ -76,8 +87,12 @@ export async function openCore({ poolSize, ...given }: CoreOptions): Promise<Run
       await finished().catch(() => {});
     });
     if (destroySandboxes) await Promise.allSettled(core.registry.all().map(({ id }) => destroy(core, AGENT, id)));
-    for (const workload of core.registry.all()) release(workload, leaving);
+    for (const workload of core.registry.all()) {
+      release(workload, leaving);
+      workload.doors?.close();
+    }
     await emptied;
+    await core.networks.close();
   };
   return { core, close };
 }

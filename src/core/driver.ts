@@ -1,4 +1,5 @@
 import type { Duplex } from "node:stream";
+import type { ProcessIdentity } from "../linux/processes.js";
 import type { Origin, Progress } from "./image.js";
 
 export interface Limits {
@@ -37,6 +38,14 @@ export interface Check {
   detail: string;
 }
 
+/** Where a machine takes its network cable. */
+export interface Nic {
+  /** The cable is in use for as long as this lives. Without `takeTap`, it goes into that process's network namespace. */
+  process: ProcessIdentity;
+  /** Takes a copy of a tap device's descriptor, in place of any that it has. */
+  takeTap?(fd: number): Promise<void>;
+}
+
 export interface Machine {
   /** Versions and modes, for the API's `metadata`. */
   readonly metadata: Record<string, string>;
@@ -44,6 +53,8 @@ export interface Machine {
   readonly warnings: string[];
   /** Whether the guest has its own kernel, and with it a clock that needs ours and a cache that needs flushing. */
   readonly ownsKernel: boolean;
+  /** Absent for a machine that can have no network. */
+  readonly nic: Nic | undefined;
   /** A new link to the guest agent. Any earlier one dies. */
   connect(signal?: AbortSignal): Promise<Duplex>;
   /** Narrows the limits of the plan to those of the sandbox. */
@@ -57,6 +68,8 @@ export interface Machine {
 export type Found = { is: "running"; machine: Machine } | { is: "paused" } | { is: "gone"; cause?: string | undefined };
 
 export interface Pausing {
+  /** Stops it running, and does no more. `resume` and `adopt` both let it go on, and `pause` takes it further. */
+  freeze(key: string): Promise<void>;
   /** On failure the machine is still running. On success it survives a restart of the host. */
   pause(key: string, signal: AbortSignal): Promise<void>;
   /** Also starts a machine that has stopped, from its disk. Its processes are then gone. */

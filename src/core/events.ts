@@ -8,6 +8,8 @@ const MOST_UNREAD = 10_000;
 export type EventType =
   | "watching"
   | `sandbox.${"created" | "destroyed" | "paused" | "auto_paused" | "resumed" | "rolled_back" | "stopped" | "error"}`
+  | `sandbox.${"warm" | "asleep" | "woke" | "sleep_cancelled" | `${"checkpoint" | "restore" | "secret"}_failed`}`
+  | "network.refused"
   | `${"template" | "image" | "volume"}.${"created" | "deleted"}`;
 
 export interface HostEvent {

@@ -11,7 +11,19 @@ export interface Caller {
 export const AGENT: Caller = { door: "agent", local: true };
 
 export type Operation =
-  "create" | "destroy" | "pause" | "resume" | "snapshot" | "rollback" | "reconcile" | "template" | "image" | "volume";
+  | "create"
+  | "destroy"
+  | "pause"
+  | "resume"
+  | "sleep"
+  | "wake"
+  | "update"
+  | "snapshot"
+  | "rollback"
+  | "reconcile"
+  | "template"
+  | "image"
+  | "volume";
 
 const whileDraining: readonly Operation[] = ["destroy", "reconcile"];
 

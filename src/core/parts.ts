@@ -3,16 +3,18 @@ import type { Volumes } from "../storage/volumes.js";
 import { HostlerError } from "../wire/errors.js";
 import type { Capacity } from "./capacity.js";
 import type { Changes } from "./changes.js";
-import type { Driver } from "./driver.js";
+import type { Driver, Pausing } from "./driver.js";
 import type { Events } from "./events.js";
 import type { Gate } from "./gate.js";
 import type { ImageStore } from "./image.js";
 import type { Log } from "./log.js";
+import type { Networks } from "./network.js";
 import type { Pool } from "./pool.js";
 import type { Queues } from "./queues.js";
 import type { Registry } from "./registry.js";
 import type { Store, Table } from "./store.js";
 import type { Template } from "./template.js";
+import type { OwnDoors, Workload } from "./workload.js";
 
 /** What the operations on workloads work with. `openCore` puts it together. */
 export interface Core {
@@ -24,6 +26,7 @@ export interface Core {
   assets: Assets;
   volumes: Volumes;
   capacity: Capacity;
+  networks: Networks;
   store: Store;
   log: Log;
   gate: Gate;
@@ -33,6 +36,7 @@ export interface Core {
   registry: Registry;
   templates: Table<Template>;
   pool: Pool;
+  openDoors(core: Core, workload: Workload): Promise<OwnDoors>;
   /** Removes stored data that nothing leads to any more. */
   collect(): Promise<void>;
 }
@@ -42,4 +46,10 @@ export function driverNamed({ drivers }: Pick<Core, "drivers">, name: string): D
   if (driver) return driver;
   const known = drivers.map((candidate) => candidate.name).join(" or ");
   throw new HostlerError("invalid_request", `there is no driver "${name}"; use ${known}`);
+}
+
+export function pausingOf(core: Core, { record }: Workload): Pausing {
+  const { pausing, name } = driverNamed(core, record.spec.driver);
+  if (pausing) return pausing;
+  throw new HostlerError("unsupported", `the ${name} driver cannot pause`);
 }

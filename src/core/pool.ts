@@ -7,6 +7,7 @@ import type { Capacity } from "./capacity.js";
 import type { Driver, Machine, Plan } from "./driver.js";
 import { assetsOf, type Progress } from "./image.js";
 import type { Log } from "./log.js";
+import type { Link, Networks } from "./network.js";
 import type { Tether } from "./workload.js";
 
 /** Lets the claimer's first commands go ahead of the replacement's start, for longer if others are still waiting. */
@@ -17,17 +18,32 @@ const MOST_SHELVES = 8;
 /** A started machine that is nobody's sandbox yet. */
 export interface Blank extends Tether {
   key: string;
+  /** It reaches the internet until it is told otherwise. */
+  link?: Link | undefined;
+  /** Why it has no link, though one was asked for. */
+  offline?: HostlerError | undefined;
 }
 
-interface Shelf {
+/** What makes two machines interchangeable. */
+export interface Order {
   driver: Driver;
   plan: Plan;
+  linked: boolean;
+}
+
+interface Shelf extends Order {
   blanks: Blank[];
   expiry: NodeJS.Timeout;
 }
 
 export async function connectGuest(machine: Machine, signal?: AbortSignal): Promise<Guest> {
   return new Guest(await GuestChannel.open(await machine.connect(signal), signal));
+}
+
+async function plug(link: Link, { nic }: Machine): Promise<void> {
+  if (nic) return link.plug(nic);
+  const advice = "start from an image, or from a snapshot taken with --disk-only";
+  throw new HostlerError("unsupported", `its memory was saved without a network device; ${advice}`);
 }
 
 /** Starts machines, and keeps a few ahead for each template in use. Each is handed out once. */
@@ -42,7 +58,7 @@ export class Pool {
 
   constructor(
     private readonly size: number,
-    private readonly parts: { assets: Assets; capacity: Capacity; log: Log },
+    private readonly parts: { assets: Assets; capacity: Capacity; networks: Networks; log: Log },
   ) {}
 
   get warm(): number {
@@ -50,15 +66,15 @@ export class Pool {
   }
 
   /** With `stock`, others like it are worth keeping ready. The caller must `limit` the machine, or `discard` it. */
-  async take(driver: Driver, wanted: Plan, stock: boolean, progress: Progress, signal: AbortSignal): Promise<Blank> {
+  async take(wanted: Order, stock: boolean, progress: Progress, signal: AbortSignal): Promise<Blank> {
     // Mounts are fixed when a machine starts.
-    const pooled = stock && this.size > 0 && wanted.mounts.length === 0;
-    const plan = driver.generalise(wanted);
-    const key = JSON.stringify([driver.name, plan]);
+    const pooled = stock && this.size > 0 && wanted.plan.mounts.length === 0;
+    const order = { ...wanted, plan: wanted.driver.generalise(wanted.plan) };
+    const key = JSON.stringify([order.driver.name, order.plan, order.linked]);
     this.#waitingCallers++;
     try {
-      const blank = this.#shelves.get(key)?.blanks.shift() ?? (await this.#start(driver, plan, progress, signal));
-      if (pooled) this.#keepShelf(key, driver, plan);
+      const blank = this.#shelves.get(key)?.blanks.shift() ?? (await this.#start(order, progress, signal));
+      if (pooled) this.#keepShelf(key, order);
       return blank;
     } finally {
       this.#waitingCallers--;
@@ -68,8 +84,9 @@ export class Pool {
     }
   }
 
-  async discard(driver: Driver, { key, guest }: Blank): Promise<void> {
+  async discard(driver: Driver, { key, guest, link }: Blank): Promise<void> {
     guest.channel.close(new HostlerError("sandbox_not_running", "the sandbox was not needed after all"));
+    await link?.close();
     await driver.destroy(key);
   }
 
@@ -86,14 +103,25 @@ export class Pool {
     while (this.#chores.size > 0) await Promise.all(this.#chores);
   }
 
-  async #start(driver: Driver, plan: Plan, progress: Progress, signal: AbortSignal): Promise<Blank> {
+  async #start({ driver, plan, linked }: Order, progress: Progress, signal: AbortSignal): Promise<Blank> {
     const key = randomId();
+    const link = linked ? this.parts.networks.open() : undefined;
     let machine: Machine | undefined;
     try {
       this.parts.assets.pin(...assetsOf(plan.origin));
       machine = await driver.start(key, plan, progress, signal);
-      return { key, machine, guest: await connectGuest(machine, signal) };
+      const plugging = link && plug(link, machine);
+      // It is awaited once there is a guest to tell.
+      plugging?.catch(() => {});
+      const guest = await connectGuest(machine, signal);
+      if (!link || !plugging) return { key, machine, guest };
+      const offline = await plugging
+        .then(() => guest.refresh({ network: link.addresses, secrets: [], user: "" }, signal))
+        .then(() => undefined, HostlerError.from);
+      if (offline) await link.close();
+      return { key, machine, guest, link: offline ? undefined : link, offline };
     } catch (error) {
+      await link?.close();
       const cause = await machine?.stop().catch(() => undefined);
       await driver.destroy(key);
       if (!machine || signal.aborted || hasCode(error, "sandbox_unresponsive")) throw error;
@@ -102,10 +130,10 @@ export class Pool {
     }
   }
 
-  #keepShelf(key: string, driver: Driver, plan: Plan): void {
+  #keepShelf(key: string, order: Order): void {
     if (this.#closing.signal.aborted) return;
     const expiry = (): NodeJS.Timeout => setTimeout(() => this.#clear(key), UNUSED_SHELF_MS).unref();
-    const shelf = this.#shelves.get(key) ?? { driver, plan, blanks: [], expiry: expiry() };
+    const shelf = this.#shelves.get(key) ?? { ...order, blanks: [], expiry: expiry() };
     shelf.expiry.refresh();
     this.#shelves.delete(key);
     this.#shelves.set(key, shelf);
@@ -127,11 +155,10 @@ export class Pool {
       if (!key || !shelf) return;
       this.#refilling = true;
       try {
-        const { driver, plan } = shelf;
-        const blank = await this.parts.assets.holding(() => this.#start(driver, plan, () => {}, this.#closing.signal));
+        const blank = await this.parts.assets.holding(() => this.#start(shelf, () => {}, this.#closing.signal));
         await blank.guest.rehearse({ confined: blank.machine.ownsKernel }, this.#closing.signal).catch(() => {});
         if (this.#shelves.get(key) === shelf) this.#shelve(shelf, blank);
-        else await this.discard(driver, blank);
+        else await this.discard(shelf.driver, blank);
       } catch (error) {
         this.#clear(key);
         if (!this.#closing.signal.aborted) throw error;

@@ -53,6 +53,7 @@ export class Registry {
     if (this.find(workload.id) !== workload) throw noSuchSandbox(workload.id);
     const record = { ...workload.record, ...changes };
     this.table.put(record.id, record);
+    if (record.status !== workload.record.status) workload.statusSince = performance.now();
     workload.record = record;
   }
 

@@ -2,7 +2,9 @@ import { MAIN_TAG } from "../wire/commands.js";
 import { AGENT } from "./gate.js";
 import { destroy } from "./operations/destroy.js";
 import { isOverdue, pauseIfIdle } from "./operations/pause.js";
+import { restIfIdle, standingOf } from "./operations/sleep.js";
 import type { Core } from "./parts.js";
+import { dueRest, firstToGiveWay, isResting, maySleep } from "./sleep-policy.js";
 import type { Tether, Workload } from "./workload.js";
 
 const ROUND_MS = 1000;
@@ -26,6 +28,37 @@ export function startRounds(core: Core): () => void {
       .finally(() => attending.delete(workload));
   };
 
+  const isFree = (workload: Workload): boolean => !attending.has(workload) && !core.queues.pending(workload.id);
+  let [surveying, relieving] = [false, false];
+
+  const applySleepPolicy = async (): Promise<void> => {
+    const sleepy = core.registry
+      .all()
+      .filter(({ record }) => maySleep(record.spec.sleep) && record.status !== "asleep");
+    if (sleepy.length === 0) return;
+    const traffic = await core.networks.traffic();
+    // What a checkpoint or a snapshot costs is not the workload's own doing.
+    const free = sleepy.filter(isFree);
+    for (const workload of free) {
+      const { link, load, metrics, record, tether } = workload;
+      const cores = ((metrics.latest?.cpuPercent || 0) / 100) * record.spec.limits.cpus;
+      if (tether) load.sample(cores, link && traffic.get(link.slot));
+      if (dueRest(standingOf(workload))) attend(workload, () => restIfIdle(core, workload, false));
+    }
+    // One at a time, since each may be enough.
+    if (relieving || !core.capacity.isPressed) return;
+    const chosen = firstToGiveWay(
+      free.filter(isFree).map((workload) => ({ ...standingOf(workload), workload })),
+    )?.workload;
+    if (!chosen) return;
+    relieving = true;
+    attend(chosen, () =>
+      restIfIdle(core, chosen, true).finally(() => {
+        relieving = false;
+      }),
+    );
+  };
+
   const timer = setInterval(() => {
     const [clock, now] = [performance.now(), Date.now()];
     const syncClocks = ++round % ROUNDS_PER_CLOCK_SYNC === 0 || Math.abs(now - clock - offset) > CLOCK_STEP_MS;
@@ -33,11 +66,24 @@ export function startRounds(core: Core): () => void {
     for (const workload of core.registry.all()) {
       const { tether, record } = workload;
       if (tether?.guest.channel.isOpen) visit(core, workload, tether, clock, now, syncClocks);
-      if (attending.has(workload) || core.queues.pending(workload.id)) continue;
+      if (!isFree(workload)) continue;
       if (isOverdue(workload)) attend(workload, () => pauseIfIdle(core, workload.id));
-      else if (record.spec.ephemeral && record.status !== "paused" && isAbandoned(workload)) {
+      else if (
+        record.spec.ephemeral &&
+        record.status !== "paused" &&
+        !isResting(record.status) &&
+        isAbandoned(workload)
+      ) {
         attend(workload, () => destroyIfFinished(core, workload));
       }
+    }
+    if (!surveying) {
+      surveying = true;
+      applySleepPolicy()
+        .catch((err: unknown) => core.log.debug({ err }, "could not apply the sleep policy"))
+        .finally(() => {
+          surveying = false;
+        });
     }
     // Only a change can have left data behind.
     if (round % ROUNDS_PER_COLLECTION !== 0 || collectedAt === core.changes.ended) return;

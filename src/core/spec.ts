@@ -4,7 +4,10 @@ import { assignments } from "../channel/commands.js";
 import { HostlerError } from "../wire/errors.js";
 import { DEFAULT_PROCESSES, RUNTIME_MOUNT } from "../wire/guest-boot.js";
 import { requireName } from "../wire/names.js";
+import type { Port } from "../wire/network.js";
 import type { Limits } from "./driver.js";
+import { checkSecrets, type Secrets } from "./secrets.js";
+import { maySleep, type SleepPolicy } from "./sleep-policy.js";
 
 export const DEFAULT_LIMITS: Limits = { cpus: 1, memoryMb: 512, diskMb: 5120, processes: DEFAULT_PROCESSES };
 /** Below these the guest agent, or a filesystem, has no room to work. */
@@ -41,6 +44,13 @@ export interface SandboxRequest {
   labels?: Record<string, string>;
   idleTimeoutSec?: number;
   ephemeral?: boolean;
+  network?: string;
+  /** As for `docker run -p`. */
+  publish?: string[];
+  sleep?: Partial<SleepPolicy> | undefined;
+  tenant?: string;
+  pool?: string;
+  secrets?: Secrets;
 }
 
 /** The request with every default filled in. */
@@ -56,6 +66,18 @@ export interface SandboxSpec {
   labels: Record<string, string>;
   idleTimeoutSec: number;
   ephemeral: boolean;
+  /** `public`, `none` or `allow=LIST`. */
+  network: string;
+  ports: Port[];
+  sleep: SleepPolicy;
+  /** Workloads of one tenant may see and wake each other. Without one it has no peers. */
+  tenant: string;
+  pool: string;
+  secrets: Secrets;
+}
+
+export function needsLifecycle({ sleep, secrets }: SandboxSpec): boolean {
+  return maySleep(sleep) || Object.keys(secrets).length > 0;
 }
 
 export function isHostPath({ source }: MountRequest): boolean {
@@ -74,6 +96,9 @@ export function checkRequest(request: SandboxRequest): void {
   const { id, name, image, template, workdir, env = {}, mounts = [] } = request;
   if (id) requireName("sandbox id", id);
   if (name) requireName("sandbox name", name);
+  if (request.tenant) requireName("tenant", request.tenant);
+  if (request.pool) requireName("pool", request.pool);
+  checkSecrets(request.secrets ?? {});
   if (image && template) throw invalid("give an image or a template, not both");
   if (workdir && !workdir.startsWith("/")) throw invalid(`the working directory "${workdir}" must be an absolute path`);
   assignments(env);

@@ -1,10 +1,13 @@
 import type { Guest, GuestSettings } from "../channel/guest.js";
+import { VERSION } from "../wire/build-info.js";
 import type { Machine } from "./driver.js";
 import type { Origin } from "./image.js";
 import { Metrics } from "./metrics.js";
+import type { Link } from "./network.js";
+import { Load, type Rest } from "./sleep-policy.js";
 import { type SandboxSpec, volumesOf } from "./spec.js";
 
-export type Status = "pending" | "running" | "paused" | "stopped" | "error";
+export type Status = "pending" | "running" | Rest | "paused" | "stopped" | "error";
 
 /** What is stored of a workload. One that is pending is not stored yet. */
 export interface WorkloadRecord {
@@ -25,6 +28,15 @@ export interface WorkloadRecord {
   unreportedPause?: boolean;
   metadata: Record<string, string>;
   warnings: string[];
+  /** Its link's, if it has a network. */
+  slot?: number | undefined;
+  previews: Preview[];
+}
+
+/** A port that can be reached by a URL. With no token, anybody can. */
+export interface Preview {
+  port: number;
+  token: string;
 }
 
 /** A running machine and our channel to its guest. */
@@ -63,14 +75,39 @@ export class Activity {
 export class Workload {
   readonly activity = new Activity();
   readonly metrics = new Metrics();
+  readonly load = new Load();
+  /** When its status last changed, by the monotonic clock. */
+  statusSince = performance.now();
   /** Present while it runs and answers. */
   tether: Tether | undefined;
+  link: Link | undefined;
+  /** Why it runs without the network that it should have. */
+  offline: string | undefined;
+  doors: OwnDoors | undefined;
+  /** The wake on demand that is under way. */
+  waking: Promise<void> | undefined;
 
   constructor(public record: WorkloadRecord) {}
 
   get id(): string {
     return this.record.id;
   }
+
+  get warnings(): string[] {
+    return [...this.record.warnings, ...(this.offline ? [this.offline] : []), ...(this.link?.warnings ?? [])];
+  }
+}
+
+/** The doors that a workload has to itself. */
+export interface OwnDoors {
+  /** To a request from its guest. Never rejects. */
+  answer(request: Uint8Array): Promise<Uint8Array>;
+  close(): void;
+}
+
+export function factsOf({ machine, guest }: Tether): Pick<WorkloadRecord, "metadata" | "warnings"> {
+  const envd_version = guest.channel.ready.agent_version;
+  return { metadata: { ...machine.metadata, agent_version: VERSION, envd_version }, warnings: machine.warnings };
 }
 
 /** With `fresh`, the guest also takes a new identity. */

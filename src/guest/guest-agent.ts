@@ -11,21 +11,34 @@ import { Children } from "./exec/children.js";
 import type { Pressure } from "./exec/pressure.js";
 import { handOver, makeDirectory } from "./files/changes.js";
 import { Files } from "./files/files.js";
-import { writeIdentity } from "./identity.js";
+import { HostSocket } from "./host-socket.js";
+import { writeIdentity, writeResolver } from "./identity.js";
+import { Integrations } from "./lifecycle/integrations.js";
+import { Lifecycle } from "./lifecycle/lifecycle.js";
 import type { GuestMachine } from "./machine.js";
+import { eraseSecrets, writeSecrets } from "./secrets.js";
 import { shutDown } from "./shutdown.js";
 import type { Stream } from "./stream.js";
 import { forwardTcp } from "./tcp.js";
 
-const FEATURES = ["credit", "attach", "configure"];
+const FEATURES = ["credit", "attach", "configure", "lifecycle"];
 const FIRST_CONTACT_MS = 60_000;
+/** After the claim. The sandbox's first commands, which may start what is checked, go ahead. */
+const FIRST_HEALTH_CHECK_MS = 1000;
 
 /** Serves one host connection at a time. The commands belong to it, not to the connection, and so outlive hosts. */
 export class GuestAgent {
   readonly #defaults = new Defaults();
   readonly #files = new Files(this.#defaults);
   readonly #children: Children;
+  readonly #lifecycle: Lifecycle;
+  readonly #hostSocket = new HostSocket((request, body) => {
+    if (this.#connected) this.#connection?.send(0, "hostler.host.request", { request, body });
+    return this.#connected;
+  });
   #connection: Connection | undefined;
+  #connected = false;
+  #address: number | undefined;
   /** Made when the first host acknowledges us, and repeated to each later one. */
   #ready: Draft<"core.ready"> | undefined;
   #claimed = false;
@@ -36,6 +49,7 @@ export class GuestAgent {
     pressure: Pressure,
   ) {
     this.#children = new Children(this.#defaults, pressure);
+    this.#lifecycle = new Lifecycle(machine, this.#children, new Integrations(this.#children, this.#defaults));
   }
 
   start(): void {
@@ -44,17 +58,21 @@ export class GuestAgent {
       clearTimeout(abandoned);
       this.#accept(link);
     });
+    this.#hostSocket.listen();
   }
 
   #accept(link: Duplex): void {
     this.#release(() => true);
+    this.#hostSocket.hostLeft();
     this.#connection?.close();
     const connection: Connection = new Connection(link, {
       request: (message, stream) => this.#serve(message, stream),
       notice: (message) => this.#heed(message),
       closed: () => {
         if (this.#connection !== connection) return;
+        this.#connected = false;
         this.#release(() => true);
+        this.#hostSocket.hostLeft();
         this.#leaveIfUnclaimed();
       },
     });
@@ -64,13 +82,15 @@ export class GuestAgent {
   }
 
   #announce(ready: Draft<"core.ready">): void {
-    this.#connection?.send(0, "core.ready", { ...ready, hostler: { features: FEATURES, claimed: this.#claimed } });
+    const hostler = { features: FEATURES, claimed: this.#claimed, prepared: this.#lifecycle.prepared };
+    this.#connection?.send(0, "core.ready", { ...ready, hostler });
+    this.#connected = true;
   }
 
   #serve({ type, payload }: Message, stream: Stream): void {
-    const reply = (work: Promise<void>): void => {
+    const reply = (work: Promise<Draft<"hostler.reply">> | Promise<void>): void => {
       work.then(
-        () => stream.send("hostler.reply", {}),
+        (result) => stream.send("hostler.reply", result ?? {}),
         (error: unknown) => stream.send("hostler.reply", { error: messageOf(error) }),
       );
     };
@@ -81,6 +101,10 @@ export class GuestAgent {
     else if (type === "hostler.process.list") stream.send("hostler.reply", { processes: this.#children.list() });
     else if (type === "hostler.configure") reply(this.#configure(payload));
     else if (type === "hostler.flush") reply(this.#flush(payload.freeze));
+    else if (type === "hostler.refresh") reply(this.#refresh(payload));
+    else if (type === "hostler.lifecycle") {
+      reply(this.#lifecycle.serve(JSON.parse(payload.request), payload.own, () => stream.open));
+    }
   }
 
   #heed({ type, payload }: Message): void {
@@ -89,6 +113,7 @@ export class GuestAgent {
       this.#announce(this.#ready);
     } else if (type === "core.clock.sync") this.machine.syncClock(BigInt(payload.unix_time_nanos));
     else if (type === "hostler.thaw") this.machine.thaw?.();
+    else if (type === "hostler.host.response") this.#hostSocket.answered(payload.request, payload.body);
     else if (type === "core.relay.client.disconnected") {
       this.#release((id) => id >= payload.id_start && id < payload.id_end_exclusive);
     } else if (type === "core.shutdown" && !this.#stopping) {
@@ -118,10 +143,22 @@ export class GuestAgent {
     if (identity?.rehearsal) return;
     this.#claimed = true;
     this.machine.thaw?.();
+    setTimeout(() => this.#lifecycle.integrations.load(), FIRST_HEALTH_CHECK_MS);
+  }
+
+  async #refresh({ network, secrets, user }: Payload<"hostler.refresh">): Promise<void> {
+    writeSecrets(secrets, () => this.#defaults.account(user || "0"));
+    if (network?.address === this.#address) return;
+    this.machine.setAddress?.(network);
+    if (network) writeResolver(network.gateway);
+    this.#address = network?.address;
   }
 
   async #flush(freeze: boolean): Promise<void> {
-    if (freeze) await this.machine.freeze?.();
+    if (freeze && this.machine.freeze) {
+      await this.machine.freeze();
+      eraseSecrets();
+    }
     await this.machine.flush();
   }
 

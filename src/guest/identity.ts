@@ -1,6 +1,7 @@
 import { existsSync, lstatSync, mkdirSync, readFileSync, unlinkSync, writeFileSync } from "node:fs";
 import { asBuffer } from "../wire/bytes.js";
 import { unless } from "../wire/errors.js";
+import { formatAddress } from "../wire/ipv4.js";
 import { MiB } from "../wire/limits.js";
 
 /** By Debian's custom, the address of a machine's own name. */
@@ -21,6 +22,11 @@ export function writeIdentity(hostname: string, entropy: Uint8Array): void {
   replaceFile("/etc/hosts", lines.join("\n"));
   replaceFile("/etc/hostname", `${hostname}\n`);
   replaceFile("/etc/machine-id", `${asBuffer(entropy).toString("hex", 0, 16)}\n`);
+}
+
+export function writeResolver(nameServer: number): void {
+  if (!existsSync("/etc")) unless(TOLERATED, () => mkdirSync("/etc"));
+  replaceFile("/etc/resolv.conf", `nameserver ${formatAddress(nameServer)}\n`);
 }
 
 function readPlain(path: string): string {

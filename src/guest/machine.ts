@@ -9,8 +9,11 @@ export interface GuestMachine {
   readonly leavesUnclaimed: boolean;
   /** The machine's own part of `hostler.configure`. */
   configure(settings: Payload<"hostler.configure">): void;
+  /** For a machine whose network the host cannot set up from outside. */
+  setAddress?(network: Payload<"hostler.refresh">["network"]): void;
   syncClock(unixNanos: bigint): void;
   flush(): Promise<void>;
+  dropCaches?(): void;
   /** For a machine whose commands the host cannot stop from outside. */
   freeze?(): Promise<void>;
   thaw?(): void;

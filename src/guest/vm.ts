@@ -1,5 +1,7 @@
 import { closeSync, mkdirSync, openSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { checkpointExt4, EXT4_MOUNT_FLAGS } from "../linux/ext4-mount.js";
+import { addressGuest } from "../linux/guest-interface.js";
+import { Interfaces } from "../linux/interfaces.js";
 import { MountFlag, mount } from "../linux/mounts.js";
 import { haltMachine, reseedKernel, setClock, setHostname, syncAllFilesystems } from "../linux/system.js";
 import { until } from "../wire/deadline.js";
@@ -45,10 +47,19 @@ export function vmMachine(): GuestMachine {
         mounted.set(target, { writable: !read_only });
       }
     },
+    setAddress: (network) => {
+      const interfaces = new Interfaces();
+      try {
+        addressGuest(interfaces, network ?? undefined);
+      } finally {
+        interfaces.close();
+      }
+    },
     syncClock: (unixNanos) => {
       if (Math.abs(Number(unixNanos / 1_000_000n) - Date.now()) > TOLERATED_DRIFT_MS) setClock(unixNanos);
     },
     flush,
+    dropCaches: () => writeFileSync("/proc/sys/vm/drop_caches", "3"),
     // Commands are born into our own cgroup, so we step out of it for as long as it is frozen.
     freeze: async () => {
       frozen = true;

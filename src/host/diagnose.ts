@@ -1,5 +1,6 @@
 import type { Capacity } from "../core/capacity.js";
 import type { Check, Driver } from "../core/driver.js";
+import type { Networks } from "../core/network.js";
 import { GUEST_ENVIRONMENT, guestCommand, type Runtimes } from "../images/runtime.js";
 import { requireTools, type Tool } from "../linux/packages.js";
 import { runTool } from "../linux/tool.js";
@@ -12,15 +13,17 @@ interface Parts {
   assets: Assets;
   runtimes: Runtimes;
   capacity: Capacity;
+  networks: Networks;
 }
 
 /** What works on this host, and for what does not, why and what to do. */
-export async function diagnose({ home, drivers, assets, runtimes, capacity }: Parts): Promise<Check[]> {
+export async function diagnose({ home, drivers, assets, runtimes, capacity, networks }: Parts): Promise<Check[]> {
   const shortage = capacity.shortage();
   return [
     { name: "home", status: shortage ? "missing" : "ok", detail: shortage ?? home },
     await assets.holding(() => checkRuntime(assets, runtimes)),
     ...(await Promise.all(drivers.map((driver) => driver.probe()))).flat(),
+    ...(await networks.probe()),
     checkTools("minimal image", ["busybox"], "the minimal image"),
     checkTools("OCI images", ["skopeo", "umoci"]),
   ];

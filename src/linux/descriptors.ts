@@ -1,12 +1,14 @@
 import { closeSync, constants, openSync, readSync, writeSync } from "node:fs";
 import { unless } from "../wire/errors.js";
-import { ioctl, libc, O_CLOEXEC } from "./libc.js";
+import { ioctl, libc, O_CLOEXEC, syscall } from "./libc.js";
 
 const pipe2 = libc("int pipe2(void *, int)");
 const fcntl = libc("int fcntl(int, int, long)");
 const flock = libc("int flock(int, int)");
 const memfdCreate = libc("int memfd_create(const char *, unsigned int)");
 const syncfs = libc("int syncfs(int)");
+const pidfdOpen = syscall("pidfd_open", 434, "long, long");
+const pidfdGetfd = syscall("pidfd_getfd", 438, "long, long, long");
 
 const F_SETFD = 2;
 const F_SETFL = 4;
@@ -46,6 +48,16 @@ export function memoryFile(content: string): number {
   const fd = memfdCreate("hostler", MFD_CLOEXEC);
   writeSync(fd, content, 0);
   return fd;
+}
+
+/** A copy of a descriptor that another process of ours has open. */
+export function copyDescriptor(pid: number, fd: number): number {
+  const holder = pidfdOpen(pid, 0);
+  try {
+    return pidfdGetfd(holder, fd, 0);
+  } finally {
+    closeSync(holder);
+  }
 }
 
 /** Takes a lock that the kernel frees when this process ends, however it ends. Undefined if another holds it. */

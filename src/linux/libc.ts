@@ -3,7 +3,8 @@ import { getSystemErrorMap } from "node:util";
 import koffi from "koffi";
 
 /** A number, a string for `const char *`, a buffer for any other pointer, or a list of strings for an argv. */
-export type Argument = number | bigint | string | Uint8Array | Int32Array | BigUint64Array | (string | null)[] | null;
+export type Argument =
+  number | bigint | string | Uint8Array | Int32Array | Uint32Array | BigUint64Array | (string | null)[] | null;
 
 export interface NativeFunction {
   /** Throws a Node-style system error, with `code` set, when the call returns -1. */

@@ -1,15 +1,10 @@
 import { closeSync, rmSync } from "node:fs";
 import { libc, O_CLOEXEC } from "./libc.js";
 import { withSocketAddress } from "./socket-path.js";
+import { AF_UNIX, bind, listen, SOCK_STREAM, socket } from "./sockets.js";
 import { WatchedFd } from "./watched-fd.js";
 
-const socket = libc("int socket(int, int, int)");
-const bind = libc("int bind(int, void *, unsigned int)");
-const listen = libc("int listen(int, int)");
 const accept4 = libc("int accept4(int, void *, void *, int)");
-
-const AF_UNIX = 1;
-const SOCK_STREAM = 1;
 
 /**
  * A listening socket to hand to a child. We can connect before the child has started, the child needs no access to

@@ -27,6 +27,8 @@ const packages = {
   "qemu-system-x86_64": { apt: "qemu-system-x86", dnf: "qemu-system-x86-core", pacman: "qemu-system-x86" },
   "qemu-img": { apt: "qemu-utils", dnf: "qemu-img", pacman: "qemu-img" },
   "mkfs.erofs": "erofs-utils",
+  nft: "nftables",
+  slirp4netns: "slirp4netns",
   skopeo: "skopeo",
   umoci: "umoci",
   tar: "tar",
@@ -88,3 +90,6 @@ export function requireTools(purpose: string, tools: readonly Tool[]): void {
   const message = `${missing.join(", ")} must be installed for ${purpose}; run: ${installAdvice(missing)}`;
   throw new HostlerError("missing_dependency", message, { details: { tools: missing.join(",") } });
 }
+
+/** Root needs slirp4netns only where the host's firewall drops forwarded packets, as Docker's does. */
+export const NETWORK_TOOLS: readonly Tool[] = ["nft", "slirp4netns"];

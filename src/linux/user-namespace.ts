@@ -75,11 +75,22 @@ export class UserNamespace {
 
   /** A descriptor of the namespace, which is made on first use. */
   descriptor(): Promise<number> {
-    this.#opening ??= this.#create().catch((error: unknown) => {
+    this.#opening ??= openNew("user", ["unshare", "--user"], (pid) => this.#writeMaps(pid)).catch((error: unknown) => {
       this.#opening = undefined;
       throw error;
     });
     return this.#opening;
+  }
+
+  /** Carries on with the namespace that an earlier agent made, and that `pid` is in. */
+  inherit(pid: number): void {
+    this.#opening ??= Promise.resolve(openSync(`/proc/${pid}/ns/user`, "r"));
+  }
+
+  /** A new network namespace that only this one's root can configure, or only the host's if that is who we are. */
+  async createNetwork(): Promise<number> {
+    const unshare = ["unshare", "--net"];
+    return openNew("net", this.privileged ? unshare : await this.command(unshare), async () => {});
   }
 
   /** `argv`, wrapped to run as root in here. It keeps its working directory even if it could not reach that itself. */
@@ -114,20 +125,6 @@ export class UserNamespace {
     this.#opening = undefined;
   }
 
-  async #create(): Promise<number> {
-    const purpose = "make a user namespace";
-    const holder = startTool(["unshare", "--user", "sh", "-c", "echo; read _"], "pipe", { purpose });
-    const stderr = tailOf(holder.stderr);
-    try {
-      const entered = Promise.race([once(holder.stdout ?? holder, "data").then(() => true), once(holder, "close")]);
-      if ((await within({ ms: 10_000, waitingFor: "a user namespace" }, entered)) !== true) throw refused(stderr());
-      await this.#writeMaps(holder.pid ?? 0);
-      return openSync(`/proc/${holder.pid}/ns/user`, "r");
-    } finally {
-      holder.kill("SIGKILL");
-    }
-  }
-
   async #writeMaps(pid: number): Promise<void> {
     if (!this.hasUsers) writeFileSync(`/proc/${pid}/setgroups`, "deny");
     for (const kind of ["uid", "gid"] as const) {
@@ -139,7 +136,25 @@ export class UserNamespace {
   }
 }
 
+/** A descriptor of the namespace that `unshare` makes. A shell holds it until then, which gives `prepare` a pid. */
+async function openNew(
+  kind: "user" | "net",
+  unshare: string[],
+  prepare: (pid: number) => Promise<void>,
+): Promise<number> {
+  const holder = startTool([...unshare, "sh", "-c", "echo; read _"], "pipe", { purpose: "make a namespace" });
+  const stderr = tailOf(holder.stderr);
+  try {
+    const entered = Promise.race([once(holder.stdout ?? holder, "data").then(() => true), once(holder, "close")]);
+    if ((await within({ ms: 10_000, waitingFor: "a namespace" }, entered)) !== true) throw refused(stderr());
+    await prepare(holder.pid ?? 0);
+    return openSync(`/proc/${holder.pid}/ns/${kind}`, "r");
+  } finally {
+    holder.kill("SIGKILL");
+  }
+}
+
 function refused(said: string): HostlerError {
   const settings = "user.max_user_namespaces, kernel.unprivileged_userns_clone and, on Ubuntu, AppArmor's restriction";
-  return new HostlerError("unsupported", `this user may not make user namespaces (${said.trim()}); check ${settings}`);
+  return new HostlerError("unsupported", `this user may not make namespaces (${said.trim()}); check ${settings}`);
 }

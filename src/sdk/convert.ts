@@ -1,4 +1,5 @@
 // Between the SDK's plain objects and the protobuf messages.
+import { resolve } from "node:path";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { noteBuffered } from "../linux/garbage.js";
 import { slices } from "../wire/bytes.js";
@@ -7,7 +8,17 @@ import { HostlerError } from "../wire/errors.js";
 import type * as processes from "../wire/gen/hostler/v1/process_pb.js";
 import type * as sandboxes from "../wire/gen/hostler/v1/sandbox_pb.js";
 import { KiB } from "../wire/limits.js";
-import type { CommandLine, Content, Exit, Sample, SandboxInfo, SpawnOptions, TemplateInfo } from "./types.js";
+import type {
+  CommandLine,
+  Content,
+  Exit,
+  Sample,
+  SandboxInfo,
+  Secret,
+  SleepPolicy,
+  SpawnOptions,
+  TemplateInfo,
+} from "./types.js";
 
 const CHUNK_BYTES = 512 * KiB;
 
@@ -37,6 +48,37 @@ export function commandOf(line: CommandLine, options: SpawnOptions): MessageInit
       return { resource, soft: count(resource, soft), hard: count(resource, hard) };
     }),
   };
+}
+
+export function sleepPolicyOf(options: Partial<SleepPolicy>): Partial<SleepPolicy> {
+  const times = (["sleepAfterSec", "warmAfterSec", "minRunningSec", "minWarmSec"] as const).map((name) => [
+    name,
+    wholeNumber(name, options[name]),
+  ]);
+  return { ...Object.fromEntries(times), pinned: options.pinned };
+}
+
+export function secretsOf(
+  secrets: Record<string, Secret | null> = {},
+): Record<string, MessageInitShape<typeof sandboxes.SecretSchema>> {
+  return Object.fromEntries(
+    Object.entries(secrets).flatMap(([name, secret]) => {
+      if (secret === null) return [];
+      if (secret === undefined)
+        throw new HostlerError("invalid_request", `the secret "${name}" is undefined; give it a value`);
+      return [
+        [
+          name,
+          {
+            source:
+              typeof secret === "string"
+                ? { case: "value", value: secret }
+                : { case: "file", value: resolve(secret.file) },
+          },
+        ],
+      ];
+    }),
+  );
 }
 
 export function exitOf(exit: processes.Exit | undefined): Exit {
@@ -87,10 +129,19 @@ export function sampleOf({ atMs, cpuPercent, memoryBytes, diskBytes }: sandboxes
 }
 
 export function sandboxInfoOf(sandbox: sandboxes.Sandbox): SandboxInfo {
-  const { $typeName, $unknown, status, limits, mounts, createdAtMs, lastActiveAtMs, usage, ...plain } = sandbox;
+  const { $typeName, $unknown, status, limits, mounts, ports, sleep, createdAtMs, lastActiveAtMs, usage, ...plain } =
+    sandbox;
   const { cpus = 0, memoryMb = 0, diskMb = 0, processes = 0 } = limits ?? {};
+  const { sleepAfterSec = 0, warmAfterSec = 0, minRunningSec = 0, minWarmSec = 0, pinned = false } = sleep ?? {};
   return {
     ...plain,
+    sleep: { sleepAfterSec, warmAfterSec, minRunningSec, minWarmSec, pinned },
+    ports: ports.map(({ address, hostPort, guestPort, protocol }) => ({
+      address,
+      hostPort,
+      guestPort,
+      protocol: protocol as "tcp" | "udp",
+    })),
     status: status as SandboxInfo["status"],
     limits: { cpus, memoryMb, diskMb, processes },
     mounts: mounts.map(({ source, target, readOnly }) => ({ source, target, readOnly })),

@@ -1,8 +1,10 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 export type { ExitCause } from "../wire/commands.js";
 export { type ErrorCode, HostlerError } from "../wire/errors.js";
+export type { GuestRequest, GuestResponse, IntegrationReport } from "../wire/lifecycle.js";
 export type { Attributes, Files } from "./files.js";
 export { Hostler } from "./hostler.js";
+export { LifecycleClient, type LifecycleOptions } from "./lifecycle.js";
 export type { Process } from "./process.js";
 export { Sandbox } from "./sandbox.js";
 export type { Images, Templates, Volumes } from "./storage.js";
@@ -26,12 +28,17 @@ export type {
   Limits,
   MetricsRange,
   Mount,
+  Network,
   Output,
   ProcessInfo,
+  PublishedPort,
   Reporting,
   Sample,
   SandboxInfo,
+  Secret,
+  SleepPolicy,
   SpawnOptions,
   TemplateInfo,
+  UpdateOptions,
   VolumeInfo,
 } from "./types.js";

@@ -7,6 +7,8 @@ import {
   exitOf,
   sampleOf,
   sandboxInfoOf,
+  secretsOf,
+  sleepPolicyOf,
   templateInfoOf,
   wholeNumber,
 } from "./convert.js";
@@ -25,6 +27,7 @@ import type {
   SandboxInfo,
   SpawnOptions,
   TemplateInfo,
+  UpdateOptions,
 } from "./types.js";
 
 let shared: Rpc | undefined;
@@ -122,6 +125,24 @@ export class Sandbox implements AsyncDisposable {
     return (await this.rpc.sandboxes.getMetrics({ sandbox: this.id, range }, { signal })).samples.map(sampleOf);
   }
 
+  /** Changes its sleep policy or its secrets, without waking it. */
+  async update({ secrets = {}, signal, ...policy }: UpdateOptions): Promise<SandboxInfo> {
+    const removeSecrets = Object.keys(secrets).filter((name) => secrets[name] === null);
+    const request = { sandbox: this.id, sleep: sleepPolicyOf(policy), secrets: secretsOf(secrets), removeSecrets };
+    return this.#update(this.rpc.sandboxes.update(request, { signal }));
+  }
+
+  /** A URL for an HTTP server inside. It holds a secret, so only those who are given it can use it, unless `public`. */
+  async previewUrl(port: number, options: Abortable & { public?: boolean } = {}): Promise<string> {
+    const request = { sandbox: this.id, port: wholeNumber("port", port), public: options.public };
+    return (await this.rpc.sandboxes.createPreview(request, { signal: options.signal })).url;
+  }
+
+  /** The next private URL for that port is a new one. */
+  async revokePreview(port: number, { signal }: Abortable = {}): Promise<void> {
+    await this.rpc.sandboxes.revokePreview({ sandbox: this.id, port: wholeNumber("port", port) }, { signal });
+  }
+
   pause({ signal }: Abortable = {}): Promise<SandboxInfo> {
     return this.#update(this.rpc.sandboxes.pause({ sandbox: this.id }, { signal }));
   }
@@ -182,14 +203,22 @@ export class Sandbox implements AsyncDisposable {
 
 /** @internal */
 export async function createSandbox(rpc: Rpc, options: CreateOptions): Promise<Sandbox> {
-  const { signal, onProgress, cpus, memoryMb, diskMb, processes, idleTimeoutSec, ...rest } = options;
+  const { signal, onProgress, cpus, memoryMb, diskMb, processes, idleTimeoutSec, network, ports, ...rest } = options;
   const limits = {
     cpus,
     memoryMb: wholeNumber("memoryMb", memoryMb),
     diskMb: wholeNumber("diskMb", diskMb),
     processes: wholeNumber("processes", processes),
   };
-  const request = { ...rest, limits, idleTimeoutSec: wholeNumber("idleTimeoutSec", idleTimeoutSec, 2 ** 31 - 1) };
+  const request = {
+    ...rest,
+    limits,
+    idleTimeoutSec: wholeNumber("idleTimeoutSec", idleTimeoutSec, 2 ** 31 - 1),
+    network: typeof network === "object" ? `allow=${network.allow.join(",")}` : network,
+    publish: ports?.map(String),
+    sleep: sleepPolicyOf(options),
+    secrets: secretsOf(options.secrets),
+  };
   if (!onProgress) return new Sandbox(rpc, await rpc.sandboxes.create(request, { signal }));
   let created: pb.Sandbox | undefined;
   for await (const { event } of rpc.sandboxes.createWithProgress(request, { signal })) {

@@ -36,8 +36,40 @@ export interface Reporting extends Abortable {
   onProgress?: ((step: string) => void) | undefined;
 }
 
+/** When an idle sandbox is put to rest. It wakes when it is used. Zero, the default, turns a setting off. */
+export interface SleepPolicy {
+  sleepAfterSec: number;
+  /** Frozen in memory, which is quicker to wake from. */
+  warmAfterSec: number;
+  /** How long it stays in a state at least. */
+  minRunningSec: number;
+  minWarmSec: number;
+  /** Never put to rest, also when memory is short. */
+  pinned: boolean;
+}
+
+/** The value itself, or a file on the agent's machine, which is read again at every wake. */
+export type Secret = string | { file: string };
+
+/** `allow` takes domains, wildcards such as `*.example.com`, addresses and CIDR ranges. */
+export type Network = "public" | "none" | `allow=${string}` | { allow: readonly string[] };
+
+export interface PublishedPort {
+  /** The host's. */
+  address: string;
+  hostPort: number;
+  guestPort: number;
+  protocol: "tcp" | "udp";
+}
+
+/** What is left out stays as it is. */
+export interface UpdateOptions extends Partial<SleepPolicy>, Abortable {
+  /** Null removes one. */
+  secrets?: Record<string, Secret | null>;
+}
+
 /** Limits default to 1 CPU, 512 MB of memory, 5120 MB of disk and 1024 processes. */
-export interface CreateOptions extends Partial<Limits>, Reporting {
+export interface CreateOptions extends Partial<Limits>, Partial<SleepPolicy>, Reporting {
   id?: string;
   name?: string;
   driver?: "container" | "vm";
@@ -56,6 +88,15 @@ export interface CreateOptions extends Partial<Limits>, Reporting {
   ephemeral?: boolean;
   /** With no image or template, uses `host` where the driver and the caller allow it. */
   preferHostImage?: boolean;
+  /** `public` by default: the internet, but not the host, private ranges or other sandboxes. */
+  network?: Network;
+  /** Each is `[ADDRESS:][HOST_PORT:]PORT[/udp]`. The address is loopback unless given, and the host's port a free one. */
+  ports?: readonly (string | number)[];
+  /** Files in the sandbox's memory, at `/run/secrets/NAME`. */
+  secrets?: Record<string, Secret>;
+  /** Sandboxes of one tenant can see and wake each other. */
+  tenant?: string;
+  pool?: string;
 }
 
 /** A field is absent where it cannot be measured. */
@@ -72,7 +113,7 @@ export type MetricsRange = "5m" | "10m" | "1h" | "2h" | "6h" | "12h" | "24h";
 export interface SandboxInfo {
   id: string;
   name: string;
-  status: "pending" | "running" | "paused" | "stopped" | "error";
+  status: "pending" | "running" | "warm" | "asleep" | "paused" | "stopped" | "error";
   /** Why it stopped, or what it lost when it last resumed. */
   detail: string;
   driver: string;
@@ -91,6 +132,15 @@ export interface SandboxInfo {
   entrypoint: string[];
   cmd: string[];
   usage?: Sample;
+  network: string;
+  /** Its address, or empty where the host cannot reach it. */
+  hostIp: string;
+  ports: PublishedPort[];
+  sleep: SleepPolicy;
+  tenant: string;
+  pool: string;
+  /** Their names. */
+  secrets: string[];
 }
 
 /** A string is run by `/bin/sh -c`. An array is a program and its arguments, which no shell sees. */

@@ -29,3 +29,13 @@ export function volumeSerial(index: number): string {
 }
 
 export const DEFAULT_PROCESSES = 1024;
+
+export const GUEST_INTERFACE = "eth0";
+/** Both ends of every guest's link have this hardware address, so a clone needs no new one. */
+export const GUEST_MAC = "02:68:6f:73:74:01";
+
+/** In memory in every guest. It holds the secrets, and the socket for requests to the host. */
+export const GUEST_MEMORY_FOLDER = "/dev/hostler";
+
+/** How many of one guest's requests the host works on at once. */
+export const MOST_HOST_REQUESTS = 32;

@@ -5,6 +5,7 @@ export const GiB = 1024 * MiB;
 /** Every fixed limit of the product. The table in docs/limits.md is checked against this one. */
 export const limits = {
   guestFrameBytes: 4 * MiB,
+  lifecycleFrameBytes: 256 * KiB,
   nestingDepth: 64,
   unaryBytes: 64 * MiB,
   configurationBytes: 1 * MiB,
@@ -17,6 +18,13 @@ export const limits = {
   imageLayers: 100,
   forkCount: 100,
   vmVolumes: 4,
+  allowEntries: 256,
+  publishedPorts: 256,
+  outboundConnections: 8192,
+  heldBytes: 2 * MiB,
+  secrets: 32,
+  secretBytes: 256 * KiB,
+  integrations: 64,
 } as const;
 
 export function formatBytes(bytes: number): string {

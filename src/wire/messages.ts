@@ -64,6 +64,15 @@ const configure = z.object({
   max_processes: maybe(u32),
 });
 
+const refresh = z.object({
+  network: maybe(z.object({ address: u32, gateway: u32 })),
+  secrets: list(z.object({ name: text, value: bytes })),
+  /** Who may read the secrets. */
+  user: text,
+});
+
+const hostBound = z.object({ request: count, body: bytes });
+
 type Sender = "host" | "guest" | "both";
 
 function message<Schema extends z.ZodMiniType>(
@@ -87,7 +96,7 @@ export const catalogue = {
       init_time_ns: u64,
       ready_time_ns: u64,
       agent_version: orElse(text, ""),
-      hostler: maybe(z.object({ features: list(text), claimed: orElse(flag, false) })),
+      hostler: maybe(z.object({ features: list(text), claimed: orElse(flag, false), prepared: orElse(flag, false) })),
     }),
   ),
   "core.shutdown": message("host", 1, Flag.shutdown, z.unknown()),
@@ -157,12 +166,27 @@ export const catalogue = {
    */
   "hostler.flush": message("host", 5, Flag.start, z.object({ freeze: orElse(flag, false) })),
   "hostler.thaw": message("host", 5, Flag.none, nothing),
+  /** What may have changed while the guest was not running. It is done before the next message is read. */
+  "hostler.refresh": message("host", 5, Flag.start, refresh),
+  /** `request` is mvm's JSON. `own` marks those that the agent makes around a pause. */
+  "hostler.lifecycle": message("host", 5, Flag.start, z.object({ request: text, own: flag })),
+  /** A host-bound request from a program in the guest, and its answer. They go on id 0, and `body` is mvm's JSON. */
+  "hostler.host.request": message("guest", 5, Flag.none, hostBound),
+  "hostler.host.response": message("host", 5, Flag.none, hostBound),
   /** Ends a `hostler.*` request. */
   "hostler.reply": message(
     "guest",
     5,
     Flag.terminal,
-    z.object({ error: maybe(text), processes: maybe(list(listedProcess)) }),
+    z.object({
+      error: maybe(text),
+      processes: maybe(list(listedProcess)),
+      /** To a lifecycle request: mvm's JSON, and what that has no field for. */
+      answer: maybe(bytes),
+      blocking: maybe(list(text)),
+      connections: maybe(u32),
+      quiet_ms: maybe(count),
+    }),
   ),
 };
 

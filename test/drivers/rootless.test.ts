@@ -51,3 +51,11 @@ it.each([
     /guest agent +ok[\s\S]*containers +limited +disk limits/,
   );
 });
+
+it("runs without a network where the user cannot have one, unless one was asked for", async () => {
+  const agent = await unprivilegedAgent({ tun: "600" });
+  const { info } = await agent.sandbox();
+  expect(info.network).toBe("none");
+  expect(info.warnings).toContainEqual(expect.stringMatching(/no network.*chmod 666 \/dev\/net\/tun/));
+  await expect(agent.hostler.create({ network: "public" })).rejects.toMatchObject({ code: "unsupported" });
+});

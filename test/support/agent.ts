@@ -10,6 +10,7 @@ import { Hostler } from "hostler";
 import Database from "libsql";
 import { afterAll, beforeAll, expect, onTestFinished } from "vitest";
 import { kernelSettings } from "../../scripts/fixtures.js";
+import { isAlive } from "../../src/linux/processes.js";
 import { dialUnix } from "../../src/linux/socket-path.js";
 import { until } from "../../src/wire/deadline.js";
 import { HostAgentService } from "../../src/wire/gen/hostagent/v1/hostagent_pb.js";
@@ -44,8 +45,15 @@ export class TestAgent {
   log = "";
   #keys = new Set();
 
-  /** `command` stands in for `node dist/hostler.cjs`. */
-  constructor({ config = "[sandbox]\npool = 0", folder = "home", command = [process.execPath, CLI], env = {} } = {}) {
+  /** `command` stands in for `node dist/hostler.cjs`. With a `world`, it runs on that one's host. */
+  constructor({
+    config = "[sandbox]\npool = 0",
+    folder = "home",
+    command = [process.execPath, CLI],
+    env = {},
+    world,
+  } = {}) {
+    this.world = world;
     this.root = mkdtempSync(join(tmpdir(), "hostler-test-"));
     this.home = join(this.root, folder);
     this.command = command;
@@ -63,7 +71,8 @@ export class TestAgent {
   }
 
   async start() {
-    const child = spawn(this.command[0], [...this.command.slice(1), "agent"], {
+    const [program, ...args] = [...(this.world?.enter ?? []), ...this.command, "agent"];
+    const child = spawn(program, args, {
       env: this.env,
       cwd: "/",
       stdio: ["ignore", "ignore", "pipe"],
@@ -141,6 +150,12 @@ export class TestAgent {
     return rows.map(({ document }) => JSON.parse(document));
   }
 
+  /** The process of its router, if it has had one. */
+  get router() {
+    const path = join(this.home, "network/router.json");
+    return existsSync(path) ? JSON.parse(readFileSync(path, "utf8")).process : undefined;
+  }
+
   assets(kind) {
     return readdirSync(join(this.home, "assets")).filter((name) => name.startsWith(kind));
   }
@@ -157,6 +172,7 @@ export class TestAgent {
     };
     return [
       ...machines,
+      ...(this.router && isAlive(this.router) ? ["its router"] : []),
       ...readdirSync(join(this.home, "workloads")),
       ...lines("find", "/sys/fs/cgroup", "-type", "d", "-name", "hostler-*"),
       ...lines("losetup", "--list"),

@@ -1,6 +1,6 @@
 import { Argument, type Command, Option } from "commander";
 import { defaultHome } from "../../linux/home.js";
-import { requireTools, type Tool } from "../../linux/packages.js";
+import { NETWORK_TOOLS, requireTools, type Tool } from "../../linux/packages.js";
 import { identify, isAlive } from "../../linux/processes.js";
 import { dateOf } from "../../sdk/convert.js";
 import { Hostler } from "../../sdk/hostler.js";
@@ -13,7 +13,11 @@ import { duration } from "../values.js";
 import { forEach } from "./lifecycle.js";
 
 /** What each part needs besides what its driver asks for. */
-const SETUP_TOOLS: Record<string, Tool[]> = { container: ["busybox"], vm: [], images: ["skopeo", "umoci", "zstd"] };
+const SETUP_TOOLS: Record<string, readonly Tool[]> = {
+  container: ["busybox", ...NETWORK_TOOLS],
+  vm: NETWORK_TOOLS,
+  images: ["skopeo", "umoci", "zstd"],
+};
 
 export function addAgentCommands(program: Command, context: Context): void {
   const { signal } = context;

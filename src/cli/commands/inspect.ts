@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import type { Sandbox } from "../../sdk/sandbox.js";
-import type { SandboxInfo } from "../../sdk/types.js";
+import type { PublishedPort, SandboxInfo } from "../../sdk/types.js";
 import { MAIN_TAG } from "../../wire/commands.js";
 import { HostlerError } from "../../wire/errors.js";
 import { formatBytes, MiB } from "../../wire/limits.js";
@@ -23,6 +23,10 @@ const usage: Columns<SandboxInfo> = {
   DISK: ({ usage, limits }) => share(usage?.diskBytes, limits.diskMb),
 };
 
+export function describePort({ address, hostPort, guestPort, protocol }: PublishedPort): string {
+  return `${address}:${hostPort}->${guestPort}/${protocol}`;
+}
+
 function share(bytes: number | undefined, limitMb: number): string {
   return `${bytes === undefined ? "-" : formatBytes(bytes)} / ${formatBytes(limitMb * MiB)}`;
 }
@@ -42,6 +46,9 @@ export function addInspectCommands(program: Command, context: Context): void {
           DRIVER: ({ driver }) => driver,
           FROM: ({ template, image }) => template || image,
           CREATED: ({ createdAt }) => age(createdAt),
+          ...(sandboxes.some(({ ports }) => ports.length > 0) && {
+            PORTS: ({ ports }) => ports.map(describePort).join(", "),
+          }),
           STATUS: ({ status, detail }) => (detail && status !== "running" ? `${status} (${detail})` : status),
         });
       }

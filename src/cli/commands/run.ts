@@ -1,4 +1,5 @@
 import { Command } from "commander";
+import { NETWORK_TOOLS } from "../../linux/packages.js";
 import type { Sandbox } from "../../sdk/sandbox.js";
 import type { SandboxInfo } from "../../sdk/types.js";
 import { MAIN_TAG } from "../../wire/commands.js";
@@ -15,6 +16,7 @@ import {
 } from "../flags.js";
 import { joinProcess, requireTerminal, runInForeground, type Streams, terminalSize } from "../foreground.js";
 import { note, print, withProgress } from "../output.js";
+import { describePort } from "./inspect.js";
 
 type StreamFlags = Streams & { detach?: boolean; timeout?: number };
 type ExecFlags = ProcessFlags & StreamFlags & { tag?: string };
@@ -77,10 +79,15 @@ async function exec(context: Context, reference: string, words: string[], before
 
 async function create(context: Context, flags: SandboxFlags, ephemeral: boolean): Promise<Sandbox> {
   const options = { ...createOptions(flags), ephemeral, signal: context.signal };
+  if (!options.network) await context.setUpIfAsked(NETWORK_TOOLS);
   const sandbox = await context.withSetup(() =>
     withProgress(({ show }) => context.hostler.create({ ...options, onProgress: show })),
   );
   for (const warning of sandbox.info.warnings) note(warning);
+  // Whoever left the host's port open needs to learn it.
+  if (flags.publish?.some((port) => !/(^|:)[1-9][\d-]*:[^:]+$/.test(port))) {
+    for (const port of sandbox.info.ports) note(`publishing ${describePort(port)}`);
+  }
   return sandbox;
 }
 

@@ -1,16 +1,19 @@
-import { VERSION } from "../../wire/build-info.js";
 import { HostlerError } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
-import type { Driver, Limits, Plan } from "../driver.js";
+import type { Driver, Limits } from "../driver.js";
 import type { Caller } from "../gate.js";
 import { assetsOf, type Origin, type Progress } from "../image.js";
 import { type Core, driverNamed } from "../parts.js";
-import type { Blank } from "../pool.js";
+import { namesHostFile } from "../secrets.js";
+import { changePolicy, NEVER_SLEEP } from "../sleep-policy.js";
 import { checkRequest, completeLimits, isHostPath, type SandboxRequest, type SandboxSpec, volumesOf } from "../spec.js";
 import { noSuchTemplate, type Template } from "../template.js";
-import { guestSettings, type Tether, type Workload, type WorkloadRecord } from "../workload.js";
-import { obtainImage, type Watched } from "./images.js";
-import { hold } from "./tether.js";
+import { factsOf, type Workload } from "../workload.js";
+import { admit } from "./admit.js";
+import { claim } from "./claim.js";
+import { obtainImage } from "./images.js";
+import { connectWorkload, type WantedNetwork, wantedNetwork } from "./links.js";
+import { hold, openDoors } from "./tether.js";
 
 export interface CreateOptions {
   signal?: AbortSignal | undefined;
@@ -27,7 +30,9 @@ export async function create(
 ): Promise<Workload> {
   const { progress = () => {}, from } = options;
   if (request.mounts?.some(isHostPath)) core.gate.requireOwner(caller, "mounting a host path");
+  if (namesHostFile(request.secrets)) core.gate.requireOwner(caller, "a secret from a file of the host");
   checkRequest(request);
+  const network = wantedNetwork(core, caller, request);
   const id = request.id || randomId();
   const change = { caller, operation: "create", subject: id, signal: options.signal } as const;
 
@@ -38,7 +43,7 @@ export async function create(
     const image = request.image || request.template || fallback;
     const origin = template?.origin ?? { image: await obtainImage(core, caller, image, { progress, signal }) };
     core.assets.pin(...assetsOf(origin));
-    const spec = specFor(request, driver, origin, template);
+    const spec = specFor(request, network, driver, origin, template);
     requireFit(core, caller, driver, spec, origin, template);
 
     // Nothing is awaited between the checks and the reservation, so creates that race cannot both pass.
@@ -56,73 +61,22 @@ export async function create(
       detail: "",
       metadata: {},
       warnings: [],
+      previews: [],
     });
     for (const { source } of volumesOf(spec)) if (!core.volumes.find(source)) core.volumes.create(source);
 
-    const meanwhile = (blank: Blank): Promise<void> => hold(core, workload, blank);
-    const blank = await claim(core, id, spec, origin, { stock: !from, progress, signal, meanwhile });
+    const blank = await claim(core, workload, spec, origin, {
+      ...{ stock: !from, progress, signal },
+      linked: spec.network !== "none" && !network.obstacle,
+      first: (taken) => connectWorkload(core, workload, taken, network),
+      meanwhile: () => openDoors(core, workload),
+    });
     workload.record.machine = blank.key;
+    hold(core, workload, blank);
     core.registry.update(workload, { status: "running", ...factsOf(blank) });
     announce("sandbox.created", id);
     return workload;
   });
-}
-
-interface ClaimOptions extends Watched {
-  /** Whether more like it should be kept ready. */
-  stock: boolean;
-  /** Work to do while the guest does its part. */
-  meanwhile?(blank: Blank): Promise<void>;
-}
-
-/** Gets a machine for `spec`, and tells its guest who it is. */
-export async function claim(
-  core: Core,
-  id: string,
-  spec: SandboxSpec,
-  origin: Origin,
-  { stock, progress, signal, meanwhile }: ClaimOptions,
-): Promise<Blank> {
-  const driver = driverNamed(core, spec.driver);
-  const mounts: Plan["mounts"] = spec.mounts.map((mount) =>
-    isHostPath(mount)
-      ? { ...mount, kind: "bind" }
-      : { ...mount, kind: "volume", source: core.volumes.path(mount.source) },
-  );
-  const blank = await core.pool.take(driver, { origin, limits: spec.limits, mounts }, stock, progress, signal);
-  try {
-    if (blank.machine.ownsKernel) blank.guest.syncClock();
-    const configured = blank.guest.configure(guestSettings(id, spec, true), signal);
-    // Frames leave at the end of the tick.
-    const sent = new Promise((resolve) => process.nextTick(resolve));
-    const steps = await Promise.allSettled([
-      // Without these the guest cannot refuse, and is done before it reads on, so it is enough that the request left.
-      spec.user || spec.workdir || spec.mounts.length > 0 ? configured : Promise.race([configured, sent]),
-      sent.then(() => blank.machine.limit(spec.limits)),
-      sent.then(() => meanwhile?.(blank)),
-    ]);
-    for (const step of steps) if (step.status === "rejected") throw step.reason;
-    return blank;
-  } catch (error) {
-    await core.pool.discard(driver, blank);
-    throw error;
-  }
-}
-
-export function factsOf({ machine, guest }: Tether): Pick<WorkloadRecord, "metadata" | "warnings"> {
-  const envd_version = guest.channel.ready.agent_version;
-  return { metadata: { ...machine.metadata, agent_version: VERSION, envd_version }, warnings: machine.warnings };
-}
-
-/** `self` is left out of the count, for a workload that exists and is about to run again. */
-export function admit(core: Core, limits: Limits, self?: Workload): void {
-  const others = core.registry.all().filter((workload) => workload !== self);
-  const running = others.filter(({ record }) => record.status === "running" || record.status === "pending");
-  core.capacity.admit(
-    limits,
-    self ? 0 : others.length,
-    running.map(({ record }) => record.spec.limits),
-  );
 }
 
 /** What a saved machine dictates to those that continue from it. */
@@ -168,6 +122,7 @@ async function findTemplate(core: Core, name: string | undefined): Promise<Templ
 
 function specFor(
   request: SandboxRequest,
+  { network, ports }: WantedNetwork,
   driver: Driver,
   { image }: Origin,
   template: Template | undefined,
@@ -185,6 +140,12 @@ function specFor(
     labels: { ...request.labels },
     idleTimeoutSec: Math.max(0, request.idleTimeoutSec ?? 0),
     ephemeral: request.ephemeral ?? false,
+    network,
+    ports,
+    sleep: changePolicy(NEVER_SLEEP, request.sleep),
+    tenant: request.tenant ?? "",
+    pool: request.pool || "default",
+    secrets: request.secrets ?? {},
   };
 }
 

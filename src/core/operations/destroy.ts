@@ -32,6 +32,8 @@ export async function erase(core: Core, id: string, quick = false): Promise<bool
       await workload.tether.guest.quiesce(AbortSignal.timeout(LAST_FLUSH_MS)).catch(() => {});
     }
     release(workload, new HostlerError("sandbox_not_found", `the sandbox "${id}" was destroyed`));
+    workload.doors?.close();
+    await workload.link?.close();
     const takeDown = (): Promise<void> => driverNamed(core, spec.driver).destroy(machine);
     if (machine && quick && spec.mounts.length === 0) {
       core.queues

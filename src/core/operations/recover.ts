@@ -4,7 +4,8 @@ import type { JournalEntry } from "../changes.js";
 import { AGENT } from "../gate.js";
 import type { Core } from "../parts.js";
 import { erase } from "./destroy.js";
-import { reconcile } from "./tether.js";
+import { restoreLinks } from "./links.js";
+import { openDoors, reconcile } from "./tether.js";
 
 /** A create is undone, a destroy is finished, and after anything else the driver says where things stand. */
 export async function settle(core: Core, { operation, subject, born, step }: JournalEntry): Promise<void> {
@@ -15,7 +16,9 @@ export async function settle(core: Core, { operation, subject, born, step }: Jou
   else if (operation === "destroy" || step === "destroying") {
     await erase(core, subject);
     core.events.publish("sandbox.destroyed", subject);
-  } else if (operation !== "create") await reconcile(core, workload, (...event) => core.events.publish(...event));
+  } else if (operation !== "create" && operation !== "update") {
+    await reconcile(core, workload, (...event) => core.events.publish(...event), { byPolicy: operation === "sleep" });
+  }
 }
 
 /**
@@ -27,6 +30,8 @@ export async function recover(core: Core): Promise<void> {
   for (const name of readdirSync(core.directory)) {
     if (!core.registry.find(name)) rmSync(join(core.directory, name), { recursive: true, force: true });
   }
+  const linked = restoreLinks(core);
+  const doors = core.registry.all().map((workload) => core.queues.run(workload.id, () => openDoors(core, workload)));
   // Half-made sandboxes, and the last agent's warm pool.
   const owned = new Set(core.registry.all().map(({ record }) => record.machine));
   const strays = core.drivers.flatMap((driver) =>
@@ -40,11 +45,18 @@ export async function recover(core: Core): Promise<void> {
     core.changes.apply(
       { caller: AGENT, operation: "reconcile", subject: workload.id },
       async ({ announce, signal }) => {
-        if (core.registry.find(workload.id) && !workload.tether) await reconcile(core, workload, announce, signal);
+        if (core.registry.find(workload.id) && !workload.tether) await reconcile(core, workload, announce, { signal });
       },
     ),
   );
-  for (const result of await Promise.allSettled([...strays, unfinished, ...adoptions, core.volumes.finishRemovals()])) {
+  for (const result of await Promise.allSettled([
+    linked,
+    ...doors,
+    ...strays,
+    unfinished,
+    ...adoptions,
+    core.volumes.finishRemovals(),
+  ])) {
     if (result.status === "rejected") core.log.error({ err: result.reason }, "could not recover something");
   }
 }

@@ -6,10 +6,14 @@ import { assetsOf } from "../image.js";
 import { type Core, driverNamed } from "../parts.js";
 import { isHostPath, volumesOf } from "../spec.js";
 import { noSuchTemplate, ownAsset, requireTemplateName, type Template } from "../template.js";
-import type { Workload } from "../workload.js";
-import { admit, claim, create, factsOf, limitsFrom, requireFit } from "./create.js";
+import { factsOf, type Workload } from "../workload.js";
+import { admit } from "./admit.js";
+import { claim } from "./claim.js";
+import { create, limitsFrom, requireFit } from "./create.js";
 import { destroy, erase } from "./destroy.js";
+import { alignLink, plugIn } from "./surroundings.js";
 import { atRest, hold, release } from "./tether.js";
+import { wake } from "./wake.js";
 
 export interface SnapshotOptions {
   /** Generated when empty. */
@@ -55,13 +59,15 @@ export async function capture(
   diskOnly: boolean,
   signal: AbortSignal,
 ): Promise<Template> {
+  // A warm one is neither running nor saved, and drivers know only those two.
+  if (workload.record.status === "warm") await wake(core, workload, {}, signal);
   const { id, spec, machine, status } = workload.record;
   const { snapshots } = driverNamed(core, spec.driver);
   if (!snapshots) throw new HostlerError("unsupported", `the ${spec.driver} driver cannot take snapshots`);
   // Saved memory would believe that it still has the volumes mounted.
-  const alive = status === "running" || status === "paused";
+  const alive = status !== "stopped" && status !== "error";
   const memory = snapshots.keepsMemory && alive && !diskOnly && volumesOf(spec).length === 0;
-  const { origin, added } = await atRest(workload, signal, () => snapshots.capture(machine, { memory }, signal));
+  const { origin, added } = await atRest(core, workload, signal, () => snapshots.capture(machine, { memory }, signal));
   workload.activity.touch();
   const sizes = await Promise.all(added.map((asset) => core.assets.size(asset)));
   const sizeBytes = sizes.reduce((sum, size) => sum + size, 0);
@@ -69,7 +75,7 @@ export async function capture(
   return { name, driver, origin, memory, limits, user, workdir, env, sizeBytes, createdAt: Date.now(), sandbox: id };
 }
 
-/** All of the copies, or none. They share its host mounts, but get no volumes. */
+/** All of the copies, or none. They have its settings and host mounts, but neither its volumes nor its ports. */
 export async function fork(
   core: Core,
   caller: Caller,
@@ -88,9 +94,15 @@ export async function fork(
     const from = await core.changes.apply({ caller, operation: "snapshot", subject: id, signal }, (context) =>
       capture(core, core.registry.get(id), id, false, context.signal),
     );
+    const { labels, idleTimeoutSec, network, sleep, tenant, pool, secrets } = spec;
     const request = {
-      labels: spec.labels,
-      idleTimeoutSec: spec.idleTimeoutSec,
+      labels,
+      idleTimeoutSec,
+      network,
+      sleep,
+      tenant,
+      pool,
+      secrets,
       mounts: spec.mounts.filter(isHostPath),
     };
     const results = await Promise.allSettled(
@@ -123,7 +135,12 @@ export function rollback(core: Core, caller: Caller, id: string, name: string): 
       await workload.tether?.guest.quiesce(signal);
       await workload.tether?.machine.stop();
     }
-    const blank = await claim(core, id, spec, origin, { stock: false, progress: () => {}, signal });
+    const blank = await claim(core, workload, spec, origin, {
+      stock: false,
+      linked: false,
+      progress: () => {},
+      signal,
+    });
     try {
       const running = { status: "running", detail: "", unreportedPause: false } as const;
       core.registry.update(workload, { spec, origin, machine: blank.key, ...running, ...factsOf(blank) });
@@ -134,7 +151,9 @@ export function rollback(core: Core, caller: Caller, id: string, name: string): 
     release(workload, reason);
     core.store.sync();
     await driver.destroy(old.machine);
-    await hold(core, workload, blank);
+    hold(core, workload, blank);
+    await plugIn(core, workload, blank.machine);
+    await alignLink(core, workload);
     announce("sandbox.rolled_back", id, name);
     return workload;
   });

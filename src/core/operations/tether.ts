@@ -1,8 +1,5 @@
 // Holding on to running machines: joining their guests, noticing when they go, and finding them again.
-import { mkdirSync } from "node:fs";
-import { join } from "node:path";
 import type { Guest } from "../../channel/guest.js";
-import { serveRelay } from "../../channel/relay.js";
 import { within } from "../../wire/deadline.js";
 import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
 import type { ChangeContext } from "../changes.js";
@@ -10,8 +7,9 @@ import type { Machine } from "../driver.js";
 import { AGENT } from "../gate.js";
 import { type Core, driverNamed } from "../parts.js";
 import { connectGuest } from "../pool.js";
-import type { SandboxSpec } from "../spec.js";
-import { guestSettings, type Tether, type Workload } from "../workload.js";
+import { isResting } from "../sleep-policy.js";
+import { guestSettings, type Status, type Tether, type Workload } from "../workload.js";
+import { alignLink, carryOn, plugIn, thaw } from "./surroundings.js";
 
 /** How long a guest that was asked to shut down has before its machine is killed. */
 const SHUTDOWN_GRACE_MS = 8000;
@@ -20,26 +18,25 @@ const SHORTEST_RETURN_MS = 1000;
 
 type Announce = ChangeContext["announce"];
 
-/** Makes `tether` the way to `workload`, opens its sockets, and watches it. */
-export async function hold(core: Core, workload: Workload, tether: Tether, returning = false): Promise<void> {
+export async function openDoors(core: Core, workload: Workload): Promise<void> {
+  workload.doors ??= await core.openDoors(core, workload);
+  if (core.registry.find(workload.id) !== workload) workload.doors.close();
+}
+
+/** Makes `tether` the way to `workload`, and watches it. */
+export function hold(core: Core, workload: Workload, tether: Tether, returning = false): void {
   const { channel } = tether.guest;
-  const runtime = join(core.directory, workload.id, "runtime");
   const since = performance.now();
   workload.tether = tether;
   workload.metrics.begin(tether.machine.measure(), since);
   workload.activity.touch();
-  mkdirSync(runtime, { recursive: true, mode: 0o700 });
-  await serveRelay(join(runtime, "agent.sock"), channel, {
-    streamOpened: () => workload.activity.begin(),
-    shutdownRequested: () =>
-      inBackground(core, workload, tether, ({ announce }) => shutDown(core, workload, tether, announce)),
-  });
+  channel.answer = workload.doors?.answer;
   void channel.closed.then((reason) => {
     const hostile =
       reason.code === "sandbox_unresponsive" || (returning && performance.now() - since < SHORTEST_RETURN_MS);
     inBackground(core, workload, tether, async ({ announce, signal }) => {
-      if (!hostile) return reconcile(core, workload, announce, signal, true);
-      mark(core, workload, "error", (await tether.machine.stop()) ?? reason.message, announce);
+      if (!hostile) return reconcile(core, workload, announce, { signal, returning: true });
+      await mark(core, workload, "error", (await tether.machine.stop()) ?? reason.message, announce);
     });
   });
 }
@@ -53,14 +50,28 @@ export function release(workload: Workload, reason: HostlerError): void {
 }
 
 /** Runs `work` with the guest's kernel at rest, where that is not the host's own. */
-export async function atRest<T>({ tether }: Workload, signal: AbortSignal, work: () => Promise<T>): Promise<T> {
+export async function atRest<T>(
+  core: Core,
+  workload: Workload,
+  signal: AbortSignal,
+  work: () => Promise<T>,
+): Promise<T> {
+  const { tether } = workload;
   if (!tether?.machine.ownsKernel) return work();
   try {
     await tether.guest.quiesce(signal);
     return await work();
   } finally {
-    tether.guest.thaw();
+    thaw(core, workload, tether.guest, tether.machine);
   }
+}
+
+export interface Reconciling {
+  signal?: AbortSignal;
+  /** Whether its guest has just hung up. */
+  returning?: boolean;
+  /** Whether the change that was cut short, if any, was the sleep policy's. */
+  byPolicy?: boolean;
 }
 
 /** Brings our record and our tether into line with what the driver finds. It is safe at any time. */
@@ -68,21 +79,30 @@ export async function reconcile(
   core: Core,
   workload: Workload,
   announce: Announce,
-  signal?: AbortSignal,
-  returning = false,
+  options: Reconciling = {},
 ): Promise<void> {
   const { spec, machine: key, status } = workload.record;
   const found = await driverNamed(core, spec.driver).adopt(key);
   if (found.is === "running") {
-    if (!workload.tether?.guest.channel.isOpen)
-      await rejoin(core, workload, found.machine, announce, signal, returning);
-  } else if (found.is === "paused") mark(core, workload, "paused", "", announce);
-  else if (status === "running" || status === "paused") mark(core, workload, "error", died(found.cause), announce);
+    if (!workload.tether?.guest.channel.isOpen) await rejoin(core, workload, found.machine, announce, options);
+    await carryOn(core, workload, options.signal);
+  } else if (found.is === "paused") {
+    const asleep = isResting(status) || (options.byPolicy && status === "running");
+    await mark(core, workload, asleep ? "asleep" : "paused", "", announce);
+  } else if (status !== "stopped" && status !== "error")
+    await mark(core, workload, "error", died(found.cause), announce);
 }
 
 /** Connects to a workload's machine that was paused, was left to itself, or has booted again and is nobody's yet. */
-export async function reconnect(id: string, spec: SandboxSpec, machine: Machine, signal?: AbortSignal): Promise<Guest> {
-  const guest = await connectGuest(machine, signal);
+export async function reconnect(
+  core: Core,
+  workload: Workload,
+  machine: Machine,
+  signal?: AbortSignal,
+): Promise<Guest> {
+  const { id, spec } = workload.record;
+  const plugging = plugIn(core, workload, machine);
+  const guest = await connectGuest(machine, signal).finally(() => plugging);
   if (!guest.channel.ready.hostler?.claimed) {
     try {
       await machine.limit(spec.limits);
@@ -95,7 +115,7 @@ export async function reconnect(id: string, spec: SandboxSpec, machine: Machine,
       throw error;
     }
   }
-  if (machine.ownsKernel) guest.thaw();
+  thaw(core, workload, guest, machine);
   return guest;
 }
 
@@ -104,46 +124,51 @@ async function rejoin(
   workload: Workload,
   machine: Machine,
   announce: Announce,
-  signal: AbortSignal | undefined,
-  returning: boolean,
+  { signal, returning }: Reconciling,
 ): Promise<void> {
-  const guest = await reconnect(workload.id, workload.record.spec, machine, signal).catch(async (error: unknown) => {
+  const guest = await reconnect(core, workload, machine, signal).catch(async (error: unknown) => {
     if (signal?.aborted) throw error;
     // One that is merely slow keeps its processes, and a resume tries again.
     const detail = hasCode(error, "sandbox_unresponsive") ? messageOf(error) : died(await machine.stop());
-    mark(core, workload, "error", detail, announce);
+    await mark(core, workload, "error", detail, announce);
   });
   if (!guest) return;
-  await hold(core, workload, { machine, guest }, returning);
+  hold(core, workload, { machine, guest }, returning);
   if (workload.record.status !== "running") core.registry.update(workload, { status: "running", detail: "" });
+}
+
+export function requestShutdown(core: Core, workload: Workload): void {
+  const { tether } = workload;
+  if (tether) inBackground(core, workload, tether, ({ announce }) => shutDown(core, workload, tether, announce));
 }
 
 async function shutDown(core: Core, workload: Workload, { guest, machine }: Tether, announce: Announce): Promise<void> {
   guest.channel.notify("core.shutdown", null);
   await within({ ms: SHUTDOWN_GRACE_MS, waitingFor: "the guest" }, guest.channel.closed).catch(() => {});
   await machine.stop();
-  mark(core, workload, "stopped", "it was shut down through its relay socket", announce);
+  await mark(core, workload, "stopped", "it was shut down through its relay socket", announce);
 }
 
 function died(cause: string | undefined): string {
   return cause ?? "its guest agent was killed";
 }
 
-function mark(
+async function mark(
   core: Core,
   workload: Workload,
-  status: "paused" | "stopped" | "error",
+  status: Exclude<Status, "pending" | "running" | "warm">,
   detail: string,
   announce: Announce,
-): void {
+): Promise<void> {
   release(workload, notRunning(workload.id, status, detail));
   if (workload.record.status === status) return;
   core.registry.update(workload, { status, detail });
+  await alignLink(core, workload);
   announce(`sandbox.${status}`, workload.id, detail);
 }
 
 export function notRunning(id: string, status: string, detail: string): HostlerError {
-  const state = status === "paused" ? "is paused" : `has stopped (${detail || status})`;
+  const state = status === "paused" || isResting(status) ? `is ${status}` : `has stopped (${detail || status})`;
   return new HostlerError("sandbox_not_running", `the sandbox "${id}" ${state}; run "hostler resume ${id}"`);
 }
 

@@ -1,8 +1,17 @@
 // Commands and files change nothing that the core records, so they bypass the journal. They do count as activity.
+
+import type { Duplex } from "node:stream";
 import type { Guest } from "../../channel/guest.js";
+import { connectInside } from "../../channel/tcp.js";
 import { within } from "../../wire/deadline.js";
+import { formatAddress } from "../../wire/ipv4.js";
+import { LOOPBACK } from "../../wire/network.js";
+import { AGENT } from "../gate.js";
 import type { Core } from "../parts.js";
+import { isResting } from "../sleep-policy.js";
+import type { Tether } from "../workload.js";
 import { notRunning } from "./tether.js";
+import { wakeOnDemand } from "./wake.js";
 
 const CHANGE_WAIT_MS = 10 * 60_000;
 
@@ -14,7 +23,7 @@ export async function withGuest<T>(
 ): Promise<T> {
   const end = core.registry.get(id).activity.begin();
   try {
-    return await work(await settledGuest(core, id, signal));
+    return await work((await settledTether(core, id, signal, true)).guest);
   } finally {
     end();
   }
@@ -28,18 +37,41 @@ export async function* streamFromGuest<T>(
 ): AsyncGenerator<T, void> {
   const end = core.registry.get(id).activity.begin();
   try {
-    yield* work(await settledGuest(core, id, signal));
+    yield* work((await settledTether(core, id, signal, true)).guest);
   } finally {
     end();
   }
 }
 
-/** Waits out a change that is under way, such as a start, a snapshot or an adoption. */
-async function settledGuest(core: Core, id: string, signal: AbortSignal): Promise<Guest> {
-  for (let change = core.queues.pending(id); change; change = core.queues.pending(id)) {
-    await within({ ms: CHANGE_WAIT_MS, waitingFor: `a change to the sandbox "${id}" to end`, signal }, change);
+/** Lends a connection to a port in the guest, and the address and port by which the guest knows itself. */
+export function withPort(
+  core: Core,
+  id: string,
+  port: number,
+  signal: AbortSignal,
+  work: (socket: Duplex, authority: string) => Promise<void>,
+): Promise<void> {
+  return withGuest(core, id, signal, async (guest) => {
+    const address = core.registry.get(id).link?.addresses?.address;
+    const own = address === undefined ? [] : [formatAddress(address)];
+    const socket = await connectInside(guest.channel, [LOOPBACK, "::1", ...own], port, signal);
+    await work(
+      socket.on("error", () => {}),
+      `${own[0] ?? LOOPBACK}:${port}`,
+    ).finally(() => socket.destroy());
+  });
+}
+
+/** Waits out a change that is under way, such as a start, a snapshot or an adoption. With `waking`, it ends a sleep. */
+export async function settledTether(core: Core, id: string, signal: AbortSignal, waking: boolean): Promise<Tether> {
+  for (;;) {
+    const workload = core.registry.get(id);
+    const { tether, record } = workload;
+    const wanted = waking && isResting(record.status);
+    const change = wanted ? wakeOnDemand(core, AGENT, workload, "a call came for it") : core.queues.pending(id);
+    if (change)
+      await within({ ms: CHANGE_WAIT_MS, waitingFor: `a change to the sandbox "${id}" to end`, signal }, change);
+    else if (tether) return tether;
+    else throw notRunning(id, record.status, record.detail);
   }
-  const { tether, record } = core.registry.get(id);
-  if (!tether) throw notRunning(id, record.status, record.detail);
-  return tether.guest;
 }

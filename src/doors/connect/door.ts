@@ -2,11 +2,13 @@ import type { Check } from "../../core/driver.js";
 import type { Caller } from "../../core/gate.js";
 import type { Core } from "../../core/parts.js";
 import type { Tokens } from "../../core/tokens.js";
+import type { Preview } from "../../core/workload.js";
 
 /** What the services need of the agent as a whole. */
 export interface AgentControls {
   tokens: Tokens;
   listenAddress(): string;
+  previewUrl(id: string, preview: Preview): Promise<string>;
   diagnose(): Promise<Check[]>;
   /** Returns at once, so that the call which asked can be answered. */
   stop(options: { destroySandboxes: boolean }): void;

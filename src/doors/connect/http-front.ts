@@ -2,6 +2,7 @@ import { createServer as createHttp1Server, type IncomingMessage, type ServerRes
 import { createServer as createHttp2Server } from "node:http2";
 import type { Socket } from "node:net";
 import { until } from "../../wire/deadline.js";
+import { takeUpgrades, type Upgrader } from "./proxy/upgrades.js";
 import type { RequestHandler } from "./routes.js";
 
 const HTTP2_PREFACE = "PRI";
@@ -17,7 +18,7 @@ export class HttpFront {
   readonly #http2;
   #answering = 0;
 
-  constructor(handler: RequestHandler) {
+  constructor(handler: RequestHandler, upgrade: Upgrader) {
     const counted: RequestHandler = (request, response) => {
       this.#answering++;
       response.once("close", () => this.#answering--);
@@ -29,6 +30,7 @@ export class HttpFront {
       counted,
     );
     this.#http1.on("request", closeIfAnsweredEarly);
+    takeUpgrades(this.#http1, upgrade);
     // The server is handed its connections, and starts to watch their timeouts only on this event.
     this.#http1.emit("listening");
     this.#http2 = createHttp2Server({ settings: { initialWindowSize: 1 << 20 } }, counted);

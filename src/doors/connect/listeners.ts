@@ -6,6 +6,8 @@ import { listenUnix } from "../../linux/socket-path.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import type { Door } from "./door.js";
 import { HttpFront } from "./http-front.js";
+import { forwardUpgrade } from "./proxy/forward.js";
+import { isProxied, proxyRouter } from "./proxy/routers.js";
 import { type RequestHandler, rpcHandler } from "./routes.js";
 
 const GRPC_UNAUTHENTICATED = 16;
@@ -26,9 +28,21 @@ export interface TcpSettings {
 
 type Parts = Omit<Door, "caller">;
 
+function frontFor(door: Door, admits: (request: Parameters<RequestHandler>[0]) => boolean): HttpFront {
+  const rpc = rpcHandler(door);
+  return new HttpFront(
+    (request, response) => (admits(request) ? rpc : turnAway)(request, response),
+    (request, socket) => {
+      const taken = isProxied(request) && admits(request);
+      if (taken) void forwardUpgrade(door.core, proxyRouter(door.core), request, socket);
+      return taken;
+    },
+  );
+}
+
 /** The socket's mode is its authentication. */
 export async function listenLocally(parts: Parts, path: string): Promise<Listener> {
-  const front = new HttpFront(rpcHandler({ ...parts, caller: { door: "socket", local: true } }));
+  const front = frontFor({ ...parts, caller: { door: "socket", local: true } }, () => true);
   const server = createServer(front.accept);
   const refuse = await listenUnix(server, path);
   server.on("error", (err) => parts.core.log.warn({ err }, "could not accept a connection"));
@@ -36,12 +50,13 @@ export async function listenLocally(parts: Parts, path: string): Promise<Listene
 }
 
 export async function listenOnTcp(parts: Parts, { host, port, tls }: TcpSettings): Promise<Listener> {
-  const rpc = rpcHandler({ ...parts, caller: { door: "tcp", local: false } });
-  const front = new HttpFront((request, response) => {
-    const token = /^Bearer (.+)$/i.exec(request.headers.authorization ?? "")?.[1];
-    const certified = tls?.clientCa !== undefined && (request.socket as TLSSocket).authorized;
-    if (certified || (token && parts.agent.tokens.accepts(token))) rpc(request, response);
-    else turnAway(request, response);
+  const front = frontFor({ ...parts, caller: { door: "tcp", local: false } }, ({ headers, socket }) => {
+    const token = /^Bearer (.+)$/i.exec(headers.authorization ?? "")?.[1];
+    if (!token || !parts.agent.tokens.accepts(token))
+      return tls?.clientCa !== undefined && (socket as TLSSocket).authorized;
+    // The proxy would pass it on to the sandbox.
+    delete headers.authorization;
+    return true;
   });
   let server: Server;
   try {

@@ -21,11 +21,13 @@ import { hostHandlers } from "./hostler/host.js";
 import { processHandlers } from "./hostler/processes.js";
 import { sandboxHandlers } from "./hostler/sandboxes.js";
 import { storageHandlers } from "./hostler/storage.js";
+import { forwardRequest } from "./proxy/forward.js";
+import { isProxied, proxyRouter } from "./proxy/routers.js";
 
 export type RequestHandler = ReturnType<typeof connectNodeAdapter>;
 type Handler = Route["handler"];
 
-/** Serves both proto packages, over Connect, gRPC and gRPC-Web. */
+/** Serves both proto packages, over Connect, gRPC and gRPC-Web, and the port proxy. */
 export function rpcHandler(door: Door): RequestHandler {
   const byPath = new Map<string, Route>();
   const routes = (router: ConnectRouter): void => {
@@ -54,9 +56,12 @@ export function rpcHandler(door: Door): RequestHandler {
     // Compressing costs more time than it saves on the links that an agent is reached over.
     compressMinBytes: Number.MAX_SAFE_INTEGER,
   });
+  const proxy = proxyRouter(door.core);
   return (request, response) => {
     const route = byPath.get(request.url ?? "");
     if (route && isPlain(route, request)) serveDirectly(route, request as IncomingMessage, response as ServerResponse);
+    else if (isProxied(request))
+      void forwardRequest(door.core, proxy, request as IncomingMessage, response as ServerResponse);
     else adapter(request, response);
   };
 }

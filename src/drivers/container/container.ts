@@ -2,7 +2,7 @@ import { closeSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import { isDeepStrictEqual } from "node:util";
-import type { Limits, Machine, Plan, Usage } from "../../core/driver.js";
+import type { Limits, Machine, Nic, Plan, Usage } from "../../core/driver.js";
 import type { Runtime } from "../../images/runtime.js";
 import { socketWithBorrowedReads } from "../../linux/borrowed-reads.js";
 import { Cgroup } from "../../linux/cgroup.js";
@@ -70,6 +70,10 @@ export class Container implements Machine {
 
   get warnings(): string[] {
     return this.record.warnings;
+  }
+
+  get nic(): Nic | undefined {
+    return this.record.init && { process: this.record.init };
   }
 
   get isAlive(): boolean {

@@ -109,6 +109,7 @@ export class ContainerDriver implements Driver {
   }
 
   readonly pausing: Pausing = {
+    freeze: (key) => this.#containers.get(key).setFrozen(true),
     pause: async (key) => {
       const container = this.#containers.get(key);
       await container.setFrozen(true);
@@ -125,7 +126,7 @@ export class ContainerDriver implements Driver {
         await container.stop();
         await container.boot(await this.#ociRuntime(), this.#cgroupFor(key), signal);
       }
-      container.setPaused(false);
+      if (container.record.paused) container.setPaused(false);
       await container.setFrozen(false);
       return { machine: container, processesKept };
     },

@@ -1,7 +1,7 @@
 // Saved VMs depend on the devices here and on their order. A change needs a new field in `Hardware` that selects it.
 import { readFileSync } from "node:fs";
 import type { Assets } from "../../storage/assets.js";
-import { volumeSerial } from "../../wire/guest-boot.js";
+import { GUEST_MAC, volumeSerial } from "../../wire/guest-boot.js";
 import { SERIAL_PORTS } from "../../wire/serial-sync.js";
 import { FILES, type Hardware } from "./hardware.js";
 
@@ -17,6 +17,15 @@ const EMULATED_KERNEL_ARGUMENTS = [
   "init_on_alloc=0 hardened_usercopy=off randomize_kstack_offset=off lsm=capability audit=0",
   "psi=0 cgroup.memory=nokmem,nosocket transparent_hugepage=never numa=off nowatchdog",
 ].join(" ");
+
+/**
+ * It hangs on a hub, to which a tap can be added at any time. So its saved state is the same with and without a
+ * network, at the price of the offloads that a tap of its own could offer.
+ */
+const NETWORK_DEVICE = [
+  ...["-netdev", "hubport,id=inner,hubid=0"],
+  ...["-device", `virtio-net-device,netdev=inner,mac=${GUEST_MAC},guest_announce=off`],
+];
 
 let tscKhz: number | undefined;
 
@@ -80,6 +89,7 @@ export function qemuArguments(hardware: Hardware, attached: Attachments, assets:
       ...["-device", `virtserialport,chardev=${id},name=${name}`],
     ]),
     ...diskArguments(hardware, attached, assets, file),
+    ...(hardware.nic ? NETWORK_DEVICE : []),
   ];
 }
 

@@ -41,7 +41,7 @@ export interface VmDriverOptions extends KernelSettings {
 }
 
 type Host = { qemuVersion: string; accelerator: Accelerator };
-type BootParts = Pick<Hardware, "accelerator" | "kernel" | "initramfs" | "runtime" | "runtimeDisk">;
+type BootParts = Pick<Hardware, "accelerator" | "kernel" | "initramfs" | "runtime" | "runtimeDisk" | "nic">;
 
 /** Sandboxes with a kernel of their own, on QEMU's microvm machine. */
 export class VmDriver implements Driver {
@@ -153,6 +153,7 @@ export class VmDriver implements Driver {
   }
 
   readonly pausing: Pausing = {
+    freeze: (key) => this.#vms.get(key).freeze(),
     pause: (key, signal) => this.#vms.get(key).pause(signal),
     resume: async (key, { kernelVersion }, signal) => {
       const vm = this.#vms.get(key);
@@ -220,7 +221,8 @@ export class VmDriver implements Driver {
     const { assets, runtimes } = this.options;
     const [{ accelerator }, runtime] = [await this.#probeHost(), await runtimes.current()];
     const initramfs = await ensureInitramfs(assets, kernel, runtime, signal);
-    return { accelerator, kernel, initramfs, runtime, runtimeDisk: await ensureRuntimeDisk(assets, runtime, signal) };
+    const runtimeDisk = await ensureRuntimeDisk(assets, runtime, signal);
+    return { accelerator, kernel, initramfs, runtime, runtimeDisk, nic: true };
   }
 
   async #probeHost(): Promise<Host> {

@@ -17,6 +17,8 @@ export interface Hardware {
   /** The overlays that snapshots have laid on it, from the bottom up. The machine's own goes on top. */
   overlays: string[];
   volumes: { bytes: number; readOnly: boolean }[];
+  /** Whether it has a network device, which the VMs of the first release lack. */
+  nic?: boolean;
 }
 
 export interface Kernel {

@@ -25,6 +25,7 @@ const KVM = "/dev/kvm";
 const KVM_CREATE_VM = 0xae01;
 const TRANSFER_MS = 30 * 60_000;
 const STATE_SOCKET = "state.sock";
+const IDLE_TALK = /^\s*$|hub 0 is not connected/;
 const [CONSOLE_FD, STATE_FD] = [3, 4];
 
 export function bestAccelerator(): Accelerator {
@@ -60,6 +61,7 @@ export interface Launch extends Attachments {
 /** One QEMU process, which we may have started or only found. It begins with its CPUs stopped. */
 export class Qemu {
   #qmp: Promise<Qmp> | undefined;
+  #isUnplugged: boolean;
   readonly #stderr: () => string;
   readonly #console: () => string;
 
@@ -67,6 +69,7 @@ export class Qemu {
     private readonly directory: string,
     readonly child?: ChildProcess,
   ) {
+    this.#isUnplugged = child !== undefined;
     this.#stderr = tailOf(child?.stderr ?? null);
     this.#console = tailOf((child?.stdio[CONSOLE_FD] as Readable | undefined) ?? null);
   }
@@ -102,7 +105,7 @@ export class Qemu {
 
   /** The end of what QEMU and the guest's console have said. */
   lastWords(): string {
-    const lines = `${this.#console()}\n${this.#stderr()}`.split(/[\r\n]+/).filter((line) => line.trim() !== "");
+    const lines = `${this.#console()}\n${this.#stderr()}`.split(/[\r\n]+/).filter((line) => !IDLE_TALK.test(line));
     const panic = lines.findIndex((line) => line.includes("Kernel panic"));
     return (panic < 0 ? lines : lines.slice(0, panic + 1)).slice(-3).join("; ");
   }
@@ -133,6 +136,19 @@ export class Qemu {
   /** Also completes and flushes its writes to disk. */
   async stop(): Promise<void> {
     await (await this.#control()).call("stop");
+  }
+
+  async takeTap(fd: number): Promise<void> {
+    const qmp = await this.#control();
+    // They are there only if an earlier agent or router has been here.
+    const stale = this.#isUnplugged ? [] : ["outer", "tap"];
+    this.#isUnplugged = false;
+    for (const id of stale) await qmp.call("netdev_del", { id }).catch(() => {});
+    await Promise.all([
+      qmp.call("getfd", { fdname: "tap" }, fd),
+      qmp.call("netdev_add", { type: "tap", id: "tap", fd: "tap" }),
+      qmp.call("netdev_add", { type: "hubport", id: "outer", hubid: 0, netdev: "tap" }),
+    ]);
   }
 
   /** Takes in a VM's state: its devices from a file, or all of it from the stream that it was launched with. */

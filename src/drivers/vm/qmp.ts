@@ -1,4 +1,5 @@
 import type { Socket } from "node:net";
+import { sendWithDescriptor } from "../../linux/sockets.js";
 import { type Deferred, deferred, within } from "../../wire/deadline.js";
 import { HostlerError } from "../../wire/errors.js";
 import { MiB } from "../../wire/limits.js";
@@ -45,11 +46,14 @@ export class Qmp {
     this.call("qmp_capabilities").catch(() => {});
   }
 
-  async call<T = unknown>(execute: string, args?: object): Promise<T> {
+  /** `fd` goes along, for a command that takes a descriptor. */
+  async call<T = unknown>(execute: string, args?: object, fd?: number): Promise<T> {
     if (this.#closedBy) throw this.#closedBy;
     const [id, reply] = [++this.#lastId, deferred<unknown>()];
+    const line = `${JSON.stringify({ execute, arguments: args, id })}\n`;
+    if (fd === undefined) this.socket.write(line);
+    else sendWithDescriptor(this.socket, line, fd);
     this.#awaited.set(id, reply);
-    this.socket.write(`${JSON.stringify({ execute, arguments: args, id })}\n`);
     const deadline = { ms: REPLY_MS, waitingFor: `QEMU to ${execute}` };
     return within(deadline, reply.promise).finally(() => this.#awaited.delete(id)) as Promise<T>;
   }

@@ -2,7 +2,7 @@ import { copyFileSync, mkdirSync, readdirSync, rmSync, statSync } from "node:fs"
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
-import type { Limits, Machine, Plan, Usage } from "../../core/driver.js";
+import type { Limits, Machine, Nic, Plan, Usage } from "../../core/driver.js";
 import { Cgroup } from "../../linux/cgroup.js";
 import type { CgroupPaths } from "../../linux/cgroup-layout.js";
 import { type RecordFile, syncPath } from "../../linux/durable.js";
@@ -61,6 +61,11 @@ export class Vm implements Machine {
 
   get warnings(): string[] {
     return this.record.hardware.accelerator === "kvm" ? [] : [EMULATED];
+  }
+
+  get nic(): Nic | undefined {
+    const { hardware, init } = this.record;
+    return hardware.nic && init ? { process: init, takeTap: (fd) => this.#qemu.takeTap(fd) } : undefined;
   }
 
   get isAlive(): boolean {
@@ -143,6 +148,10 @@ export class Vm implements Machine {
   saveMemoryTo(target: string, signal: AbortSignal): Promise<void> {
     const [{ assets, withCgroup }, { hardware }] = [this.tools, this.record];
     return withCgroup(hardware, (cgroup) => saveMemory(this.#qemu, hardware, { assets, cgroup }, target, signal));
+  }
+
+  freeze(): Promise<void> {
+    return this.#qemu.stop();
   }
 
   async pause(signal: AbortSignal): Promise<void> {

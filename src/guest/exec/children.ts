@@ -4,8 +4,10 @@ import type { ListedProcess, Payload } from "../../wire/messages.js";
 import type { Defaults } from "../defaults.js";
 import type { Stream } from "../stream.js";
 import { Child } from "./child.js";
+import type { Failure } from "./failure.js";
 import { type ExecRequest, launch } from "./launch.js";
 import type { Pressure } from "./pressure.js";
+import type { Stdio } from "./stdio.js";
 
 /** How long the kernel gets to free the process slots of a session that we killed. */
 const RELIEF_MS = 200;
@@ -16,6 +18,8 @@ export class Children {
   readonly #known = new Set<Child>();
   readonly #awaitingExit = new Map<number, (status: ExitStatus) => void>();
   #relieving = false;
+  /** When a command last ended, by the wall clock and by one that is never set. */
+  lastExit: { at: number; clock: number } | undefined;
 
   constructor(
     private readonly defaults: Defaults,
@@ -44,6 +48,17 @@ export class Children {
     const message = `the sandbox has no process with ${tag ? `tag "${tag}"` : `pid ${pid}`}`;
     if (child) child.attach(stream, { output, offset, owner: false });
     else stream.send("core.exec.failed", { kind: "not_found", message, stage: "attach" });
+  }
+
+  /** For the guest agent's own commands. The caller must take over `stdio`. */
+  runUnlisted(
+    [cmd = "", ...args]: string[],
+    env: string[],
+  ): { pid: number; stdio: Stdio; exited: Promise<ExitStatus> } | Failure {
+    const request = { cmd, args, env, tty: false, rows: 0, cols: 0, rlimits: [], stdin: false, output: true };
+    const launched = launch(request, this.defaults);
+    if ("kind" in launched) return launched;
+    return { ...launched, exited: new Promise((resolve) => this.#awaitingExit.set(launched.pid, resolve)) };
   }
 
   list(): ListedProcess[] {
@@ -88,6 +103,7 @@ export class Children {
   }
 
   #retire(child: Child, collected: boolean): void {
+    this.lastExit = { at: Date.now(), clock: performance.now() };
     if (collected || !child.tag) this.#known.delete(child);
     const finished = [...this.#known].filter(({ running }) => !running);
     for (const old of finished.slice(0, -limits.finishedProcesses)) this.#known.delete(old);

@@ -1,9 +1,11 @@
 import type { Sample } from "../../../core/metrics.js";
 import { create } from "../../../core/operations/create.js";
 import { destroy } from "../../../core/operations/destroy.js";
-import { pause, resume, takeAutomaticPauses } from "../../../core/operations/pause.js";
+import { pause, takeAutomaticPauses } from "../../../core/operations/pause.js";
 import { deleteTemplate, snapshot } from "../../../core/operations/snapshot.js";
 import { withGuest } from "../../../core/operations/use.js";
+import { resume } from "../../../core/operations/wake.js";
+import { isResting } from "../../../core/sleep-policy.js";
 import type { Workload } from "../../../core/workload.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type { Door } from "../door.js";
@@ -107,10 +109,20 @@ function ownTemplate(request: Omit<TemplateRequest, "sandboxId">): string {
   );
 }
 
-function summary({ record }: Workload): { sandboxId: string; status: string; metadata: Record<string, string> } {
-  const { id, status, detail, warnings, spec } = record;
-  const notes = { ...(detail && { detail }), ...(warnings.length > 0 && { warnings: warnings.join("\n") }) };
-  return { sandboxId: id, status, metadata: { ...record.metadata, driver: spec.driver, ...notes } };
+/** This contract knows no sleep. A sandbox at rest is paused as far as it can tell, and `metadata.sleep` says more. */
+function summary({
+  record,
+  link,
+  warnings,
+}: Workload): Record<"sandboxId" | "status" | "hostIp", string> & { metadata: Record<string, string> } {
+  const { id, status, detail, spec } = record;
+  const notes = {
+    ...(detail && { detail }),
+    ...(warnings.length > 0 && { warnings: warnings.join("\n") }),
+    ...(isResting(status) && { sleep: status }),
+  };
+  const metadata = { ...record.metadata, driver: spec.driver, ...notes };
+  return { sandboxId: id, status: isResting(status) ? "paused" : status, hostIp: link?.hostIp ?? "", metadata };
 }
 
 function unixSeconds(ms: number): bigint {

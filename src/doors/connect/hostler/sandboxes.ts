@@ -3,28 +3,37 @@ import type { ServiceImpl } from "@connectrpc/connect";
 import type { Sample } from "../../../core/metrics.js";
 import { create } from "../../../core/operations/create.js";
 import { destroy } from "../../../core/operations/destroy.js";
-import { pause, resume } from "../../../core/operations/pause.js";
+import { pause } from "../../../core/operations/pause.js";
 import { deleteTemplate, fork, rollback, snapshot } from "../../../core/operations/snapshot.js";
+import { createPreview, revokePreview, update } from "../../../core/operations/update.js";
+import { resume } from "../../../core/operations/wake.js";
+import type { Secrets } from "../../../core/secrets.js";
+import type { SandboxRequest } from "../../../core/spec.js";
 import type { Template } from "../../../core/template.js";
 import type { Workload } from "../../../core/workload.js";
 import type {
+  CreateRequest,
   SampleSchema,
   SandboxSchema,
   SandboxService,
+  Secret,
   TemplateSchema,
 } from "../../../wire/gen/hostler/v1/sandbox_pb.js";
 import type { Door } from "../door.js";
 import { reporting } from "../streams.js";
 
-export function sandboxHandlers({ core, caller }: Door): ServiceImpl<typeof SandboxService> {
+export function sandboxHandlers({ core, caller, agent }: Door): ServiceImpl<typeof SandboxService> {
   const { registry } = core;
   return {
-    create: async (request, { signal }) => describe(await create(core, caller, request, { signal })),
+    create: async (request, { signal }) => describe(await create(core, caller, requestOf(request), { signal })),
     createWithProgress: (request, { signal }) =>
       reporting(signal, async (report) => {
         const progress = (value: string): void => void report({ event: { case: "step", value } });
         return {
-          event: { case: "sandbox", value: describe(await create(core, caller, request, { signal, progress })) },
+          event: {
+            case: "sandbox",
+            value: describe(await create(core, caller, requestOf(request), { signal, progress })),
+          },
         };
       }),
     get: ({ sandbox }) => describe(registry.get(registry.idOf(sandbox))),
@@ -40,6 +49,18 @@ export function sandboxHandlers({ core, caller }: Door): ServiceImpl<typeof Sand
     fork: async ({ sandbox, count }, { signal }) => ({
       sandboxes: (await fork(core, caller, registry.idOf(sandbox), count, signal)).map(describe),
     }),
+    update: async ({ sandbox, sleep, secrets, removeSecrets }) =>
+      describe(
+        await update(core, caller, registry.idOf(sandbox), { sleep, secrets: secretsOf(secrets), removeSecrets }),
+      ),
+    createPreview: async (request) => {
+      const id = registry.idOf(request.sandbox);
+      return { url: await agent.previewUrl(id, await createPreview(core, caller, id, request.port, request.public)) };
+    },
+    revokePreview: async ({ sandbox, port }) => {
+      await revokePreview(core, caller, registry.idOf(sandbox), port);
+      return {};
+    },
     getMetrics: ({ sandbox, range }) => ({
       samples: registry.get(registry.idOf(sandbox)).metrics.range(range, Date.now()).map(describeSample),
     }),
@@ -48,11 +69,27 @@ export function sandboxHandlers({ core, caller }: Door): ServiceImpl<typeof Sand
   };
 }
 
-function describe({ record, activity, metrics }: Workload): MessageInitShape<typeof SandboxSchema> {
-  const { id, status, detail, metadata, warnings, spec, origin } = record;
-  const { name, driver, template, limits, labels, idleTimeoutSec, mounts } = spec;
+function requestOf(request: CreateRequest): SandboxRequest {
+  return { ...request, secrets: secretsOf(request.secrets) };
+}
+
+function secretsOf(secrets: Record<string, Secret>): Secrets {
+  return Object.fromEntries(
+    Object.entries(secrets).map(([name, { source }]) => [
+      name,
+      source.case === "file" ? { file: source.value } : { value: source.value ?? "" },
+    ]),
+  );
+}
+
+function describe({ record, activity, metrics, link, warnings }: Workload): MessageInitShape<typeof SandboxSchema> {
+  const { id, status, detail, metadata, spec, origin } = record;
+  const { name, driver, template, limits, labels, idleTimeoutSec, mounts, network, ports, sleep, tenant, pool } = spec;
   return {
     ...{ id, name, status, detail, driver, template, limits, labels, metadata, warnings, idleTimeoutSec, mounts },
+    ...{ network, ports, sleep, tenant, pool },
+    hostIp: link?.hostIp,
+    secrets: Object.keys(spec.secrets),
     image: origin.image.name,
     entrypoint: origin.image.config.entrypoint,
     cmd: origin.image.config.cmd,

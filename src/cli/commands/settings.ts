@@ -1,0 +1,42 @@
+import type { Command } from "commander";
+import { HostlerError } from "../../wire/errors.js";
+import type { Context } from "../context.js";
+import { type SleepFlags, secretsOf, sleepPolicy, withSecretFlag, withSleepFlags } from "../flags.js";
+import { print } from "../output.js";
+import { each, positiveInteger } from "../values.js";
+
+type SetFlags = SleepFlags & { secret?: string[]; secretRm?: string[]; unpin?: boolean };
+
+export function addSettingsCommands(program: Command, context: Context): void {
+  const { signal } = context;
+
+  withSecretFlag(withSleepFlags(program.command("set")))
+    .description("change a sandbox's sleep policy or secrets, without waking it")
+    .argument("<SANDBOX>")
+    .option("--unpin", "let it sleep again")
+    .option("--secret-rm <NAME>", "remove a secret", each(String))
+    .action(async (reference: string, flags: SetFlags) => {
+      if (Object.keys(flags).length === 0)
+        throw new HostlerError("invalid_request", 'nothing to set; see "hostler set --help"');
+      if (flags.pin && flags.unpin) throw new HostlerError("invalid_request", "give --pin or --unpin, not both");
+      const sleep = { ...sleepPolicy(flags), ...(flags.unpin && { pinned: false }) };
+      const secrets = {
+        ...Object.fromEntries((flags.secretRm ?? []).map((name) => [name, null])),
+        ...secretsOf(flags.secret),
+      };
+      print((await (await context.sandbox(reference)).update({ ...sleep, secrets, signal })).id);
+    });
+
+  program
+    .command("preview")
+    .description("print a URL that reaches an HTTP server in a sandbox; only those who have the URL can use it")
+    .argument("<SANDBOX>")
+    .argument("<PORT>", "the server's port inside", positiveInteger)
+    .option("--public", "leave the secret out of the URL")
+    .option("--revoke", "make the URL stop working")
+    .action(async (reference: string, port: number, flags: { public?: boolean; revoke?: boolean }) => {
+      const sandbox = await context.sandbox(reference);
+      if (flags.revoke) await sandbox.revokePreview(port, { signal });
+      else print(await sandbox.previewUrl(port, { public: flags.public, signal }));
+    });
+}

@@ -1,0 +1,47 @@
+// mvm's requests, to a guest and from one.
+import { HostlerError } from "../../wire/errors.js";
+import type { GuestRequest, GuestResponse } from "../../wire/lifecycle.js";
+import type { Caller } from "../gate.js";
+import type { Core } from "../parts.js";
+import { isResting } from "../sleep-policy.js";
+import type { Workload } from "../workload.js";
+import { thaw } from "./surroundings.js";
+import { settledTether, withGuest } from "./use.js";
+import { wakeOnDemand } from "./wake.js";
+
+/** A question neither wakes a workload nor keeps it awake, so that monitoring does not. Anything else does both. */
+export async function askLifecycle(
+  core: Core,
+  caller: Caller,
+  workload: Workload,
+  request: GuestRequest,
+  signal: AbortSignal,
+): Promise<GuestResponse> {
+  if (typeof request === "string" && request !== "Wake") {
+    const { guest } = await settledTether(core, workload.id, signal, false);
+    return (await guest.lifecycle.ask(request, false, signal)).response;
+  }
+  // Waking it has run its restore commands, which must not run twice.
+  const resting = request === "Wake" && isResting(workload.record.status);
+  if (resting) await wakeOnDemand(core, caller, workload, "a Wake request");
+  return withGuest(core, workload.id, signal, async (guest) => {
+    if (resting) return { WakeAck: { success: guest.lifecycle.wokeWell } };
+    if (request === "Wake" && workload.tether) thaw(core, workload, guest, workload.tether.machine);
+    return (await guest.lifecycle.ask(request, false, signal)).response;
+  });
+}
+
+/** One of another tenant's looks exactly like one that does not exist. */
+export function findPeer(
+  core: Core,
+  asker: Workload,
+  wanted: { tenant: string; pool: string; reference: string },
+): Workload {
+  const { tenant } = asker.record.spec;
+  if (!tenant)
+    throw new HostlerError("forbidden", "this workload has no tenant, so it has no peers; create it with one");
+  const peer = core.registry.find(core.registry.idOf(wanted.reference));
+  const { spec } = peer?.record ?? {};
+  if (peer && wanted.tenant === tenant && spec?.tenant === tenant && spec.pool === wanted.pool) return peer;
+  throw new HostlerError("sandbox_not_found", "instance not found");
+}

@@ -1,0 +1,71 @@
+// Changes to a workload's settings. None of them wakes it, except a pin.
+import { randomBytes } from "node:crypto";
+import { requirePort, requirePortCount } from "../../wire/network.js";
+import type { Caller } from "../gate.js";
+import type { Core } from "../parts.js";
+import { checkSecrets, namesHostFile, type Secrets } from "../secrets.js";
+import { changePolicy, isResting, maySleep, type SleepPolicy } from "../sleep-policy.js";
+import { needsLifecycle } from "../spec.js";
+import type { Preview, Workload } from "../workload.js";
+import { refresh } from "./surroundings.js";
+import { wake } from "./wake.js";
+
+export interface Update {
+  sleep?: Partial<SleepPolicy> | undefined;
+  secrets?: Secrets;
+  removeSecrets?: string[];
+}
+
+export function update(core: Core, caller: Caller, id: string, wanted: Update): Promise<Workload> {
+  if (namesHostFile(wanted.secrets)) core.gate.requireOwner(caller, "a secret from a file of the host");
+  return core.changes.apply({ caller, operation: "update", subject: id }, async (context) => {
+    const workload = core.registry.get(id);
+    const before = workload.record.spec;
+    const kept = Object.entries(before.secrets).filter(([name]) => !wanted.removeSecrets?.includes(name));
+    const secrets = { ...Object.fromEntries(kept), ...wanted.secrets };
+    if (Object.keys(wanted.secrets ?? {}).length > 0) checkSecrets(secrets);
+    const spec = { ...before, secrets, sleep: changePolicy(before.sleep, wanted.sleep) };
+    const guest = workload.tether?.guest;
+    if (needsLifecycle(spec)) guest?.lifecycle.requireSupport();
+    core.registry.update(workload, { spec });
+    core.store.sync();
+    workload.load.touch();
+    if (guest) await refresh(core, workload, guest, context.signal);
+    else if (isResting(workload.record.status) && !maySleep(spec.sleep)) {
+      await wake(core, workload, {}, context.signal);
+      context.announce("sandbox.woke", id, "it may no longer sleep");
+    }
+    return workload;
+  });
+}
+
+/** The same again for as long as it stays public, or stays private. */
+export function createPreview(
+  core: Core,
+  caller: Caller,
+  id: string,
+  port: number,
+  isPublic: boolean,
+): Promise<Preview> {
+  return core.changes.apply({ caller, operation: "update", subject: id }, async () => {
+    const workload = core.registry.get(id);
+    const known = workload.record.previews.find((preview) => preview.port === port)?.token;
+    const preview = { port, token: isPublic ? "" : known || randomBytes(16).toString("hex") };
+    replacePreview(core, workload, port, [preview]);
+    return preview;
+  });
+}
+
+export function revokePreview(core: Core, caller: Caller, id: string, port: number): Promise<void> {
+  return core.changes.apply({ caller, operation: "update", subject: id }, async () =>
+    replacePreview(core, core.registry.get(id), port, []),
+  );
+}
+
+function replacePreview(core: Core, workload: Workload, port: number, added: Preview[]): void {
+  requirePort(port);
+  const previews = [...workload.record.previews.filter((preview) => preview.port !== port), ...added];
+  requirePortCount(previews.length);
+  core.registry.update(workload, { previews });
+  core.store.sync();
+}

@@ -1,0 +1,95 @@
+// Making workloads run again, by hand or on demand.
+import { assignments } from "../../channel/commands.js";
+import { within } from "../../wire/deadline.js";
+import type { Caller } from "../gate.js";
+import { type Core, pausingOf } from "../parts.js";
+import { isResting } from "../sleep-policy.js";
+import { factsOf, guestSettings, type Tether, type Workload } from "../workload.js";
+import { admit } from "./admit.js";
+import { alignLink, restoreIntegrations } from "./surroundings.js";
+import { hold, reconnect } from "./tether.js";
+
+export const PROCESSES_GONE = "it was started again from its disk, so its files are back but its processes are gone";
+
+const RESTORE_POLL_MS = 100;
+
+/** What a resume may change. Anything left out keeps its value. */
+export interface ResumeOptions {
+  idleTimeoutSec?: number;
+  user?: string;
+  env?: Record<string, string>;
+  kernelVersion?: string;
+}
+
+export function resume(core: Core, caller: Caller, id: string, options: ResumeOptions = {}): Promise<Workload> {
+  assignments(options.env ?? {});
+  return core.changes.apply({ caller, operation: "resume", subject: id }, async (context) => {
+    const workload = core.registry.get(id);
+    const wasRunning = workload.tether !== undefined;
+    await wake(core, workload, options, context.signal);
+    if (!wasRunning) context.announce("sandbox.resumed", id, workload.record.detail);
+    return workload;
+  });
+}
+
+/**
+ * Wakes a workload that the policy has put to rest, or is putting there, and leaves any other as it is. However many
+ * ask at once, it is one change. `why` is for the event.
+ */
+export function wakeOnDemand(core: Core, caller: Caller, workload: Workload, why: string): Promise<void> {
+  workload.load.touch();
+  if (!isResting(workload.record.status) && !core.queues.pending(workload.id)) return Promise.resolve();
+  workload.waking ??= core.changes
+    .apply({ caller, operation: "wake", subject: workload.id }, async (context) => {
+      if (core.registry.find(workload.id) !== workload || !isResting(workload.record.status)) return;
+      await wake(core, workload, {}, context.signal);
+      context.announce("sandbox.woke", workload.id, why);
+    })
+    .finally(() => {
+      workload.waking = undefined;
+    });
+  return workload.waking;
+}
+
+export async function wake(core: Core, workload: Workload, options: ResumeOptions, signal: AbortSignal): Promise<void> {
+  const before = workload.record.spec;
+  const spec = {
+    ...before,
+    idleTimeoutSec: Math.max(0, options.idleTimeoutSec ?? before.idleTimeoutSec),
+    user: options.user || before.user,
+    env: { ...before.env, ...options.env },
+  };
+  const { guest } = workload.tether ?? (await runAgain(core, workload, options, signal));
+  if (JSON.stringify(spec) === JSON.stringify(before)) return;
+  await guest.configure(guestSettings(workload.id, spec, false), signal);
+  core.registry.update(workload, { spec });
+  workload.activity.touch();
+}
+
+async function runAgain(core: Core, workload: Workload, options: ResumeOptions, signal: AbortSignal): Promise<Tether> {
+  const { spec, status, machine: key } = workload.record;
+  if (status !== "warm") admit(core, spec.limits, workload);
+  const { machine, processesKept } = await pausingOf(core, workload).resume(key, options, signal);
+  const tether = { machine, guest: await reconnect(core, workload, machine, signal) };
+  hold(core, workload, tether);
+  const detail = processesKept ? "" : PROCESSES_GONE;
+  core.registry.update(workload, { status: "running", detail, unreportedPause: false, ...factsOf(tether) });
+  const restored = restoreIntegrations(core, workload.id, tether.guest, signal);
+  if (isResting(status)) await untilRestoredOrCalling(core, workload, restored);
+  await Promise.all([restored, alignLink(core, workload)]);
+  return tether;
+}
+
+/**
+ * Held packets stay held while restore commands run, since one of those may be starting the server. But a command
+ * that has begun to use the network would then wait for ever for its reply.
+ */
+async function untilRestoredOrCalling(core: Core, { link, load }: Workload, restored: Promise<void>): Promise<void> {
+  const sent = async (): Promise<number> => (link && (await core.networks.traffic()).get(link.slot)?.bytes) ?? 0;
+  const hasEnded = (): Promise<boolean> =>
+    within({ ms: RESTORE_POLL_MS, waitingFor: "" }, restored).then(
+      () => true,
+      () => false,
+    );
+  while (!(await hasEnded())) if ((await sent().catch(() => undefined)) !== load.bytes) return;
+}

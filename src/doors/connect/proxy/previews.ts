@@ -1,0 +1,74 @@
+import { once } from "node:events";
+import { createServer, type Server } from "node:http";
+import type { AddressInfo } from "node:net";
+import type { Core } from "../../../core/parts.js";
+import type { Preview } from "../../../core/workload.js";
+import { RecordFile } from "../../../linux/durable.js";
+import { HostlerError, messageOf } from "../../../wire/errors.js";
+import { LOOPBACK } from "../../../wire/network.js";
+import { forwardRequest, forwardUpgrade } from "./forward.js";
+import { previewPath, previewRouter } from "./routers.js";
+import { takeUpgrades } from "./upgrades.js";
+
+const MOST_CONNECTIONS = 2048;
+
+export interface PreviewSettings {
+  /** Without it, a free port on loopback. */
+  listen?: { host: string; port: number } | undefined;
+  /** Where people reach the listener, if that is not its own address. */
+  origin?: string | undefined;
+  /** Keeps the free port, so that URLs outlast the agent. */
+  memoPath: string;
+}
+
+/** The listener for preview URLs. It is apart from the API's, which lets nobody in without a token, and opens on first use. */
+export class Previews {
+  readonly #server: Server;
+  #origin: Promise<string> | undefined;
+
+  constructor(
+    core: Core,
+    private readonly settings: PreviewSettings,
+  ) {
+    const route = previewRouter(core);
+    this.#server = createServer(
+      { requestTimeout: 0, headersTimeout: 60_000 },
+      (...both) => void forwardRequest(core, route, ...both),
+    );
+    this.#server.maxConnections = MOST_CONNECTIONS;
+    this.#server.on("error", (err) => core.log.debug({ err }, "the preview listener failed"));
+    takeUpgrades(this.#server, (request, socket) => {
+      void forwardUpgrade(core, route, request, socket);
+      return true;
+    });
+  }
+
+  async urlOf(id: string, preview: Preview): Promise<string> {
+    return (await this.open()) + previewPath(id, preview);
+  }
+
+  open(): Promise<string> {
+    this.#origin ??= this.#listen().catch((cause: unknown) => {
+      this.#origin = undefined;
+      const message = `cannot listen for previews (${messageOf(cause)}); check [network] preview_listen`;
+      throw new HostlerError("invalid_request", message, { cause });
+    });
+    return this.#origin;
+  }
+
+  close(): void {
+    this.#server.close().closeAllConnections();
+  }
+
+  async #listen(): Promise<string> {
+    const { listen, origin, memoPath } = this.settings;
+    const memo = new RecordFile<{ port: number }>(memoPath, 1);
+    const host = listen?.host ?? LOOPBACK;
+    const take = (port: number): Promise<unknown> => once(this.#server.listen(port, host), "listening");
+    await (listen?.port ? take(listen.port) : take(memo.read()?.port ?? 0).catch(() => take(0)));
+    const { port } = this.#server.address() as AddressInfo;
+    memo.write({ port });
+    const reachable = ["0.0.0.0", "::"].includes(host) ? LOOPBACK : host;
+    return origin ?? `http://${reachable.includes(":") ? `[${reachable}]` : reachable}:${port}`;
+  }
+}

@@ -1,0 +1,51 @@
+import { timingSafeEqual } from "node:crypto";
+import type { IncomingMessage } from "node:http";
+import type { Core } from "../../../core/parts.js";
+import type { Preview } from "../../../core/workload.js";
+import { HostlerError } from "../../../wire/errors.js";
+import { requirePort } from "../../../wire/network.js";
+import type { Router } from "./forward.js";
+import type { Target } from "./headers.js";
+
+export function isProxied({ url }: Pick<IncomingMessage, "url">): boolean {
+  return url?.startsWith("/proxy/") ?? false;
+}
+
+function rooted(rest: string): string {
+  return rest.startsWith("/") ? rest : `/${rest}`;
+}
+
+/** Wrenn's `/proxy/SANDBOX/PORT/...`, for a caller that the listener has let in. */
+export function proxyRouter({ registry }: Core): Router {
+  return ({ url = "" }) => {
+    const [, prefix = "", reference = "", port, rest = ""] = /^(\/proxy\/([^/?]+)\/(\d+))([/?].*)?$/.exec(url) ?? [];
+    if (!port) throw new HostlerError("invalid_request", "the path must be /proxy/SANDBOX/PORT/...");
+    return { id: registry.idOf(reference), port: requirePort(Number(port)), prefix, path: rooted(rest) };
+  };
+}
+
+export function previewPath(id: string, { port, token }: Preview): string {
+  return `/preview/${id}/${port}/${token ? `${token}/` : ""}`;
+}
+
+/** For anybody. The token is in the path, where a page's relative links keep it and where no cookie is needed. */
+export function previewRouter({ registry }: Core): Router {
+  const find = (url: string): (Target & { bare: boolean }) | undefined => {
+    const [, id = "", port] = /^\/preview\/([^/?]+)\/(\d+)/.exec(url) ?? [];
+    const preview = registry.find(id)?.record.previews.find((each) => `${each.port}` === port);
+    if (!preview) return undefined;
+    const prefix = previewPath(id, preview).slice(0, -1);
+    const [given, rest] = [Buffer.from(url.slice(0, prefix.length)), url.slice(prefix.length)];
+    const matches =
+      given.length === prefix.length && timingSafeEqual(given, Buffer.from(prefix)) && /^([/?]|$)/.test(rest);
+    return matches ? { id, port: preview.port, prefix, path: rooted(rest), bare: !rest.startsWith("/") } : undefined;
+  };
+  return ({ url = "", headers: { referer = "" } }) => {
+    const target = find(url);
+    if (target) return target.bare ? { redirect: target.prefix + target.path } : target;
+    // A page that asks for /app.js means its own.
+    const page = url.startsWith("/preview/") || !URL.canParse(referer) ? undefined : find(new URL(referer).pathname);
+    if (page) return { redirect: page.prefix + rooted(url) };
+    throw new HostlerError("forbidden", "this is no preview, or it is private or revoked; ask its owner for the URL");
+  };
+}

@@ -1,0 +1,98 @@
+// What the agent and the router say to each other: a line of JSON for each call, answer and notice.
+import type { Socket } from "node:net";
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+import type { LinkRules, Traffic } from "../core/network.js";
+import { RecordFile } from "../linux/durable.js";
+import type { ProcessIdentity } from "../linux/processes.js";
+import type { ErrorCode } from "../wire/errors.js";
+import type { Cidr } from "../wire/ipv4.js";
+import type { Port } from "../wire/network.js";
+
+/** An agent replaces a router that has another number. Raise it with any change to these messages or to the rules. */
+export const ROUTER_VERSION = 1;
+/** The descriptor of its network namespace, which a router is started with and keeps. */
+export const NAMESPACE_FD = 3;
+
+export interface RouterSettings {
+  directory: string;
+  /** Whether it may change the host's network. Either way it is root in its own. */
+  privileged: boolean;
+  /** The owner's choice. */
+  subnet?: Cidr | undefined;
+  /** That of an earlier router in the same namespace, whose cables have their addresses. */
+  kept?: Cidr | undefined;
+}
+
+export interface LinkSpec extends LinkRules {
+  slot: number;
+  /** Absent until this agent has plugged a machine in. The device is then left as it is. */
+  nic?: { device: "veth" | "tap"; process: ProcessIdentity } | undefined;
+}
+
+export interface LinkState {
+  ports: Port[];
+  /** Of ports that could not be published. */
+  failures: Failure[];
+}
+
+export interface Failure {
+  code: ErrorCode;
+  message: string;
+}
+
+export interface RouterCalls {
+  /** These links and no others. */
+  sync(links: LinkSpec[]): LinkState[];
+  put(link: LinkSpec): LinkState;
+  /** The same, and plugs its machine in. `tap` is the router's descriptor, unless that machine has one already. */
+  plug(link: LinkSpec): { tap?: number | undefined };
+  remove(slot: number): null;
+  traffic(nothing: null): [slot: number, Traffic][];
+}
+
+export interface RouterStatus {
+  subnet: Cidr;
+  /** Whether the host has a route to the subnet. */
+  reachable: boolean;
+  uplink: string;
+  problem?: string | undefined;
+}
+
+export type Call = { [M in keyof RouterCalls]: { id: number; method: M; argument: Parameters<RouterCalls[M]>[0] } };
+
+export type Notice =
+  | { is: "answer"; id: number; result?: unknown; failure?: Failure }
+  /** The first on each connection. */
+  | { is: "status"; status: RouterStatus }
+  | { is: "knock"; slot: number }
+  | { is: "refusal"; slot: number; target: string };
+
+/** What a router leaves for the next agent, and for its own successor. */
+export interface RouterRecord {
+  version: number;
+  process: ProcessIdentity | undefined;
+  subnet?: Cidr | undefined;
+  /** The host's interfaces at the time, if it was we who turned forwarding on. */
+  beforeForwarding?: string[] | undefined;
+}
+
+export function routerRecord(directory: string): RecordFile<RouterRecord> {
+  return new RecordFile(join(directory, "router.json"), 1);
+}
+
+export function routerSocket(directory: string): string {
+  return join(directory, "router.sock");
+}
+
+export function sendLine(socket: Socket, message: object): void {
+  socket.write(`${JSON.stringify(message)}\n`);
+}
+
+/** Both ends are ours, and are trusted. */
+export function readLines<T>(socket: Socket, heard: (message: T) => void): void {
+  const lines = createInterface({ input: socket }).on("error", () => socket.destroy());
+  // The last line of a peer that was killed may be cut short.
+  socket.prependListener("end", () => lines.removeAllListeners("line"));
+  lines.on("line", (line) => heard(JSON.parse(line)));
+}

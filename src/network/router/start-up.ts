@@ -1,0 +1,61 @@
+import type { ChildProcess } from "node:child_process";
+import { Interfaces, setNetworkOption } from "../../linux/interfaces.js";
+import { enterNetwork } from "../../linux/network-namespace.js";
+import { bootId, identify } from "../../linux/processes.js";
+import { unless } from "../../wire/errors.js";
+import { single } from "../../wire/ipv4.js";
+import { AddressPlan, chooseSubnet } from "../address-plan.js";
+import { NAMESPACE_FD, ROUTER_VERSION, type RouterSettings, routerRecord } from "../protocol.js";
+import type { Host } from "./host.js";
+import { startSlirp } from "./slirp-uplink.js";
+import { hostSideName, isForwarding, VethUplink } from "./veth-uplink.js";
+
+const OPTIONS = {
+  // Off until the agent has said what the rules are.
+  "ipv4/ip_forward": 0,
+  "ipv6/conf/all/disable_ipv6": 1,
+  "ipv6/conf/default/disable_ipv6": 1,
+  // A workload can send only from its own address.
+  "ipv4/conf/all/rp_filter": 1,
+  "ipv4/conf/default/rp_filter": 1,
+  "ipv4/conf/all/send_redirects": 0,
+  "ipv4/conf/default/send_redirects": 0,
+  // Every refusal is answered at once.
+  "ipv4/icmp_ratemask": 0,
+};
+
+export interface HostSide {
+  plan: AddressPlan;
+  way: { veth: VethUplink } | { slirp: ChildProcess };
+}
+
+/** Does all that needs the host's network, and sees that it is undone when we exit. */
+export function prepareHost({ directory, subnet, kept, privileged }: RouterSettings, host: Host): HostSide {
+  const [file, name] = [routerRecord(directory), hostSideName(directory)];
+  const last = file.read();
+  if (privileged) host.interfaces.remove(name);
+  const inherited = last?.process?.boot === bootId() ? last.beforeForwarding : undefined;
+  const beforeForwarding = privileged && !isForwarding() ? host.interfaces.names() : inherited;
+
+  const plan = new AddressPlan(kept ?? chooseSubnet(host.interfaces.routed(), subnet, last?.subnet));
+  file.write({ version: ROUTER_VERSION, process: identify(process.pid), subnet: plan.subnet, beforeForwarding });
+  if (!privileged) return { plan, way: { slirp: startSlirp(directory, plan) } };
+
+  process.once("exit", () => {
+    host.interfaces.remove(name);
+    // An interface that has appeared since may be that of something else which needs forwarding.
+    if (!beforeForwarding || host.interfaces.names().some((each) => !beforeForwarding.includes(each))) return;
+    host.visit(() => setNetworkOption("ipv4/ip_forward", 0));
+    unless(["ENOENT"], () => file.write({ version: ROUTER_VERSION, process: undefined, subnet: plan.subnet }));
+  });
+  return { plan, way: { veth: new VethUplink(name, plan, host, beforeForwarding ?? []) } };
+}
+
+export function enterRouter(plan: AddressPlan): Interfaces {
+  enterNetwork(NAMESPACE_FD);
+  for (const [name, value] of Object.entries(OPTIONS)) setNetworkOption(name, value);
+  const interfaces = new Interfaces();
+  interfaces.addAddress(interfaces.bringUp("lo"), single(plan.gateway));
+  interfaces.setRoute(plan.subnet);
+  return interfaces;
+}

@@ -1,0 +1,127 @@
+// The privileged way out: a cable to the host, which translates addresses in its kernel.
+import { createHash } from "node:crypto";
+import { closeSync, readFileSync } from "node:fs";
+import { type Interfaces, setNetworkOption } from "../../linux/interfaces.js";
+import { Flows } from "../../linux/netfilter.js";
+import { elements, Nftables } from "../../linux/nftables.js";
+import { contains, formatAddress, formatCidr, parseAddress, single } from "../../wire/ipv4.js";
+import { EVERY_ADDRESS, type Port } from "../../wire/network.js";
+import type { AddressPlan } from "../address-plan.js";
+import { NAMESPACE_FD } from "../protocol.js";
+import type { Host, Reservation } from "./host.js";
+import type { Publisher, Withdraw } from "./ports.js";
+import { VETH_UPLINK } from "./rules.js";
+
+const PREFIX = "hostler-";
+
+/** Of our interface on the host, and of our table there. Each home has its own. */
+export function hostSideName(directory: string): string {
+  return PREFIX + createHash("sha256").update(directory).digest("hex").slice(0, 7);
+}
+
+export function isForwarding(): boolean {
+  return readFileSync("/proc/sys/net/ipv4/ip_forward", "latin1").trim() !== "0";
+}
+
+/** With the `owner` flag, the table goes when we do, and nobody's `flush ruleset` takes it before then. */
+function ruleset(name: string, plan: AddressPlan, strangers: string[]): string {
+  const quoted = strangers.filter((each) => /^[\w.@-]+$/.test(each)).map((each) => `"${each}"`);
+  return `table ip ${name} {
+    flags owner;
+    map on_one { type ipv4_addr . inet_proto . inet_service : ipv4_addr . inet_service; }
+    map on_all { type inet_proto . inet_service : ipv4_addr . inet_service; }
+    chain publish {
+      dnat ip to ip daddr . meta l4proto . th dport map @on_one
+      fib daddr type local dnat ip to meta l4proto . th dport map @on_all
+    }
+    chain arriving {
+      type nat hook prerouting priority dstnat - 10;
+      iifname != "${PREFIX}*" ip daddr != 127.0.0.0/8 jump publish
+    }
+    chain local {
+      type nat hook output priority -110;
+      jump publish
+    }
+    chain leaving {
+      type nat hook postrouting priority srcnat - 10;
+      oifname "${name}" fib saddr type local snat to ${formatAddress(plan.vethHost.base)}
+      iifname "${name}" oifname != "${name}" masquerade
+    }
+    chain unroutable {
+      type filter hook prerouting priority filter;
+      iifname "${name}" ct state new meta l4proto tcp fib daddr oif missing reject with tcp reset
+    }
+    chain input {
+      type filter hook input priority filter;
+      iifname "${name}" ct state != { established, related } drop
+    }
+    chain forward {
+      type filter hook forward priority filter;
+      iifname "${name}" ct state invalid drop
+      oifname "${name}" iifname != "${name}" ip daddr ${formatCidr(plan.subnet)} ct status & (dnat | snat) == 0 drop
+      ${quoted.length > 0 ? `iifname { ${quoted.join(", ")} } oifname { ${quoted.join(", ")} } drop` : ""}
+    }
+  }`;
+}
+
+export class VethUplink implements Publisher {
+  readonly #nft = new Nftables();
+  readonly #flows = new Flows();
+
+  /**
+   * Make it in the host's network. `strangers` are interfaces between which the host did not forward until we turned
+   * that on, and between which it still should not.
+   */
+  constructor(
+    private readonly name: string,
+    private readonly plan: AddressPlan,
+    private readonly host: Host,
+    strangers: string[],
+  ) {
+    const { interfaces } = host;
+    this.#nft.run(ruleset(name, plan, strangers));
+    interfaces.addVeth(name, { name: VETH_UPLINK, namespace: NAMESPACE_FD });
+    setNetworkOption(`ipv6/conf/${name}/disable_ipv6`, 1);
+    // For ports that are published on loopback. The input chain keeps workloads from using it.
+    setNetworkOption(`ipv4/conf/${name}/route_localnet`, 1);
+    const link = interfaces.bringUp(name);
+    // First, since it fails if another agent has just taken the same subnet.
+    interfaces.setRoute(plan.subnet, { link, gateway: plan.vethRouter.base }, true);
+    interfaces.addAddress(link, plan.vethHost);
+    setNetworkOption("ipv4/ip_forward", 1);
+    setNetworkOption(`ipv4/conf/${name}/forwarding`, 1);
+  }
+
+  /** Sets up the router's end. Returns the way out. */
+  connect(router: Interfaces): { link: number; gateway: number } {
+    const way = { link: router.bringUp(VETH_UPLINK), gateway: this.plan.vethHost.base };
+    router.addAddress(way.link, this.plan.vethRouter);
+    router.setRoute(single(this.plan.echo), way);
+    return way;
+  }
+
+  async publish({ port, fd }: Reservation, target: number): Promise<Withdraw> {
+    const everywhere = port.address === EVERY_ADDRESS;
+    const map = `ip ${this.name} ${everywhere ? "on_all" : "on_one"}`;
+    const key = [...(everywhere ? [] : [port.address]), port.protocol, port.hostPort].join(" . ");
+    const withdraw = async (): Promise<void> => {
+      closeSync(fd);
+      this.#nft.run(...elements("delete", map, [key]));
+      this.#forgetFlows(port);
+    };
+    try {
+      this.#nft.run(...elements("add", map, [`${key} : ${formatAddress(target)} . ${port.guestPort}`]));
+    } catch (error) {
+      closeSync(fd);
+      throw error;
+    }
+    this.#forgetFlows(port);
+    return withdraw;
+  }
+
+  #forgetFlows({ address, hostPort, protocol }: Port): void {
+    if (protocol !== "udp") return;
+    const own = address === EVERY_ADDRESS ? this.host.interfaces.ownAddresses() : [single(parseAddress(address) ?? 0)];
+    this.#flows.forgetUdp(hostPort, (destination) => own.some((block) => contains(block, single(destination))));
+  }
+}
