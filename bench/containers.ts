@@ -4,7 +4,16 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { MiB } from "../src/wire/limits.js";
 import { atMost, cpuSeconds, privateMiB, type Row, residentMiB, type Trial, timeInTurns, versus } from "./measure.js";
-import { BenchAgent, CLI, DOCKER_IMAGE, dockerCreateAndExec, mustSucceed, type Rig, runProgram } from "./rig.js";
+import {
+  BenchAgent,
+  CLI,
+  DOCKER_IMAGE,
+  dockerCreateAndExec,
+  mustSucceed,
+  ONLINE,
+  type Rig,
+  runProgram,
+} from "./rig.js";
 
 const IDLE_COUNT = 200;
 const IDLE_SECONDS = 30;
@@ -22,9 +31,16 @@ export async function* create(rig: Rig): AsyncGenerator<Row> {
   await using warm = new BenchAgent(rig, "warm", 4);
   await using cold = new BenchAgent(rig, "cold", 0);
   const docker = dockerCreateAndExec(rig);
-  const [fromPool, fromNothing, peer] = await timeInTurns(40, warm.createAndExec(), cold.createAndExec(), docker);
-  yield versus("Create to first exec result, pool warm", fromPool, peer, 30);
-  yield versus("The same, pool off", fromNothing, peer, 2);
+  const [fromPool, fromNothing, connected, peer] = await timeInTurns(
+    40,
+    warm.createAndExec(ONLINE),
+    cold.createAndExec(),
+    cold.createAndExec(ONLINE),
+    docker,
+  );
+  yield versus("Create to first exec result, pool warm, with a network", fromPool, peer, 30);
+  yield { ...versus("The same, pool off", connected, peer, 0), target: "" };
+  yield versus("The same, pool off, no network", fromNothing, peer, 2);
   yield versus(
     "The same, 20 at once, to the last result",
     ...(await timeInTurns(3, atOnce(20, cold.createAndExec()), atOnce(20, docker))),
@@ -48,7 +64,7 @@ export async function* exec(rig: Rig): AsyncGenerator<Row> {
     await runProgram([process.execPath, CLI, "run", "--image", "minimal", "--", "true"], { HOSTLER_HOME: agent.home });
     return () => agent.poolIsFull();
   };
-  const dockerRun = (): Promise<void> =>
+  const dockerRun = (): Promise<string> =>
     runProgram(docker.command("run", "--rm", "--network=none", DOCKER_IMAGE, "true"));
   yield versus(
     "`hostler run -- true`, whole process",

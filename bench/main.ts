@@ -9,11 +9,12 @@ import { GiB } from "../src/wire/limits.js";
 import * as containers from "./containers.js";
 import { Docker } from "./docker.js";
 import { markdown, type Row } from "./measure.js";
+import * as networks from "./networks.js";
 import { BenchAgent, DOCKER_IMAGE, type Rig, type Suite } from "./rig.js";
 import * as vms from "./vms.js";
 
 const DOCUMENT = "docs/performance.md";
-const suites: Record<string, Suite> = { ...containers, ...vms };
+const suites: Record<string, Suite> = { ...containers, ...vms, ...networks };
 
 /** Gives Docker the very files of our `minimal` image. */
 async function shareImage(rig: Rig): Promise<void> {
@@ -60,7 +61,7 @@ if (first === "--isolated") {
   const unknown = process.argv.slice(2).find((name) => !(name in suites));
   if (unknown) throw new Error(`there is no suite "${unknown}"; choose from ${Object.keys(suites).join(", ")}`);
   becomeRoot();
-  await requirePackages(SANDBOX_PACKAGES);
+  await requirePackages({ ...SANDBOX_PACKAGES, iperf3: "iperf3" });
   fetchKernel();
   runIsolated(process.execPath, ...process.execArgv, process.argv[1] ?? "", "--isolated", ...process.argv.slice(2));
 }

@@ -16,6 +16,9 @@ export const DOCKER_IMAGE = "minimal";
 /** The built package, as users get it. */
 const { Hostler }: typeof Sdk = await import(resolve("dist/sdk.js"));
 
+/** Docker's containers have no network here, so a sandbox that is timed against them has one only if its row says so. */
+export const ONLINE = { network: "public" } as const;
+
 export interface Rig {
   folder: string;
   docker: Docker;
@@ -23,8 +26,8 @@ export interface Rig {
 
 export type Suite = (rig: Rig) => AsyncIterable<Row>;
 
-export async function runProgram([program = "", ...args]: string[], env: NodeJS.ProcessEnv = {}): Promise<void> {
-  await promisify(execFile)(program, args, { env: { ...process.env, ...env }, timeout: 600_000 });
+export async function runProgram([program = "", ...args]: string[], env: NodeJS.ProcessEnv = {}): Promise<string> {
+  return (await promisify(execFile)(program, args, { env: { ...process.env, ...env }, timeout: 600_000 })).stdout;
 }
 
 /** An agent with a home of its own. Disposal ends it and its sandboxes. */
@@ -52,7 +55,7 @@ export class BenchAgent implements AsyncDisposable {
     return {
       before: async () => used && this.poolIsFull(),
       work: async () => {
-        const sandbox = await this.hostler.create(options);
+        const sandbox = await this.hostler.create({ network: "none", ...options });
         await mustSucceed(sandbox, ["true"]);
         used = true;
         // The pool's refill is our own cost, and must not fall on the peer's turn.
@@ -73,6 +76,10 @@ export class BenchAgent implements AsyncDisposable {
     return readdirSync(base)
       .filter((key) => !key.startsWith("."))
       .map((key) => JSON.parse(readFileSync(join(base, key, "machine.json"), "utf8")).init.pid);
+  }
+
+  routerPid(): number {
+    return JSON.parse(readFileSync(join(this.home, "network/router.json"), "utf8")).process.pid;
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

@@ -6,9 +6,9 @@ import { placeBusybox } from "../src/images/built-in.js";
 import { locate } from "../src/linux/tool.js";
 import { MiB } from "../src/wire/limits.js";
 import { atMost, privateMiB, type Row, type Trial, timeInTurns, versus } from "./measure.js";
-import { BenchAgent, dockerCreateAndExec, mustSucceed, type Rig, runProgram } from "./rig.js";
+import { BenchAgent, dockerCreateAndExec, mustSucceed, ONLINE, type Rig, runProgram } from "./rig.js";
 
-const VM = { driver: "vm" } as const;
+const VM = { driver: "vm", network: "none" } as const;
 const CLONES = 20;
 
 export async function* vm(rig: Rig): AsyncGenerator<Row> {
@@ -30,16 +30,18 @@ export async function* vm(rig: Rig): AsyncGenerator<Row> {
   await crashed.destroy();
 
   const resume = { before: () => sleeper.pause(), work: wake(sleeper) };
-  const [fromPool, fromTemplate, resumed, docker] = await timeInTurns(
+  const [fromPool, fromTemplate, connected, resumed, docker] = await timeInTurns(
     15,
-    warm.createAndExec(VM),
+    warm.createAndExec({ ...VM, ...ONLINE }),
     cold.createAndExec(VM),
+    cold.createAndExec({ ...VM, ...ONLINE }),
     resume,
     dockerCreateAndExec(rig),
   );
   yield versus("VM from template to first exec result, pool off", fromTemplate, boot, 10, "a cold boot");
   yield versus("The same", fromTemplate, docker, 1, "Docker's create");
-  yield versus("The same, pool warm", fromPool, docker, 5, "Docker's create");
+  yield { ...versus("The same, with a network", connected, docker, 0, "Docker's create"), target: "" };
+  yield versus("The same, with a network, pool warm", fromPool, docker, 5, "Docker's create");
   yield versus("VM resume to first exec result", resumed, docker, 1, "Docker's create");
 
   await sleeper.destroy();
