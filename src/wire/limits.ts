@@ -25,6 +25,7 @@ export const limits = {
   secrets: 32,
   secretBytes: 256 * KiB,
   integrations: 64,
+  managedFileBytes: 5 * MiB,
 } as const;
 
 export function formatBytes(bytes: number): string {
