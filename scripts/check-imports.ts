@@ -3,7 +3,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import { dirname, join, relative } from "node:path";
 
 const FOUNDATION = ["wire", "linux"];
-const CAPABILITIES = ["storage", "images", "network", "host"];
+const CAPABILITIES = ["storage", "images", "network", "games", "files", "host"];
 
 /** What each folder may import besides itself. A driver or a door may not import another. */
 const allowed: Record<string, string[]> = {
@@ -15,9 +15,11 @@ const allowed: Record<string, string[]> = {
   core: [...FOUNDATION, "channel", "storage"],
   images: [...FOUNDATION, "storage", "core"],
   network: [...FOUNDATION, "core"],
+  files: [...FOUNDATION, "channel", "core"],
+  games: [...FOUNDATION, "core", "files"],
   host: [...FOUNDATION, "storage", "core", "images"],
   drivers: [...FOUNDATION, "channel", "core", ...CAPABILITIES],
-  doors: [...FOUNDATION, "channel", "storage", "core"],
+  doors: [...FOUNDATION, "channel", "storage", "core", "files"],
   agent: [...FOUNDATION, "core", "drivers", "doors", ...CAPABILITIES],
   sdk: FOUNDATION,
   cli: [...FOUNDATION, "sdk", "host", "agent"],

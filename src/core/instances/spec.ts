@@ -1,0 +1,127 @@
+// An instance as its owner declared it, with its preset applied and every default filled in.
+import type { Port } from "../../wire/network.js";
+import type { Limits } from "../driver.js";
+import type { MountRequest } from "../spec.js";
+
+/** A program of the host. */
+export interface ProcessLaunch {
+  driver: "process";
+  /** Absolute, or a bare name to look up on PATH. */
+  executable: string;
+  args: string[];
+  /** The absolute folder that it starts in. */
+  workdir: string;
+  terminal: boolean;
+  /** Those that are absent do not apply. */
+  limits: Partial<Omit<Limits, "diskMb">>;
+}
+
+export interface ComposeLaunch {
+  driver: "compose";
+  /** The compose program and its first arguments. Empty for `docker compose`, or else `docker-compose`. */
+  command: string[];
+  /** The absolute folder that compose runs in. */
+  workdir: string;
+  /** Absolute. Empty leaves the choice to compose, as does an empty project. */
+  file: string;
+  project: string;
+  /** Empty for all of them. */
+  service: string;
+}
+
+/** The main command of a container or VM. */
+export interface GuestLaunch {
+  driver: "container" | "vm";
+  image: string;
+  /** Empty for the image's own command. */
+  command: string[];
+  workdir: string;
+  terminal: boolean;
+  limits: Partial<Limits>;
+  mounts: MountRequest[];
+  network: string;
+}
+
+/** All that a running server was started with. A change to any of it takes a restart. */
+export type Launch = (ProcessLaunch | ComposeLaunch | GuestLaunch) & {
+  /** Empty for the agent's own user, or the image's. */
+  user: string;
+  env: Record<string, string>;
+  ports: Port[];
+};
+
+/** The games whose RCON differs from Valve's in a way that a client must know. */
+export type RconDialect = "valve" | "conan" | "soulmask" | "minecraft" | "palworld" | "ark" | "factorio" | "rust";
+
+export interface RconSettings {
+  kind: "source" | "webrcon";
+  dialect: RconDialect;
+  /** On 127.0.0.1. */
+  port: number;
+  password: string;
+}
+
+/** Of these, the first that can be done is: RCON, the console, the signal. */
+export interface StopSettings {
+  rcon: string[];
+  console: string[];
+  signal: string;
+  /** After this, everything of it is killed. */
+  budgetMs: number;
+}
+
+/** It is ready when any of these holds. With none, it is ready once it has started. */
+export interface ReadySettings {
+  /** Text that a line of the console holds. */
+  lines: string[];
+  /** The same text may come in this file instead. Absolute. */
+  logFile?: string | undefined;
+  /** It listens there. */
+  port?: { number: number; protocol: "tcp" | "udp" } | undefined;
+  /** It answers A2S_INFO there. */
+  queryPort?: number | undefined;
+}
+
+export interface RestartSettings {
+  when: "on-failure" | "always" | "never";
+  /** The first wait. It doubles with each crash in a row. */
+  delayMs: number;
+  /** After this many restarts in a row, it is left crashed. */
+  limit: number;
+}
+
+export interface SteamSettings {
+  appId: number;
+  branch?: string | undefined;
+  branchPassword?: string | undefined;
+  platform?: "linux" | "windows" | undefined;
+  validate: boolean;
+}
+
+export interface ScheduleEntry {
+  when: { cron: string } | { everyMs: number };
+  action: { is: "restart" } | { is: "console" | "rcon"; command: string };
+}
+
+export interface InstanceSpec {
+  id: string;
+  /** A preset's name, or any other word, or empty. */
+  game: string;
+  label: string;
+  /** The host folder with its files. Absolute; empty for a container or VM that has none. */
+  root: string;
+  /** Absent for one that is only reported on. */
+  launch: Launch | undefined;
+  /** What it is to be whenever the configuration is read. Without it, the last command stands. */
+  state: "running" | "stopped" | undefined;
+  stop: StopSettings;
+  ready: ReadySettings;
+  restart: RestartSettings;
+  rcon: RconSettings | undefined;
+  /** Where A2S says how many players it has. */
+  queryPort: number | undefined;
+  steam: SteamSettings | undefined;
+  schedule: ScheduleEntry[];
+  /** 0 for never. */
+  sleepAfterSec: number;
+}
