@@ -1,0 +1,105 @@
+// Runs servers that are compose projects. The engine keeps them alive; we keep a record of which containers are ours.
+import { mkdirSync } from "node:fs";
+import { join } from "node:path";
+import type { Check } from "../../core/driver.js";
+import type { Run, Runner } from "../../core/instances/runner.js";
+import type { ComposeLaunch, Launch } from "../../core/instances/spec.js";
+import type { Log } from "../../core/log.js";
+import { RecordFile } from "../../linux/durable.js";
+import { bootId } from "../../linux/processes.js";
+import { abortError } from "../../wire/deadline.js";
+import { HostlerError, messageOf } from "../../wire/errors.js";
+import type { Container } from "./listing.js";
+import { ask, demand, findCompose } from "./programs.js";
+import { enrol, RECORD_FORMAT, type RunRecord } from "./record.js";
+import { ComposeRun } from "./run.js";
+import { type Source, Stack } from "./stack.js";
+
+export interface ComposeOptions {
+  directory: string;
+  log: Log;
+  /** How often compose's own `ps` is asked, where no engine's client can be. */
+  pollMs?: number;
+}
+
+/** `up` may have to pull or build a game's images. */
+const UP_MS = 60 * 60_000;
+
+export class ComposeRunner implements Runner<ComposeLaunch & Launch> {
+  /** The compose program that was found, for each PATH and plugin folder. */
+  readonly #found = new Map<string, string[]>();
+
+  constructor(private readonly options: ComposeOptions) {}
+
+  async probe(): Promise<Check[]> {
+    try {
+      const command = await findCompose({}, AbortSignal.timeout(60_000));
+      return [{ name: "compose", status: "ok", detail: command.join(" ") }];
+    } catch (error) {
+      return [{ name: "compose", status: "limited", detail: messageOf(error) }];
+    }
+  }
+
+  async start(id: string, launch: ComposeLaunch & Launch, signal: AbortSignal): Promise<Run> {
+    const stack = await this.#stack(launch, signal);
+    if (signal.aborted) throw abortError(signal);
+    const begun = Date.now();
+    try {
+      await demand(stack.compose(`start ${id}`, ["up", "-d"]), signal, UP_MS);
+      const { source, containers } = await stack.discover(signal);
+      return this.#enrol(id, stack, source, containers, begun);
+    } catch (error) {
+      // Some services may be up already. The caller's signal may be the very reason that we are here.
+      await ask(stack.compose(`undo the start of ${id}`, ["kill"]), AbortSignal.timeout(60_000)).catch(() => {});
+      throw HostlerError.from(error);
+    }
+  }
+
+  async adopt(id: string, launch: ComposeLaunch & Launch, signal: AbortSignal): Promise<Run | undefined> {
+    const record = this.#file(id).read();
+    const unanswered = (error: unknown): undefined => {
+      if (signal.aborted) throw abortError(signal);
+      this.options.log.debug({ instance: id, error: messageOf(error) }, "could not look at a stack");
+      return undefined;
+    };
+    const stack = record ? new Stack(record.target, launch.env) : await this.#stack(launch, signal).catch(unanswered);
+    if (!stack) return undefined;
+    const seen = record && (await stack.look(record.source, record.members, signal).catch(unanswered));
+    const replaced = seen && record?.members.some((member) => !seen.some((other) => other.id === member.id));
+    // Someone may have brought it up, or made its containers anew, while no agent ran.
+    const found = !record || replaced ? await stack.discover(signal).catch(unanswered) : undefined;
+    const isNew = (other: Container): boolean => other.live && !record?.members.some((ours) => ours.id === other.id);
+    if (found?.containers.some(isNew)) return this.#enrol(id, stack, found.source, found.containers);
+    return record && this.#run(id, stack, record, seen);
+  }
+
+  #enrol(id: string, stack: Stack, source: Source, containers: Container[], begun?: number): Run {
+    const record = { target: stack.target, source, boot: bootId(), ...enrol(containers, begun) };
+    mkdirSync(this.options.directory, { recursive: true, mode: 0o700 });
+    this.#file(id).write(record);
+    if (source === "none") this.options.log.warn({ instance: id }, "compose lists no containers; crashes go unseen");
+    return this.#run(id, stack, record, containers);
+  }
+
+  #run(id: string, stack: Stack, record: RunRecord, seen: Container[] | undefined): Run {
+    const { log, pollMs = 10_000 } = this.options;
+    const run = new ComposeRun({ id, stack, file: this.#file(id), log, pollMs }, record);
+    if (seen) run.judge(seen);
+    return run;
+  }
+
+  async #stack(launch: ComposeLaunch & Launch, signal: AbortSignal): Promise<Stack> {
+    const { workdir, file, project, service, env } = launch;
+    let { command } = launch;
+    if (command.length === 0) {
+      const key = JSON.stringify([env.PATH, env.HOME, env.DOCKER_CONFIG]);
+      command = this.#found.get(key) ?? (await findCompose(env, signal));
+      this.#found.set(key, command);
+    }
+    return new Stack({ command, workdir, file, project, service }, env);
+  }
+
+  #file(id: string): RecordFile<RunRecord> {
+    return new RecordFile(join(this.options.directory, `${encodeURIComponent(id)}.json`), RECORD_FORMAT);
+  }
+}
