@@ -5,7 +5,7 @@ import { createInterface } from "node:readline";
 import type { LinkRules, Traffic } from "../core/network.js";
 import { RecordFile } from "../linux/durable.js";
 import type { ProcessIdentity } from "../linux/processes.js";
-import type { ErrorCode } from "../wire/errors.js";
+import { type ErrorCode, HostlerError } from "../wire/errors.js";
 import type { Cidr } from "../wire/ipv4.js";
 import type { Port } from "../wire/network.js";
 
@@ -59,10 +59,21 @@ export interface RouterStatus {
   problem?: string | undefined;
 }
 
-export type Call = { [M in keyof RouterCalls]: { id: number; method: M; argument: Parameters<RouterCalls[M]>[0] } };
+/** The shape of a list of calls such as `RouterCalls`. */
+export type CallList<Calls> = Record<keyof Calls, (argument: never) => unknown>;
+
+export type HandlersOf<Calls extends CallList<Calls>> = {
+  [M in keyof Calls]: (argument: Parameters<Calls[M]>[0]) => Promise<ReturnType<Calls[M]>>;
+};
+
+export interface Answer {
+  is: "answer";
+  id: number;
+  result?: unknown;
+  failure?: Failure;
+}
 
 export type Notice =
-  | { is: "answer"; id: number; result?: unknown; failure?: Failure }
   /** The first on each connection. */
   | { is: "status"; status: RouterStatus }
   | { is: "knock"; slot: number }
@@ -95,4 +106,21 @@ export function readLines<T>(socket: Socket, heard: (message: T) => void): void 
   // The last line of a peer that was killed may be cut short.
   socket.prependListener("end", () => lines.removeAllListeners("line"));
   lines.on("line", (line) => heard(JSON.parse(line)));
+}
+
+/** Answers each call that arrives on `socket`. `inTurn` decides when it is handled. */
+export function answerCalls<Calls extends CallList<Calls>>(
+  socket: Socket,
+  handlers: HandlersOf<Calls>,
+  inTurn: (work: () => Promise<unknown>) => Promise<unknown>,
+): void {
+  readLines<{ id: number; method: keyof Calls; argument: never }>(socket, ({ id, method, argument }) => {
+    inTurn(() => handlers[method](argument)).then(
+      (result) => sendLine(socket, { is: "answer", id, result }),
+      (thrown: unknown) => {
+        const { code, message } = HostlerError.from(thrown);
+        sendLine(socket, { is: "answer", id, failure: { code, message } });
+      },
+    );
+  });
 }

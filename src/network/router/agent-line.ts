@@ -1,6 +1,5 @@
 import type { Socket } from "node:net";
-import { HostlerError } from "../../wire/errors.js";
-import { type Call, type Notice, type RouterCalls, readLines, sendLine } from "../protocol.js";
+import { answerCalls, type HandlersOf, type Notice, type RouterCalls, sendLine } from "../protocol.js";
 
 /** Refusals that are kept for the next agent, or for one that is not reading. */
 const MOST_UNSENT = { refusals: 1000, bytes: 1 << 20 };
@@ -8,9 +7,7 @@ const QUIET_MS = 10_000;
 /** For each workload, in each such period. */
 const MOST_REFUSALS = 50;
 
-export type Handlers = {
-  [M in keyof RouterCalls]: (argument: Call[M]["argument"]) => Promise<ReturnType<RouterCalls[M]>>;
-};
+export type Handlers = HandlersOf<RouterCalls>;
 
 /** The router's end of its connection to the agent, which comes and goes. */
 export class AgentLine {
@@ -31,15 +28,7 @@ export class AgentLine {
       closed();
     });
     for (const notice of [greeting, ...this.#unsent.splice(0)]) this.tell(notice);
-    readLines<Call[keyof Call]>(socket, ({ id, method, argument }) => {
-      this.inTurn<unknown>(() => handlers[method](argument as never)).then(
-        (result) => sendLine(socket, { is: "answer", id, result }),
-        (thrown: unknown) => {
-          const { code, message } = HostlerError.from(thrown);
-          sendLine(socket, { is: "answer", id, failure: { code, message } });
-        },
-      );
-    });
+    answerCalls<RouterCalls>(socket, handlers, (work) => this.inTurn(work));
   }
 
   /** Changes are made one at a time, in the order in which they were asked for. */

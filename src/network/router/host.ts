@@ -3,9 +3,9 @@ import { Interfaces } from "../../linux/interfaces.js";
 import { O_CLOEXEC } from "../../linux/libc.js";
 import { inNetwork, openOwnNetwork } from "../../linux/network-namespace.js";
 import { AF_INET, occupyPort, SOCK_DGRAM, SOCK_STREAM, socket } from "../../linux/sockets.js";
-import { errnoOf, HostlerError, messageOf } from "../../wire/errors.js";
 import { parseAddress } from "../../wire/ipv4.js";
 import type { Port } from "../../wire/network.js";
+import { cannotPublish } from "../cannot-publish.js";
 
 /** A port of the host that is ours for as long as `fd` is open. */
 export interface Reservation {
@@ -43,19 +43,4 @@ export class Host {
       throw cannotPublish(port, cause);
     }
   }
-}
-
-function cannotPublish({ address, hostPort, protocol }: Port, cause: unknown): HostlerError {
-  const port = `the host's ${protocol.toUpperCase()} port ${address}:${hostPort}`;
-  const errno = errnoOf(cause);
-  if (errno === "EADDRINUSE") {
-    return new HostlerError("conflict", `${port} is already in use; stop what uses it, or publish on another`, {
-      cause,
-    });
-  }
-  const reasons: Record<string, string> = {
-    EACCES: "only root may take it; use a port from 1024 up",
-    EADDRNOTAVAIL: "the host does not have that address; use one of its own, or 0.0.0.0 for all",
-  };
-  return new HostlerError("invalid_request", `cannot publish on ${port}: ${reasons[errno ?? ""] ?? messageOf(cause)}`);
 }
