@@ -8,13 +8,14 @@ import { becomeRoot, requirePackages, runIsolated, SANDBOX_PACKAGES } from "../s
 import { GiB } from "../src/wire/limits.js";
 import * as containers from "./containers.js";
 import { Docker } from "./docker.js";
+import { instances } from "./instances.js";
 import { markdown, type Row } from "./measure.js";
 import * as networks from "./networks.js";
 import { BenchAgent, DOCKER_IMAGE, type Rig, type Suite } from "./rig.js";
 import * as vms from "./vms.js";
 
 const DOCUMENT = "docs/performance.md";
-const suites: Record<string, Suite> = { ...containers, ...vms, ...networks };
+const suites: Record<string, Suite> = { ...containers, ...vms, ...networks, instances };
 
 /** Gives Docker the very files of our `minimal` image. */
 async function shareImage(rig: Rig): Promise<void> {
@@ -61,7 +62,12 @@ if (first === "--isolated") {
   const unknown = process.argv.slice(2).find((name) => !(name in suites));
   if (unknown) throw new Error(`there is no suite "${unknown}"; choose from ${Object.keys(suites).join(", ")}`);
   becomeRoot();
-  await requirePackages({ ...SANDBOX_PACKAGES, iperf3: "iperf3" });
+  await requirePackages({
+    ...SANDBOX_PACKAGES,
+    iperf3: "iperf3",
+    "nats-server": "nats-server",
+    supervisord: "supervisor",
+  });
   fetchKernel();
   runIsolated(process.execPath, ...process.execArgv, process.argv[1] ?? "", "--isolated", ...process.argv.slice(2));
 }

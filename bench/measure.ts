@@ -46,7 +46,7 @@ function summarise(times: number[]): Timing {
 }
 
 function show({ median, p95 }: Timing): string {
-  const digits = median < 100 ? 1 : 0;
+  const digits = median < 1 ? 2 : median < 100 ? 1 : 0;
   return `${median.toFixed(digits)} / ${p95.toFixed(digits)} ms`;
 }
 

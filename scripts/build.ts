@@ -29,7 +29,7 @@ const common: BuildOptions = {
 const commonJs: BuildOptions = {
   ...common,
   format: "cjs",
-  external: ["koffi", "libsql", "pino"],
+  external: ["koffi", "libsql", "pino", "bufferutil", "utf-8-validate"],
   supported: { "dynamic-import": false },
   define: { ...common.define, "import.meta.url": "ownUrl" },
   banner: { js: '"use strict"; const ownUrl = require("node:url").pathToFileURL(__filename).href;' },
@@ -54,6 +54,7 @@ await Promise.all([
     plugins: [agentApart],
   }),
   build({ ...commonJs, entryPoints: ["src/agent/agent.ts"], outfile: "dist/agent.cjs" }),
+  build({ ...commonJs, entryPoints: ["src/network/doorway/main.ts"], outfile: "dist/doorman.cjs" }),
   build({ ...commonJs, entryPoints: ["src/network/router/main.ts"], outfile: "dist/router.cjs" }),
   build({ ...common, entryPoints: ["src/sdk/index.ts"], outfile: "dist/sdk.js", format: "esm", packages: "external" }),
   // Every sandbox keeps this text in memory.

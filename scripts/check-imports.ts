@@ -19,7 +19,7 @@ const allowed: Record<string, string[]> = {
   games: [...FOUNDATION, "core", "files"],
   host: [...FOUNDATION, "storage", "core", "images"],
   drivers: [...FOUNDATION, "channel", "core", ...CAPABILITIES],
-  doors: [...FOUNDATION, "channel", "storage", "core", "files"],
+  doors: [...FOUNDATION, "channel", "storage", "core", "files", "host"],
   agent: [...FOUNDATION, "core", "drivers", "doors", ...CAPABILITIES],
   sdk: FOUNDATION,
   cli: [...FOUNDATION, "sdk", "host", "agent"],

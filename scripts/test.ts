@@ -12,7 +12,7 @@ await requirePackages({
   iptables: "iptables",
   "nats-server": "nats-server",
   "docker-compose": "docker-compose",
-  rconclt: "python3-rcon",
+  "/usr/lib/python3/dist-packages/rcon": "python3-rcon",
   "/usr/games/teeworlds-server": "teeworlds-server",
   zip: "zip",
   unzip: "unzip",

@@ -1,5 +1,6 @@
 // What the tests and the benchmark share: system packages, root, and namespaces of their own.
 import { spawnSync } from "node:child_process";
+import { existsSync } from "node:fs";
 import { installPackages } from "../src/host/install.js";
 import { findProgram } from "../src/linux/packages.js";
 import { HostlerError } from "../src/wire/errors.js";
@@ -20,9 +21,15 @@ export function becomeRoot(): void {
   process.exit(0);
 }
 
-/** `needed` maps a program to the Debian package that brings it. */
+/** `needed` maps a program, or the path of anything else, to the Debian package that brings it. */
 export async function requirePackages(needed: Record<string, string>): Promise<void> {
-  const missing = [...new Set(Object.entries(needed).flatMap(([program, name]) => (findProgram(program) ? [] : name)))];
+  const missing = [
+    ...new Set(
+      Object.entries(needed).flatMap(([program, name]) =>
+        findProgram(program) || (existsSync(program) && program.startsWith("/")) ? [] : name,
+      ),
+    ),
+  ];
   if (missing.length === 0) return;
   const otherwise = new HostlerError(
     "missing_dependency",

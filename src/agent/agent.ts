@@ -1,6 +1,7 @@
 import { closeSync, mkdirSync, readFileSync, realpathSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { openCore } from "../core/core.js";
+import { Instances } from "../core/instances/instances.js";
 import type { Log } from "../core/log.js";
 import type { Core } from "../core/parts.js";
 import { Store } from "../core/store.js";
@@ -8,17 +9,20 @@ import { Tokens } from "../core/tokens.js";
 import type { AgentControls } from "../doors/connect/door.js";
 import { type Listener, listenLocally, listenOnTcp } from "../doors/connect/listeners.js";
 import { Previews } from "../doors/connect/proxy/previews.js";
+import { NatsDoor } from "../doors/nats/door.js";
+import { Telemetry } from "../host/telemetry.js";
 import { tryLock } from "../linux/descriptors.js";
 import { agentLog, agentSocket } from "../linux/home.js";
 import { connectUnix } from "../linux/socket-path.js";
 import { UserNamespace } from "../linux/user-namespace.js";
 import { buildInfo } from "../wire/build-info.js";
-import { deferred, until } from "../wire/deadline.js";
-import { HostlerError, unless } from "../wire/errors.js";
+import { deferred, until, within } from "../wire/deadline.js";
+import { HostlerError, messageOf, unless } from "../wire/errors.js";
 import { type Config, loadConfig } from "./config.js";
 import { createLog } from "./log.js";
 import { wire } from "./wiring.js";
 
+const ADOPTION_WAIT_MS = 3000;
 const IDLE_EXIT_MS = 5 * 60_000;
 /** How long an agent that is on its way out may keep the lock. */
 const HANDOVER_MS = 20_000;
@@ -40,7 +44,7 @@ export async function runAgent(options: AgentOptions): Promise<void> {
   process.umask(0o022);
   mkdirSync(options.home, { recursive: true, mode: 0o700 });
   const home = realpathSync(options.home);
-  const config = loadConfig(options.configFile ?? join(home, "hostler.toml"), options.configFile !== undefined);
+  const config = readConfig(home, options);
   const lock = await takeLock(home, options.onDemand);
   if (lock === undefined) return;
   const log = createLog(config.agent.log_level, options.onDemand ? agentLog(home) : undefined);
@@ -55,21 +59,34 @@ export async function runAgent(options: AgentOptions): Promise<void> {
   }
 }
 
+function readConfig(home: string, { configFile }: AgentOptions): Config {
+  return loadConfig(configFile ?? join(home, "hostler.toml"), configFile !== undefined);
+}
+
 async function serveUntilStopped(
   home: string,
   config: Config,
-  { onDemand, idleExitMs = IDLE_EXIT_MS }: AgentOptions,
+  options: AgentOptions,
   parts: { store: Store; ids: UserNamespace; log: Log },
 ): Promise<void> {
+  const { onDemand, idleExitMs = IDLE_EXIT_MS } = options;
   const { store, log } = parts;
   const stopping = deferred<Stop>();
-  for (const signal of ["SIGTERM", "SIGINT", "SIGHUP"])
-    process.on(signal, () => stopping.resolve({ destroySandboxes: false }));
+  for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => stopping.resolve({ destroySandboxes: false }));
   // Workloads are better served by an agent with one failed task than by none.
   process.on("unhandledRejection", (err) => log.error({ err }, "a background task failed"));
 
-  const { diagnose, ...coreOptions } = wire(home, config, parts);
+  const { diagnose, instanceOptions, ...coreOptions } = wire(home, config, parts);
   const { core, close } = await openCore(coreOptions);
+  const instances = new Instances(core, instanceOptions);
+  const declaredInstances = (): Config["instance"] => readConfig(home, options).instance;
+  process.on("SIGHUP", () => {
+    try {
+      log.info(instances.reload(declaredInstances()), "reloaded");
+    } catch (error) {
+      log.warn({ reason: messageOf(error) }, "kept the old configuration");
+    }
+  });
   const { preview_listen, preview_url } = config.network;
   const previews = new Previews(core, {
     listen: preview_listen,
@@ -78,40 +95,62 @@ async function serveUntilStopped(
   });
   const listeners: Listener[] = [];
   let tcp: Listener | undefined;
+  let fleet: NatsDoor | undefined;
   let stop: Stop = { destroySandboxes: false };
   try {
     const agent: AgentControls = {
       tokens: new Tokens(store),
       diagnose,
+      declaredInstances,
       stop: stopping.resolve,
       listenAddress: () => tcp?.address ?? "",
       previewUrl: (id, preview) => previews.urlOf(id, preview),
     };
+    // A caller should find a server that ended meanwhile as it is, but not wait for one that is slow to stop.
+    await within({ ms: ADOPTION_WAIT_MS, waitingFor: "instances" }, instances.open(config.instance)).catch(() => {});
+    fleet = joinFleet(config, instances, log);
     if (preview_listen || core.registry.all().some(({ record }) => record.previews.length > 0)) await previews.open();
     const { listen, tls_cert: cert, tls_key: key, tls_client_ca: clientCa } = config.agent;
     tcp =
       listen &&
-      (await listenOnTcp({ core, agent }, { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined }));
+      (await listenOnTcp(
+        { core, instances, agent },
+        { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined },
+      ));
     if (tcp) listeners.push(tcp);
-    listeners.push(await listenLocally({ core, agent }, agentSocket(home)));
+    listeners.push(await listenLocally({ core, instances, agent }, agentSocket(home)));
     log.info({ ...buildInfo(), pid: process.pid, listening: listeners.map(({ address }) => address) }, "agent ready");
-    const idle = onDemand && !tcp ? watchForIdleness(core, idleExitMs, () => stopping.resolve(stop)) : undefined;
+    const idle =
+      onDemand && !tcp && !fleet
+        ? watchForIdleness(core, instances, idleExitMs, () => stopping.resolve(stop))
+        : undefined;
     stop = await stopping.promise;
     clearInterval(idle);
   } finally {
     log.info(stop, "agent stopping");
     for (const listener of listeners) listener.refuse();
     previews.close();
-    await close(stop);
+    await fleet?.close();
+    await close(stop, () => instances.close());
     await Promise.all(listeners.map((listener) => listener.close()));
   }
 }
 
-function watchForIdleness(core: Core, idleExitMs: number, leave: () => void): NodeJS.Timeout {
+function joinFleet({ agent, probe }: Config, instances: Instances, log: Log): NatsDoor | undefined {
+  const { nats_url: url, license_id: license, nats_password: password, heartbeat_seconds: heartbeatSeconds } = agent;
+  if (!url || !license) return undefined;
+  return new NatsDoor(
+    { url, license, password, heartbeatSeconds, probes: probe },
+    { instances, telemetry: new Telemetry(), log },
+  );
+}
+
+function watchForIdleness(core: Core, instances: Instances, idleExitMs: number, leave: () => void): NodeJS.Timeout {
   let [busyAt, changes] = [performance.now(), core.changes.ended];
   return setInterval(
     () => {
-      if (core.registry.all().length > 0 || core.queues.isBusy || changes !== core.changes.ended)
+      const wanted = instances.all().some(({ record }) => record.desired !== "stopped");
+      if (wanted || core.registry.sandboxes().length > 0 || core.queues.isBusy || changes !== core.changes.ended)
         busyAt = performance.now();
       changes = core.changes.ended;
       if (performance.now() - busyAt >= idleExitMs) leave();

@@ -1,37 +1,52 @@
 import { dirname, resolve } from "node:path";
 import * as z from "zod";
+import type { InstanceSpec } from "../core/instances/spec.js";
 import { isPrivate, parseCidr } from "../wire/ipv4.js";
+import { parsed, port, table, text, whole } from "./config-fields.js";
+import { instanceSpec } from "./instance-spec.js";
+import { instanceTable } from "./instance-table.js";
 import { readToml } from "./toml-file.js";
 
-function whole(least: number, most: number): z.ZodNumber {
-  const error = `must be a whole number from ${least} to ${most}`;
-  return z.number({ error }).int({ error }).min(least, { error }).max(most, { error });
-}
+const address = parsed((value) => {
+  const [, bracketed, plain, number] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(value) ?? [];
+  return number && Number(number) <= 0xffff
+    ? { host: bracketed ?? (plain || "0.0.0.0"), port: Number(number) }
+    : undefined;
+}, 'must be HOST:PORT, such as "127.0.0.1:50051"');
 
-const text = z.string({ error: "must be text in quotes" }).min(1, "must not be empty");
-
-const address = text.transform((value, context) => {
-  const [, bracketed, plain, port] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(value) ?? [];
-  if (port && Number(port) <= 0xffff) return { host: bracketed ?? (plain || "0.0.0.0"), port: Number(port) };
-  context.addIssue({ code: "custom", message: 'must be HOST:PORT, such as "127.0.0.1:50051"' });
-  return z.NEVER;
-});
-
-const subnet = text.transform((value, context) => {
+const subnet = parsed((value) => {
   const block = parseCidr(value);
-  const reserved = block && [0, 127, 169].includes(block.base >>> 24);
-  if (block && block.bits >= 16 && block.bits <= 22 && isPrivate(block) && !reserved && block.base < 224 * 2 ** 24)
-    return block;
-  context.addIssue({ code: "custom", message: 'must be a private range from /16 to /22, such as "10.11.0.0/18"' });
-  return z.NEVER;
-});
+  const usable = block && isPrivate(block) && [10, 100, 172, 192].includes(block.base >>> 24);
+  return usable && block.bits >= 16 && block.bits <= 22 ? block : undefined;
+}, 'must be a private range from /16 to /22, such as "10.11.0.0/18"');
 
-const origin = text.transform((value, context) => {
+const origin = parsed((value) => {
   const url = URL.canParse(value) ? new URL(value) : undefined;
-  if (url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`) return url.origin;
-  context.addIssue({ code: "custom", message: 'must be a URL without a path, such as "https://preview.example.com"' });
-  return z.NEVER;
-});
+  return url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/` ? url.origin : undefined;
+}, 'must be a URL without a path, such as "https://preview.example.com"');
+
+const brokerUrl = text.regex(
+  /^((nats|tls):\/\/)?[^\s/@]+\/?$/,
+  'must be like "nats://HOST:4222" or "tls://HOST:4222", with no password in it',
+);
+
+function instances(folder: string): z.ZodType<InstanceSpec[]> {
+  const instance = instanceTable.transform((written, context) =>
+    instanceSpec(written, folder, (key, message) =>
+      context.addIssue({ code: "custom", path: key.split("."), message }),
+    ),
+  );
+  return z.array(instance, "must be written [[instance]], with two brackets").superRefine((specs, context) => {
+    for (const [index, { id }] of specs.entries()) {
+      if (specs.findIndex((other) => other.id === id) === index) continue;
+      context.addIssue({
+        code: "custom",
+        path: [index, "id"],
+        message: "is that of an earlier instance; give each its own",
+      });
+    }
+  });
+}
 
 function schemaFor(folder: string) {
   const path = text.transform((value) => resolve(folder, value));
@@ -40,6 +55,10 @@ function schemaFor(folder: string) {
   return z.strictObject({
     agent: z
       .strictObject({
+        license_id: text.regex(/^[\w-]{1,128}$/, 'must be up to 128 letters, digits, "_" and "-"').optional(),
+        nats_url: brokerUrl.optional(),
+        nats_password: text.optional(),
+        heartbeat_seconds: whole(1, 86_400).default(60),
         listen: address.optional(),
         tls_cert: path.optional(),
         tls_key: path.optional(),
@@ -52,6 +71,11 @@ function schemaFor(folder: string) {
           error: "needs both tls_cert and tls_key for TLS",
         },
       )
+      .refine(({ license_id, nats_url }) => license_id || !nats_url, { path: ["nats_url"], error: "needs license_id" })
+      .refine(({ nats_password, nats_url }) => nats_url || !nats_password, {
+        path: ["nats_password"],
+        error: "needs nats_url",
+      })
       .prefault({}),
     sandbox: z
       .strictObject({
@@ -74,6 +98,15 @@ function schemaFor(folder: string) {
       .strictObject({ subnet: subnet.optional(), preview_listen: address.optional(), preview_url: origin.optional() })
       .prefault({}),
     sleep: z.strictObject({ min_free_memory_mb: whole(0, 2 ** 31).optional() }).prefault({}),
+    games: table({
+      steamcmd: program.default("steamcmd"),
+      oxide: text.transform((value) => (/^https?:\/\//.test(value) ? value : resolve(folder, value))).optional(),
+    }).prefault({}),
+    probe: z
+      .array(table({ name: text, host: text, port }), "must be written [[probe]], with two brackets")
+      .max(64, "may be given 64 times at most")
+      .default([]),
+    instance: instances(folder).default([]),
     images: z.strictObject({ insecure_registries: z.array(text, "must be a list").default([]) }).prefault({}),
   });
 }

@@ -23,7 +23,10 @@ export function readToml<Schema extends z.ZodType>(file: string, schema: Schema,
         }))
       : [issue],
   );
-  const lines = problems.map(({ path, message }) => `${file}:${lineOf(source, path)}: ${path.join(".")} ${message}`);
+  const lines = problems.map(
+    ({ path, message }) =>
+      `${file}:${lineOf(source, path)}: ${path.filter((part) => typeof part === "string").join(".")} ${message}`,
+  );
   throw new HostlerError("invalid_request", lines.slice(0, 10).join("\n"));
 }
 
@@ -43,22 +46,35 @@ function parseToml(file: string, source: string): unknown {
 
 /** The line that sets `path`, or else the one that opens the nearest table around it. */
 function lineOf(source: string, path: Path): number {
-  const wanted = path.filter((part) => typeof part === "string");
   const split = (dotted: string): string[] => dotted.split(".").map((part) => part.trim().replace(/^["']|["']$/g, ""));
-  let [table, best, depth] = [[] as string[], 1, 0];
+  /** How many tables each list of tables has had so far, by its whole path. */
+  const counts = new Map<string, number>();
+  const locate = (names: string[], appends: boolean): PropertyKey[] => {
+    const found: PropertyKey[] = [];
+    for (const [index, name] of names.entries()) {
+      const key = JSON.stringify([...found, name]);
+      if (appends && index === names.length - 1) counts.set(key, (counts.get(key) ?? 0) + 1);
+      found.push(name, ...(counts.has(key) ? [(counts.get(key) ?? 0) - 1] : []));
+    }
+    return found;
+  };
+  let [table, best, depth] = [[] as PropertyKey[], 1, 0];
   for (const [index, line] of source.split("\n").entries()) {
-    const [, header, key] = /^\s*(?:\[+([^\]]+)\]|([^=#]+)=)/.exec(line) ?? [];
-    if (header) table = split(header);
-    const here = key ? [...table, ...split(key)] : table;
-    const shared = here.slice(0, wanted.length);
-    if (shared.length > depth && shared.every((part, at) => part === wanted[at]))
+    const [, brackets, header, key] = /^\s*(?:(\[+)([\w\s."'-]+)\]+\s*(?:#.*)?$|([\w\s."'-]+)=)/.exec(line) ?? [];
+    if (header) table = locate(split(header), brackets === "[[");
+    const shared = (key ? [...table, ...split(key)] : table).slice(0, path.length);
+    if (shared.length > depth && shared.every((part, at) => part === path[at]))
       [best, depth] = [index + 1, shared.length];
   }
   return best;
 }
 
 function keysAt(schema: z.core.$ZodType, path: Path): string[] {
-  if (schema instanceof z.ZodPrefault || schema instanceof z.ZodOptional) return keysAt(schema.unwrap(), path);
+  if (schema instanceof z.ZodPrefault || schema instanceof z.ZodOptional || schema instanceof z.ZodDefault) {
+    return keysAt(schema.unwrap(), path);
+  }
+  if (schema instanceof z.ZodPipe) return keysAt(schema.in, path);
+  if (schema instanceof z.ZodArray) return keysAt(schema.element, path.slice(1));
   if (!(schema instanceof z.ZodObject)) return [];
   return path.length === 0 ? Object.keys(schema.shape) : keysAt(schema.shape[String(path[0])], path.slice(1));
 }

@@ -1,45 +1,62 @@
 // The one place that knows every part.
+import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { Capacity, measureHost } from "../core/capacity.js";
 import type { CoreOptions } from "../core/core.js";
 import type { Check } from "../core/driver.js";
+import type { InstancesOptions } from "../core/instances/instances.js";
 import type { Log } from "../core/log.js";
 import type { Store } from "../core/store.js";
 import { openOwnDoors } from "../doors/local/door.js";
+import { ComposeRunner } from "../drivers/compose/runner.js";
 import { ContainerDriver } from "../drivers/container/driver.js";
+import { ProcessRunner } from "../drivers/process/runner.js";
 import { VmDriver } from "../drivers/vm/driver.js";
+import { Jail } from "../files/jail.js";
+import { KnownGames } from "../games/games.js";
 import { diagnose } from "../host/diagnose.js";
 import { Images } from "../images/images.js";
 import { Runtimes } from "../images/runtime.js";
 import { findCgroupBase } from "../linux/cgroup-layout.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
+import { Doormen } from "../network/doorway/doorways.js";
 import { RoutedNetworks } from "../network/networks.js";
 import { Assets } from "../storage/assets.js";
 import { Volumes } from "../storage/volumes.js";
 import type { Config } from "./config.js";
 
+function bundle(name: string): string {
+  return fileURLToPath(new URL(name, import.meta.url));
+}
+
 export function wire(
   home: string,
-  { sandbox, images, vm, network, sleep }: Config,
+  { sandbox, images, vm, network, sleep, games }: Config,
   { store, ids, log }: { store: Store; ids: UserNamespace; log: Log },
-): CoreOptions & { diagnose(): Promise<Check[]> } {
+): CoreOptions & { diagnose(): Promise<Check[]>; instanceOptions: InstancesOptions } {
   const assets = new Assets(join(home, "assets"), ids);
   const runtimes = new Runtimes(assets, {
     node: sandbox.guest_node ?? process.execPath,
-    guestBundle: fileURLToPath(new URL("guest.cjs", import.meta.url)),
+    guestBundle: bundle("guest.cjs"),
     memoPath: join(home, "runtime.json"),
   });
   const networks = new RoutedNetworks({
     ...{ ids, log, subnet: network.subnet },
     directory: join(home, "network"),
-    program: fileURLToPath(new URL("router.cjs", import.meta.url)),
+    program: bundle("router.cjs"),
   });
   const shared = { assets, runtimes, ids, cgroupBase: findCgroupBase() };
   const drivers = [
     new ContainerDriver({ ...shared, directory: join(home, "machines/container"), ociRuntime: sandbox.oci_runtime }),
     new VmDriver({ ...shared, ...vm, directory: join(home, "machines/vm") }),
   ];
+  const runners = {
+    process: new ProcessRunner({ ...shared, directory: join(home, "keepers") }),
+    compose: new ComposeRunner({ directory: join(home, "stacks"), log }),
+  };
+  const downloads = join(home, "downloads");
+  rmSync(downloads, { recursive: true, force: true });
   const policy = {
     maxSandboxes: sandbox.max_count,
     memoryOvercommit: sandbox.memory_overcommit,
@@ -54,6 +71,14 @@ export function wire(
     poolSize: sandbox.pool,
     images: new Images({ table: store.table("images"), assets, ids, insecureRegistries: images.insecure_registries }),
     volumes: new Volumes(join(home, "volumes"), ids),
-    diagnose: () => diagnose({ home, drivers, assets, runtimes, capacity, networks }),
+    otherAssets: () => runners.process.assetsInUse(),
+    instanceOptions: {
+      runners,
+      directory: join(home, "instances"),
+      doorways: new Doormen({ directory: join(home, "doorways"), program: bundle("doorman.cjs"), log }),
+      games: new KnownGames({ steamcmd: games.steamcmd, oxideSource: games.oxide, scratch: downloads }),
+      openJail: (root, options) => new Jail(root, options),
+    },
+    diagnose: () => diagnose({ home, drivers: [...drivers, runners.compose], assets, runtimes, capacity, networks }),
   };
 }

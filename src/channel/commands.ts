@@ -128,6 +128,26 @@ export class GuestCommands {
     }
   }
 
+  /** Follows a process without ever holding it up. With no `offset`, only its start and its exit. */
+  async *overhear(
+    selector: ProcessSelector,
+    offset: number | undefined,
+    signal: AbortSignal,
+  ): AsyncGenerator<CommandEvent, void> {
+    const request = { ...selector, output: offset !== undefined, offset, paces: false };
+    const stream = this.channel.request("hostler.process.attach", request, signal);
+    try {
+      yield* events(stream);
+    } finally {
+      stream.close();
+    }
+  }
+
+  /** Signals every process but the guest agent, and says whether there was any. Signal 0 only asks. */
+  async signalAll(number: number, signal?: AbortSignal): Promise<boolean> {
+    return (await call(this.channel, "hostler.process.signal_all", { signal: number }, signal)).found ?? false;
+  }
+
   /** Resolves when the process has been given all of `input`, or has stopped reading. */
   async write(selector: ProcessSelector, input: ByteSource, close: boolean, signal?: AbortSignal): Promise<void> {
     await this.#control(selector, signal, async (stream) => {
@@ -174,7 +194,9 @@ export class GuestCommands {
 }
 
 /** Makes one of the requests that end in `hostler.reply`. */
-export async function call<T extends `hostler.${"process.list" | "configure" | "flush" | "refresh" | "lifecycle"}`>(
+export async function call<
+  T extends `hostler.${"process.list" | "process.signal_all" | "configure" | "flush" | "refresh" | "lifecycle"}`,
+>(
   channel: GuestChannel,
   type: T,
   payload: Draft<T>,

@@ -72,10 +72,10 @@ export class GuestLifecycle {
     await this.ask({ SleepPrep: { drain_timeout_secs: DRAIN_SECONDS } }, true, signal);
   }
 
-  /** Whether every restore command succeeded. */
-  async wake(signal?: AbortSignal): Promise<boolean> {
+  /** Whether every restore command succeeded. Unless `all`, only what was checkpointed is restored. */
+  async wake(all: boolean, signal?: AbortSignal): Promise<boolean> {
     this.prepared = false;
-    const { response } = await this.ask("Wake", true, signal);
+    const { response } = await this.ask("Wake", !all, signal);
     this.wokeWell = typeof response === "object" && "WakeAck" in response && response.WakeAck.success;
     return this.wokeWell;
   }

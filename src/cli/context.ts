@@ -2,6 +2,7 @@ import { constants } from "node:os";
 import type { InstallRequest } from "../host/install.js";
 import { isTool, packagesFor, requireTools, type Tool } from "../linux/packages.js";
 import { Hostler } from "../sdk/hostler.js";
+import type { Instance } from "../sdk/instance.js";
 import type { Sandbox } from "../sdk/sandbox.js";
 import { HostlerError, hasCode } from "../wire/errors.js";
 
@@ -51,6 +52,18 @@ export class Context {
         throw new HostlerError("invalid_request", `several ids start with "${reference}"; type more of it`);
       if (!match) throw error;
       return match;
+    });
+  }
+
+  /** Undefined if there is none of that id, or if the agent is from before there were any. */
+  async instance(id: string): Promise<Instance | undefined> {
+    return (await this.instances()).find((instance) => instance.id === id);
+  }
+
+  instances(): Promise<Instance[]> {
+    return this.hostler.instances.list({ signal: this.signal }).catch((error: unknown) => {
+      if (!hasCode(error, "unsupported", "not_found")) throw error;
+      return [];
     });
   }
 

@@ -3,6 +3,7 @@ import { buildInfo } from "../wire/build-info.js";
 import { addAgentCommands } from "./commands/agent.js";
 import { addCopyCommand } from "./commands/copy.js";
 import { addInspectCommands } from "./commands/inspect.js";
+import { addInstanceCommands } from "./commands/instances.js";
 import { addLifecycleCommands } from "./commands/lifecycle.js";
 import { addRunCommands } from "./commands/run.js";
 import { addSettingsCommands } from "./commands/settings.js";
@@ -25,6 +26,7 @@ export function createProgram(context: Context): Command {
   addCopyCommand(program, context);
   addInspectCommands(program, context);
   addLifecycleCommands(program, context);
+  addInstanceCommands(program, context);
   addSettingsCommands(program, context);
   addImageCommands(program.command("image").description("manage images"), context);
   addVolumeCommands(program.command("volume").description("manage named volumes"), context);

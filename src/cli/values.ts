@@ -5,28 +5,23 @@ import { InvalidArgumentError } from "commander";
 import { readTextFile } from "../linux/text-file.js";
 import type { Mount } from "../sdk/types.js";
 import { HostlerError } from "../wire/errors.js";
-import { MiB } from "../wire/limits.js";
+import { parseDuration, parseMegabytes } from "../wire/units.js";
 
 /** For a flag that may be given several times. */
 export function each<T>(parse: (text: string) => T): (text: string, earlier?: T[]) => T[] {
   return (text, earlier = []) => [...earlier, parse(text)];
 }
 
-/** `512m`, `2g` or a number of bytes, as whole megabytes. */
 export function megabytes(text: string): number {
-  const [, number, unit = ""] = /^(\d+(?:\.\d+)?) ?([kmgt]?)i?b?$/i.exec(text) ?? [];
-  const size = Number(number) * 1024 ** ["", "k", "m", "g", "t"].indexOf(unit.toLowerCase());
-  if (size >= MiB && size < 2 ** 32 * MiB) return Math.ceil(size / MiB);
+  const size = parseMegabytes(text);
+  if (size !== undefined) return size;
   throw new InvalidArgumentError("Give a size with its unit, such as 512m or 2g.");
 }
 
-/** `500ms`, `30s`, `15m`, `1h30m` or a number of seconds, as milliseconds. */
 export function duration(text: string): number {
-  const units: Record<string, number> = { ms: 1, "": 1000, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
-  if (!/^(\d+(\.\d+)?(ms|[smhd]))+$|^\d+(\.\d+)?$/.test(text))
-    throw new InvalidArgumentError("Give a time such as 30s, 15m or 1h.");
-  const parts = [...text.matchAll(/([\d.]+)([a-z]*)/g)];
-  return Math.ceil(parts.reduce((sum, [, number, unit = ""]) => sum + Number(number) * (units[unit] ?? 0), 0));
+  const ms = parseDuration(text);
+  if (ms !== undefined) return ms;
+  throw new InvalidArgumentError("Give a time such as 30s, 15m or 1h.");
 }
 
 export function positiveNumber(text: string): number {

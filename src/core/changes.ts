@@ -59,6 +59,10 @@ export class Changes {
     const { gate, queues } = this.parts;
     const { operation, subject } = change;
     gate.admit(operation);
+    if (operation === "stop") {
+      const reason = new HostlerError("cancelled", "a stop came before this had ended");
+      return queues.overtake(subject, reason, (signal) => this.#journalled(change, signal, work));
+    }
     if (operation !== "destroy") return queues.run(subject, (signal) => this.#journalled(change, signal, work));
     const reason = new HostlerError("sandbox_not_found", `the sandbox "${subject}" has just been destroyed`);
     return queues.overtake(subject, reason, () => this.#journalled(change, undefined, work));
@@ -112,8 +116,8 @@ export class Changes {
     try {
       this.parts.journal.put(entry.key, entry);
     } catch (error) {
-      // Destroying is how a full disk gets free again, and is safe to ask for twice.
-      if (entry.operation !== "destroy") throw error;
+      // These are how a full disk gets free again, or stops filling, and are safe to ask for twice.
+      if (entry.operation !== "destroy" && entry.operation !== "stop") throw error;
     }
   }
 

@@ -29,16 +29,20 @@ type Given =
   | "openDoors"
   | "store"
   | "log";
-export type CoreOptions = Pick<Core, Given> & { poolSize: number };
+export type CoreOptions = Pick<Core, Given> & {
+  poolSize: number;
+  /** Those in use by anything that is no workload. */
+  otherAssets(): string[];
+};
 
 export interface RunningCore {
   core: Core;
-  /** Leaves every workload running, unless told to destroy the sandboxes. */
-  close(options: { destroySandboxes: boolean }): Promise<void>;
+  /** Leaves every workload running, unless told to destroy the sandboxes. `settled` is called when no change is under way. */
+  close(options: { destroySandboxes: boolean }, settled: () => void): Promise<void>;
 }
 
 /** Puts the core together and takes over whatever an earlier agent left. */
-export async function openCore({ poolSize, ...given }: CoreOptions): Promise<RunningCore> {
+export async function openCore({ poolSize, otherAssets, ...given }: CoreOptions): Promise<RunningCore> {
   const { store, assets, log } = given;
   const [gate, queues, events] = [new Gate(), new Queues(), new Events(log)];
   const journal = store.table<JournalEntry>("journal");
@@ -66,6 +70,7 @@ export async function openCore({ poolSize, ...given }: CoreOptions): Promise<Run
         ...core.templates.all().flatMap(({ origin }) => assetsOf(origin)),
         ...core.drivers.flatMap((driver) => driver.assetsInUse()),
         ...core.images.assetsInUse(),
+        ...otherAssets(),
       ]);
       if (removed.length > 0) log.info({ removed }, "collected unused data");
     },
@@ -75,7 +80,7 @@ export async function openCore({ poolSize, ...given }: CoreOptions): Promise<Run
   );
   const stopRounds = startRounds(core);
 
-  const close: RunningCore["close"] = async ({ destroySandboxes }) => {
+  const close: RunningCore["close"] = async ({ destroySandboxes }, settled) => {
     const leaving = new HostlerError("agent_unreachable", "the agent is shutting down; the sandbox keeps running");
     const finished = (): Promise<void> => within({ ms: FINISH_WAIT_MS, waitingFor: "changes" }, queues.allDone());
     gate.drain();
@@ -86,7 +91,8 @@ export async function openCore({ poolSize, ...given }: CoreOptions): Promise<Run
       // What is still unfinished after this is in the journal, for the next agent.
       await finished().catch(() => {});
     });
-    if (destroySandboxes) await Promise.allSettled(core.registry.all().map(({ id }) => destroy(core, AGENT, id)));
+    settled();
+    if (destroySandboxes) await Promise.allSettled(core.registry.sandboxes().map(({ id }) => destroy(core, AGENT, id)));
     for (const workload of core.registry.all()) {
       release(workload, leaving);
       workload.doors?.close();

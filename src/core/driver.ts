@@ -68,6 +68,8 @@ export interface Machine {
 export type Found = { is: "running"; machine: Machine } | { is: "paused" } | { is: "gone"; cause?: string | undefined };
 
 export interface Pausing {
+  /** Whether a paused machine has given its memory back. */
+  readonly freesMemory: boolean;
   /** Stops it running, and does no more. `resume` and `adopt` both let it go on, and `pause` takes it further. */
   freeze(key: string): Promise<void>;
   /** On failure the machine is still running. On success it survives a restart of the host. */

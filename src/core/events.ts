@@ -10,6 +10,7 @@ export type EventType =
   | `sandbox.${"created" | "destroyed" | "paused" | "auto_paused" | "resumed" | "rolled_back" | "stopped" | "error"}`
   | `sandbox.${"warm" | "asleep" | "woke" | "sleep_cancelled" | `${"checkpoint" | "restore" | "secret"}_failed`}`
   | "network.refused"
+  | `instance.${"starting" | "running" | "stopping" | "stopped" | "crashed" | "asleep"}`
   | `${"template" | "image" | "volume"}.${"created" | "deleted"}`;
 
 export interface HostEvent {

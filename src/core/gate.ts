@@ -18,6 +18,9 @@ export type Operation =
   | "sleep"
   | "wake"
   | "update"
+  | "start"
+  | "stop"
+  | "supervise"
   | "snapshot"
   | "rollback"
   | "reconcile"
@@ -40,6 +43,15 @@ export class Gate {
     if (this.#draining && !whileDraining.includes(operation)) {
       throw new HostlerError("host_draining", "the agent is shutting down; try again in a moment");
     }
+  }
+
+  /** For whatever would cost a workload its disk. An instance holds data, and goes only with its declaration. */
+  requireDisposable(caller: Caller, record: { id: string; kind: string } | undefined): void {
+    if (record?.kind !== "instance" || caller === AGENT) return;
+    throw new HostlerError(
+      "forbidden",
+      `"${record.id}" is an instance, not a sandbox; use "hostler stop ${record.id}"`,
+    );
   }
 
   /** For whatever reads or changes the host itself. `what` is the subject of a sentence. */

@@ -10,4 +10,5 @@ export const migrations: readonly string[] = [
      '$.previews', json('[]'), '$.spec.network', 'none', '$.spec.ports', json('[]'),
      '$.spec.tenant', '', '$.spec.pool', 'default', '$.spec.secrets', json('{}'),
      '$.spec.sleep', json('{"sleepAfterSec":0,"warmAfterSec":0,"minRunningSec":0,"minWarmSec":0,"pinned":false}'))`,
+  "CREATE TABLE instances (key TEXT PRIMARY KEY, document TEXT NOT NULL) STRICT",
 ];

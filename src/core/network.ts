@@ -23,6 +23,8 @@ export interface LinkListener {
   /** Packets are being held. It is repeated each second while they are. */
   knocked(): void;
   refused(target: string): void;
+  /** A router has started, so a machine that could not be plugged in may now be. */
+  routerStarted(): void;
 }
 
 /** One workload's place on the network. It outlasts the machines that are plugged into it, and the agent. */
@@ -35,6 +37,7 @@ export interface Link {
   readonly hostIp: string;
   /** What does not work at the moment, and why. */
   readonly warnings: string[];
+  readonly isHolding: boolean;
   listener: LinkListener | undefined;
   /** Safe to repeat. */
   plug(nic: Nic): Promise<void>;
@@ -48,8 +51,8 @@ export interface Networks {
   /** Why no workload can have a network on this host, if none can. */
   obstacle(): HostlerError | undefined;
   probe(): Promise<Check[]>;
-  /** A link with a free address, that reaches the internet and publishes nothing. */
-  open(): Link;
+  /** A link with a free address, that publishes nothing. */
+  open(allow?: AllowList): Link;
   /** Call once, first. Whatever else an earlier agent left is removed. The links come in the same order. */
   restore(saved: (LinkRules & { slot: number })[]): { links: Link[]; done: Promise<void> };
   /** By slot. */

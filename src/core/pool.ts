@@ -18,7 +18,6 @@ const MOST_SHELVES = 8;
 /** A started machine that is nobody's sandbox yet. */
 export interface Blank extends Tether {
   key: string;
-  /** It reaches the internet until it is told otherwise. */
   link?: Link | undefined;
   /** Why it has no link, though one was asked for. */
   offline?: HostlerError | undefined;
@@ -28,7 +27,8 @@ export interface Blank extends Tether {
 export interface Order {
   driver: Driver;
   plan: Plan;
-  linked: boolean;
+  /** What its link reaches until it is told otherwise. An image's own programs run in a VM before it is claimed. */
+  link: "public" | "closed" | undefined;
 }
 
 interface Shelf extends Order {
@@ -70,7 +70,7 @@ export class Pool {
     // Mounts are fixed when a machine starts.
     const pooled = stock && this.size > 0 && wanted.plan.mounts.length === 0;
     const order = { ...wanted, plan: wanted.driver.generalise(wanted.plan) };
-    const key = JSON.stringify([order.driver.name, order.plan, order.linked]);
+    const key = JSON.stringify([order.driver.name, order.plan, order.link]);
     this.#waitingCallers++;
     try {
       const blank = this.#shelves.get(key)?.blanks.shift() ?? (await this.#start(order, progress, signal));
@@ -103,9 +103,9 @@ export class Pool {
     while (this.#chores.size > 0) await Promise.all(this.#chores);
   }
 
-  async #start({ driver, plan, linked }: Order, progress: Progress, signal: AbortSignal): Promise<Blank> {
+  async #start({ driver, plan, link: reach }: Order, progress: Progress, signal: AbortSignal): Promise<Blank> {
     const key = randomId();
-    const link = linked ? this.parts.networks.open() : undefined;
+    const link = reach && this.parts.networks.open(reach === "closed" ? { names: [], ranges: [] } : undefined);
     let machine: Machine | undefined;
     try {
       this.parts.assets.pin(...assetsOf(plan.origin));
@@ -156,6 +156,8 @@ export class Pool {
       this.#refilling = true;
       try {
         const blank = await this.parts.assets.holding(() => this.#start(shelf, () => {}, this.#closing.signal));
+        // Trouble that may pass must not be kept on the shelf.
+        if (blank.offline && blank.offline.code !== "unsupported") return await this.discard(shelf.driver, blank);
         await blank.guest.rehearse({ confined: blank.machine.ownsKernel }, this.#closing.signal).catch(() => {});
         if (this.#shelves.get(key) === shelf) this.#shelve(shelf, blank);
         else await this.discard(shelf.driver, blank);

@@ -32,7 +32,7 @@ export class Queues {
   }
 
   /** Aborts all that is before it with `reason`, so that a stuck operation cannot block the one that would free it. */
-  overtake<T>(subject: string, reason: HostlerError, work: () => Promise<T>): Promise<T> {
+  overtake<T>(subject: string, reason: HostlerError, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
     const queue = this.#queues.get(subject);
     for (const controller of queue?.controllers ?? []) controller.abort(reason);
     const unwound = queue && within({ ms: this.unwindMs, waitingFor: subject }, queue.tail).catch(() => {});

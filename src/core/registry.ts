@@ -18,6 +18,10 @@ export class Registry {
     return [...this.#workloads.values()];
   }
 
+  sandboxes(): Workload[] {
+    return this.all().filter(({ record }) => record.kind === "sandbox");
+  }
+
   find(id: string): Workload | undefined {
     return this.#workloads.get(id);
   }
@@ -55,10 +59,12 @@ export class Registry {
     this.table.put(record.id, record);
     if (record.status !== workload.record.status) workload.statusSince = performance.now();
     workload.record = record;
+    workload.noteChange();
   }
 
   remove(id: string): void {
     this.table.delete(id);
+    this.find(id)?.noteChange();
     this.#workloads.delete(id);
   }
 }

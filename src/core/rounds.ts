@@ -1,14 +1,15 @@
-import { MAIN_TAG } from "../wire/commands.js";
 import { AGENT } from "./gate.js";
 import { destroy } from "./operations/destroy.js";
 import { isOverdue, pauseIfIdle } from "./operations/pause.js";
-import { restIfIdle, standingOf } from "./operations/sleep.js";
+import { restIfIdle, runsMain, standingOf } from "./operations/sleep.js";
 import type { Core } from "./parts.js";
 import { dueRest, firstToGiveWay, isResting, maySleep } from "./sleep-policy.js";
 import type { Tether, Workload } from "./workload.js";
 
 const ROUND_MS = 1000;
 const ROUNDS_PER_CLOCK_SYNC = 60;
+/** The rounds between leave such a sandbox to the sleep policy. */
+const ROUNDS_PER_EPHEMERAL_CHECK = 2;
 const ROUNDS_PER_COLLECTION = 10;
 /** A wall clock that moved this much more, or less, than time did has been set, or the host has slept. */
 const CLOCK_STEP_MS = 500;
@@ -74,7 +75,7 @@ export function startRounds(core: Core): () => void {
         !isResting(record.status) &&
         isAbandoned(workload)
       ) {
-        attend(workload, () => destroyIfFinished(core, workload));
+        if (round % ROUNDS_PER_EPHEMERAL_CHECK === 0) attend(workload, () => destroyIfFinished(core, workload));
       }
     }
     if (!surveying) {
@@ -107,7 +108,6 @@ function isAbandoned({ activity }: Workload): boolean {
 }
 
 async function destroyIfFinished(core: Core, workload: Workload): Promise<void> {
-  const processes = (await workload.tether?.guest.commands.list()) ?? [];
-  if (processes.some(({ tag, running }) => running && tag === MAIN_TAG)) return;
+  if (await runsMain(workload)) return;
   if (isAbandoned(workload)) await destroy(core, AGENT, workload.id);
 }

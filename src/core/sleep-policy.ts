@@ -100,14 +100,9 @@ export class Load {
     this.#busyAt = Math.max(this.#busyAt, performance.now() - msAgo);
   }
 
-  /** How many bytes its link had carried when that was last noted. */
-  get bytes(): number {
-    return this.#traffic.bytes;
-  }
-
   /** A blip, such as a health check or a heartbeat, is not work: the last few seconds must be over the line too. */
   sample(cores: number, traffic: Traffic | undefined): void {
-    this.#recent.unshift({ cores, bytesPerSecond: Math.max(0, (traffic?.bytes ?? 0) - this.bytes) });
+    this.#recent.unshift({ cores, bytesPerSecond: Math.max(0, (traffic?.bytes ?? 0) - this.#traffic.bytes) });
     this.#recent.splice(AVERAGED_SAMPLES);
     const isOver = (key: keyof typeof BUSY): boolean =>
       (this.#recent[0]?.[key] ?? 0) >= BUSY[key] &&

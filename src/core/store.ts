@@ -4,7 +4,7 @@ import { HostlerError, messageOf } from "../wire/errors.js";
 import { migrations } from "./migrations.js";
 
 type Statement = ReturnType<Database.Database["prepare"]>;
-type TableName = "workloads" | "templates" | "images" | "tokens" | "journal";
+type TableName = "workloads" | "templates" | "images" | "tokens" | "journal" | "instances";
 
 /** JSON documents by key, in the order in which they were first put. */
 export class Table<T> {
@@ -45,6 +45,7 @@ export class Table<T> {
 /** The agent's state. Every write survives the agent's death; those before a `sync` also survive the host's. */
 export class Store {
   readonly #database: Database.Database;
+  readonly #tables = new Map<TableName, Table<unknown>>();
 
   constructor(path: string, steps: readonly string[] = migrations) {
     // It holds sandboxes' environments, and SQLite gives its side files the same mode.
@@ -63,7 +64,9 @@ export class Store {
   }
 
   table<T>(name: TableName): Table<T> {
-    return new Table(this.#database, name);
+    const table = this.#tables.get(name) ?? new Table(this.#database, name);
+    this.#tables.set(name, table);
+    return table as Table<T>;
   }
 
   sync(): void {

@@ -1,5 +1,6 @@
 import type { Guest, GuestSettings } from "../channel/guest.js";
 import { VERSION } from "../wire/build-info.js";
+import { type Deferred, deferred } from "../wire/deadline.js";
 import type { Machine } from "./driver.js";
 import type { Origin } from "./image.js";
 import { Metrics } from "./metrics.js";
@@ -13,7 +14,7 @@ export type Status = "pending" | "running" | Rest | "paused" | "stopped" | "erro
 export interface WorkloadRecord {
   id: string;
   /** Fixed at birth. */
-  kind: "sandbox";
+  kind: "sandbox" | "instance";
   /** The door that made it. */
   createdBy: string;
   createdAt: number;
@@ -87,7 +88,20 @@ export class Workload {
   /** The wake on demand that is under way. */
   waking: Promise<void> | undefined;
 
+  #changed: Deferred<void> | undefined;
+
   constructor(public record: WorkloadRecord) {}
+
+  /** Resolves when its record has changed, or it has a new tether, or it is gone. */
+  nextChange(): Promise<void> {
+    this.#changed ??= deferred();
+    return this.#changed.promise;
+  }
+
+  noteChange(): void {
+    this.#changed?.resolve();
+    this.#changed = undefined;
+  }
 
   get id(): string {
     return this.record.id;

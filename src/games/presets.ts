@@ -69,3 +69,7 @@ export const presets: Record<string, Preset> = {
     noSteam: "Factorio's headless server is not on Steam; unpack a newer one from factorio.com, then restart it",
   },
 };
+
+export function presetFor(game: string): Preset | undefined {
+  return Object.hasOwn(presets, game.toLowerCase()) ? presets[game.toLowerCase()] : undefined;
+}

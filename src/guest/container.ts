@@ -11,6 +11,7 @@ export function containerMachine(): GuestMachine {
   withholdCapability(CAP_SYS_ADMIN);
   let named = false;
   return {
+    ownsSurroundings: true,
     leavesUnclaimed: true,
     listen: (accept) => acceptForever(LISTENER_FD, (fd) => accept(socketWithBorrowedReads({ fd }))),
     configure: ({ identity }) => {

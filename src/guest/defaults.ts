@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
+import { type Account, Accounts } from "../linux/accounts.js";
 import { HostlerError, unless } from "../wire/errors.js";
 import { DEFAULT_PATH } from "../wire/guest-boot.js";
-import { type Account, Accounts } from "./accounts.js";
 
 /** Who commands run as, where, and with what environment, when a request does not say. */
 export class Defaults {

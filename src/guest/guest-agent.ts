@@ -2,6 +2,7 @@ import { readdir } from "node:fs/promises";
 import { uptime } from "node:os";
 import type { Duplex } from "node:stream";
 import { asUser } from "../linux/credentials.js";
+import { signalDescendants } from "../linux/processes.js";
 import { VERSION } from "../wire/build-info.js";
 import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
 import type { Draft, Message, Payload } from "../wire/messages.js";
@@ -58,7 +59,7 @@ export class GuestAgent {
       clearTimeout(abandoned);
       this.#accept(link);
     });
-    this.#hostSocket.listen();
+    if (this.machine.ownsSurroundings) this.#hostSocket.listen();
   }
 
   #accept(link: Duplex): void {
@@ -99,6 +100,8 @@ export class GuestAgent {
     else if (type === "core.tcp.connect") forwardTcp(payload, stream);
     else if (type === "hostler.process.attach") this.#children.attach(payload, stream);
     else if (type === "hostler.process.list") stream.send("hostler.reply", { processes: this.#children.list() });
+    else if (type === "hostler.process.signal_all")
+      stream.send("hostler.reply", { found: signalDescendants(payload.signal) });
     else if (type === "hostler.configure") reply(this.#configure(payload));
     else if (type === "hostler.flush") reply(this.#flush(payload.freeze));
     else if (type === "hostler.refresh") reply(this.#refresh(payload));
@@ -116,7 +119,7 @@ export class GuestAgent {
     else if (type === "hostler.host.response") this.#hostSocket.answered(payload.request, payload.body);
     else if (type === "core.relay.client.disconnected") {
       this.#release((id) => id >= payload.id_start && id < payload.id_end_exclusive);
-    } else if (type === "core.shutdown" && !this.#stopping) {
+    } else if (type === "core.shutdown" && !this.#stopping && this.machine.ownsSurroundings) {
       this.#stopping = true;
       void shutDown(this.machine);
     }
@@ -143,7 +146,7 @@ export class GuestAgent {
     if (identity?.rehearsal) return;
     this.#claimed = true;
     this.machine.thaw?.();
-    setTimeout(() => this.#lifecycle.integrations.load(), FIRST_HEALTH_CHECK_MS);
+    if (this.machine.ownsSurroundings) setTimeout(() => this.#lifecycle.integrations.load(), FIRST_HEALTH_CHECK_MS);
   }
 
   async #refresh({ network, secrets, user }: Payload<"hostler.refresh">): Promise<void> {

@@ -5,6 +5,8 @@ import type { Payload } from "../wire/messages.js";
 export interface GuestMachine {
   /** Calls `accept` with each new link to the host. The one before it is dead by then, or must be closed. */
   listen(accept: (link: Duplex) => void): void;
+  /** Whether the files and the other processes that it sees are its own. A keeper's are the host's. */
+  readonly ownsSurroundings: boolean;
   /** Whether to leave when the host does, if it never made us anybody's sandbox. */
   readonly leavesUnclaimed: boolean;
   /** The machine's own part of `hostler.configure`. */

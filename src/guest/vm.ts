@@ -30,6 +30,7 @@ export function vmMachine(): GuestMachine {
   };
 
   return {
+    ownsSurroundings: true,
     leavesUnclaimed: false,
     listen: (accept) => void listenOnSerial(accept),
     configure: ({ identity, volumes, max_processes }) => {

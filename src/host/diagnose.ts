@@ -9,7 +9,7 @@ import { messageOf } from "../wire/errors.js";
 
 interface Parts {
   home: string;
-  drivers: readonly Driver[];
+  drivers: readonly Pick<Driver, "probe">[];
   assets: Assets;
   runtimes: Runtimes;
   capacity: Capacity;

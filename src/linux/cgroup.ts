@@ -10,10 +10,11 @@ import { sendSignal } from "./processes.js";
 const CPU_PERIOD_MICROS = 100_000;
 const GONE = ["ENOENT", "ENODEV"];
 
+/** One that is absent is left as it is. */
 export interface CgroupLimits {
-  memoryBytes: number;
-  cpus: number;
-  processes: number;
+  memoryBytes: number | undefined;
+  cpus: number | undefined;
+  processes: number | undefined;
 }
 
 /** One workload's cgroup, on v1 or v2. Whatever concerns a controller that we lack is left undone. */
@@ -45,21 +46,13 @@ export class Cgroup {
   }
 
   limit({ memoryBytes, cpus, processes }: CgroupLimits): void {
+    if (processes) this.#write("pids", "pids.max", processes);
+    if (memoryBytes) this.#limitMemory(memoryBytes);
+    if (!cpus) return;
     const quota = Math.max(1000, Math.round(cpus * CPU_PERIOD_MICROS));
-    // The swap files exist only where the kernel accounts for swap.
-    const optional = ["ENOENT", "EACCES"];
-    this.#write("pids", "pids.max", processes);
-    if (this.paths.version === 2) {
-      this.#write("memory", "memory.max", memoryBytes);
-      unless(optional, () => this.#write("memory", "memory.swap.max", 0));
-      this.#write("cpu", "cpu.max", `${quota} ${CPU_PERIOD_MICROS}`);
-      return;
-    }
-    unless(optional, () => this.#write("memory", "memory.memsw.limit_in_bytes", -1));
-    this.#write("memory", "memory.limit_in_bytes", memoryBytes);
-    unless(optional, () => this.#write("memory", "memory.memsw.limit_in_bytes", memoryBytes));
+    if (this.paths.version === 2) this.#write("cpu", "cpu.max", `${quota} ${CPU_PERIOD_MICROS}`);
     // v1 refuses a quota above an ancestor's, which then holds us to less anyway.
-    unless(["EINVAL"], () => this.#write("cpu", "cpu.cfs_quota_us", quota));
+    else unless(["EINVAL"], () => this.#write("cpu", "cpu.cfs_quota_us", quota));
   }
 
   cpuSeconds(): number | undefined {
@@ -113,6 +106,19 @@ export class Cgroup {
 
   get #directories(): string[] {
     return [...new Set(Object.values(this.paths.controllers))];
+  }
+
+  #limitMemory(bytes: number): void {
+    // The swap files exist only where the kernel accounts for swap.
+    const optional = ["ENOENT", "EACCES"];
+    if (this.paths.version === 2) {
+      this.#write("memory", "memory.max", bytes);
+      unless(optional, () => this.#write("memory", "memory.swap.max", 0));
+      return;
+    }
+    unless(optional, () => this.#write("memory", "memory.memsw.limit_in_bytes", -1));
+    this.#write("memory", "memory.limit_in_bytes", bytes);
+    unless(optional, () => this.#write("memory", "memory.memsw.limit_in_bytes", bytes));
   }
 
   #write(controller: Controller, file: string, value: string | number): void {

@@ -40,10 +40,29 @@ export function sendSignal(pid: number, signal: number | NodeJS.Signals): void {
 
 /** The members of a session, and their descendants that have left it. */
 export function sessionTree(session: number, processes: readonly ProcessStat[]): ProcessStat[] {
-  const tree = new Set(processes.filter((candidate) => candidate.session === session));
+  return withDescendants(
+    processes.filter((candidate) => candidate.session === session),
+    processes,
+  );
+}
+
+function withDescendants(roots: ProcessStat[], processes: readonly ProcessStat[]): ProcessStat[] {
+  const tree = new Set(roots);
   for (const member of tree)
     for (const candidate of processes) if (candidate.parent === member.pid) tree.add(candidate);
   return [...tree];
+}
+
+/** Signals all that descends from this process, and says whether there was any. Signal 0 only asks. */
+export function signalDescendants(signal: number): boolean {
+  const processes = allProcesses();
+  const family = withDescendants(
+    processes.filter(({ parent }) => parent === process.pid),
+    processes,
+  );
+  const tree = family.filter(({ state, threads }) => state !== "Z" || threads > 1);
+  for (const { pid } of tree) unless(["EPERM"], () => sendSignal(pid, signal));
+  return tree.length > 0;
 }
 
 /** Kills all that a session leader started, also what job control or `setsid` moved out of its group. */

@@ -42,6 +42,10 @@ export class RoutedLink implements Link {
     return status?.reachable ? formatAddress(status.subnet.base + this.slot) : "";
   }
 
+  get isHolding(): boolean {
+    return this.spec.admission === "holding";
+  }
+
   get warnings(): string[] {
     const problem = this.routing.status?.problem;
     return problem ? [problem, ...this.#failures] : this.#failures;

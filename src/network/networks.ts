@@ -9,13 +9,14 @@ import { isAlive } from "../linux/processes.js";
 import { until } from "../wire/deadline.js";
 import { HostlerError, messageOf, unless } from "../wire/errors.js";
 import { formatCidr } from "../wire/ipv4.js";
+import type { AllowList } from "../wire/network.js";
 import { DEFAULT_SUBNET_BITS, isSlot, slotAfter } from "./address-plan.js";
 import { RoutedLink, type Routing } from "./link.js";
 import type { RouterStatus } from "./protocol.js";
 import { type Heard, RouterClient } from "./router-client.js";
 import { RouterProcess, type RouterProcessOptions } from "./router-process.js";
 
-const RESTART_MS = { first: 50, longest: 10_000 };
+const RESTART_MS = { first: 50, later: 5000 };
 
 /** The workloads' networks, all through one router, which is started when the first of them needs it. */
 export class RoutedNetworks implements Networks, Routing {
@@ -62,7 +63,7 @@ export class RoutedNetworks implements Networks, Routing {
     ];
   }
 
-  open(): Link {
+  open(allow?: AllowList): Link {
     // In turn, so that an address is used again as late as can be.
     const first = slotAfter(this.#lastSlot, this.#subnet);
     for (this.#lastSlot = first; this.#links.has(this.#lastSlot); ) {
@@ -73,7 +74,7 @@ export class RoutedNetworks implements Networks, Routing {
         "every address is in use; remove a sandbox, or widen [network] subnet",
       );
     }
-    const link = this.#add({ slot: this.#lastSlot, ports: [], admission: "open" });
+    const link = this.#add({ slot: this.#lastSlot, allow, ports: [], admission: "open" });
     // The router starts while the machine does. A failure shows when that is plugged in.
     this.#connected().catch(() => {});
     return link;
@@ -142,7 +143,10 @@ export class RoutedNetworks implements Networks, Routing {
       .catch(() => this.#connect())
       .catch((error: unknown) => {
         this.#client = undefined;
-        this.#failure = { error: HostlerError.from(error), until: performance.now() + RESTART_MS.longest };
+        this.#failure = { error: HostlerError.from(error), until: performance.now() + RESTART_MS.later };
+        // Workloads that are asleep would never ask again.
+        this.options.log.warn({ err: error }, "could not start the router");
+        this.#restartAfter(RESTART_MS.later);
         throw error;
       });
     return this.#client;
@@ -162,6 +166,7 @@ export class RoutedNetworks implements Networks, Routing {
       });
     for (const [index, state] of states.entries()) links[index]?.heed(state);
     this.#failure = undefined;
+    for (const link of links) link.listener?.routerStarted();
     void client.closed.then(() => {
       this.#client = undefined;
       if (this.#closed) return;
@@ -174,12 +179,7 @@ export class RoutedNetworks implements Networks, Routing {
   #restartAfter(ms: number): void {
     clearTimeout(this.#restart);
     if (this.#closed || this.#links.size === 0) return;
-    this.#restart = setTimeout(() => {
-      this.#connected().catch((err: unknown) => {
-        this.options.log.warn({ err }, "could not start the router");
-        this.#restartAfter(Math.min(4 * ms, RESTART_MS.longest));
-      });
-    }, ms);
+    this.#restart = setTimeout(() => this.#connected().catch(() => {}), ms);
   }
 
   readonly #heard: Heard = (notice) => {

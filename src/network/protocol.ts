@@ -102,6 +102,8 @@ export function sendLine(socket: Socket, message: object): void {
 
 /** Both ends are ours, and are trusted. */
 export function readLines<T>(socket: Socket, heard: (message: T) => void): void {
+  // readline stops listening at the end of the input, after which a write can still fail.
+  socket.on("error", () => {});
   const lines = createInterface({ input: socket }).on("error", () => socket.destroy());
   // The last line of a peer that was killed may be cut short.
   socket.prependListener("end", () => lines.removeAllListeners("line"));

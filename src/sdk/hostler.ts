@@ -1,4 +1,5 @@
 import { dateOf } from "./convert.js";
+import { Instances } from "./instance.js";
 import { Rpc } from "./rpc.js";
 import { createSandbox, Sandbox } from "./sandbox.js";
 import { Images, Templates, Volumes } from "./storage.js";
@@ -6,6 +7,7 @@ import type { Abortable, AgentInfo, ConnectionOptions, CreateOptions, HostEvent 
 
 /** A client of one agent. It connects on first use, and holds nothing that keeps a program alive. */
 export class Hostler implements AsyncDisposable {
+  readonly instances: Instances;
   readonly images: Images;
   readonly templates: Templates;
   readonly volumes: Volumes;
@@ -14,6 +16,7 @@ export class Hostler implements AsyncDisposable {
 
   constructor(options: ConnectionOptions = {}) {
     this.rpc = new Rpc(options);
+    this.instances = new Instances(this.rpc);
     this.images = new Images(this.rpc);
     this.templates = new Templates(this.rpc);
     this.volumes = new Volumes(this.rpc);

@@ -4,6 +4,7 @@ export { type ErrorCode, HostlerError } from "../wire/errors.js";
 export type { GuestRequest, GuestResponse, IntegrationReport } from "../wire/lifecycle.js";
 export type { Attributes, Files } from "./files.js";
 export { Hostler } from "./hostler.js";
+export type { Instance, Instances } from "./instance.js";
 export { LifecycleClient, type LifecycleOptions } from "./lifecycle.js";
 export type { Process } from "./process.js";
 export { Sandbox } from "./sandbox.js";
@@ -25,6 +26,7 @@ export type {
   FileInfo,
   HostEvent,
   ImageInfo,
+  InstanceInfo,
   Limits,
   MetricsRange,
   Mount,
@@ -32,6 +34,7 @@ export type {
   Output,
   ProcessInfo,
   PublishedPort,
+  ReloadResult,
   Reporting,
   Sample,
   SandboxInfo,

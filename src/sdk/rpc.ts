@@ -5,6 +5,7 @@ import { defaultHome } from "../linux/home.js";
 import { HostlerError } from "../wire/errors.js";
 import { FileService } from "../wire/gen/hostler/v1/file_pb.js";
 import { HostService } from "../wire/gen/hostler/v1/host_pb.js";
+import { InstanceService } from "../wire/gen/hostler/v1/instance_pb.js";
 import { ProcessService } from "../wire/gen/hostler/v1/process_pb.js";
 import { SandboxService } from "../wire/gen/hostler/v1/sandbox_pb.js";
 import { StorageService } from "../wire/gen/hostler/v1/storage_pb.js";
@@ -33,6 +34,7 @@ export class Rpc {
   readonly processes: Client<typeof ProcessService>;
   readonly files: Client<typeof FileService>;
   readonly storage: Client<typeof StorageService>;
+  readonly instances: Client<typeof InstanceService>;
   readonly host: Client<typeof HostService>;
   readonly #agent: Agent;
 
@@ -50,6 +52,7 @@ export class Rpc {
     this.processes = clientOf(ProcessService, endpoint);
     this.files = clientOf(FileService, endpoint);
     this.storage = clientOf(StorageService, endpoint);
+    this.instances = clientOf(InstanceService, endpoint);
     this.host = clientOf(HostService, endpoint);
   }
 

@@ -274,6 +274,37 @@ export interface VolumeInfo {
   sandboxes: string[];
 }
 
+export interface InstanceInfo {
+  id: string;
+  game: string;
+  label: string;
+  /** Empty for one that is unmanaged. */
+  driver: string;
+  state:
+    | "starting"
+    | "running"
+    | "stopping"
+    | "stopped"
+    | "crashed"
+    | "asleep"
+    | "paused"
+    | "configured"
+    | "missing_root";
+  detail: string;
+  /** 0 unless it runs. */
+  uptimeSeconds: number;
+  /** Of its last run, as a shell gives it. */
+  exitCode?: number;
+  root: string;
+  /** False once it has gone from the configuration. */
+  declared: boolean;
+  createdAt: Date;
+  memoryBytes?: number;
+}
+
+/** Ids. Those that are no longer declared are left as they are. */
+export type ReloadResult = Record<"added" | "changed" | "restarted" | "undeclared", string[]>;
+
 export interface HostEvent {
   type: string;
   subject: string;

@@ -9,8 +9,8 @@ export const LISTENER_FD = 3;
 
 /** What a driver tells the guest agent at its start, as JSON in one argument. It holds no secrets. */
 export interface GuestBoot {
-  /** A VM's guest agent owns the kernel: it sets the clock, mounts disks and halts the machine. */
-  machine: "container" | "vm";
+  /** A VM's guest agent owns the kernel: it sets the clock, mounts disks and halts the machine. A keeper is on the host. */
+  machine: "container" | "vm" | "keeper";
   /** A file with an `oom_kill N` line, where memory is limited. */
   memoryEvents?: string;
   /** The cgroup directory that limits processes, where one does. */

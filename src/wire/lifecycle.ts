@@ -3,6 +3,7 @@ import * as z from "zod/mini";
 import type { ByteSource } from "./bytes.js";
 import { HostlerError } from "./errors.js";
 import { count, describeIssue, flag, list, orElse, text } from "./fields.js";
+import { parseJson } from "./json.js";
 import { formatBytes, limits } from "./limits.js";
 import { lengthPrefixed, readPrefixed } from "./prefixed.js";
 
@@ -73,26 +74,16 @@ export async function readLifecycle(source: ByteSource): Promise<Buffer | undefi
 }
 
 export function decodeLifecycle<Schema extends z.ZodMiniType>(schema: Schema, body: Uint8Array): z.output<Schema> {
-  const invalid = (why: string): HostlerError => new HostlerError("invalid_request", `not a lifecycle message: ${why}`);
-  let value: unknown;
-  try {
-    value = JSON.parse(new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(body));
-  } catch {
-    throw invalid("it is not JSON");
-  }
-  if (isDeeperThan(value, limits.nestingDepth)) throw invalid(`it nests more than ${limits.nestingDepth} deep`);
-  const parsed = schema.safeParse(withBareUnit(value));
+  const parsed = schema.safeParse(withBareUnit(parseJson(body, "the frame")));
   if (parsed.success) return parsed.data;
-  throw invalid(`its variant is unknown, or a field is missing or wrong (${describeIssue(parsed.error)})`);
+  throw new HostlerError(
+    "invalid_request",
+    `the frame has an unknown variant, or a field is missing or wrong (${describeIssue(parsed.error)})`,
+  );
 }
 
 /** serde also reads `{"Ping":null}` as `"Ping"`. */
 function withBareUnit(value: unknown): unknown {
   const [only, ...others] = Object.entries(value ?? {});
   return only?.[1] === null && others.length === 0 && !Array.isArray(value) ? only[0] : value;
-}
-
-function isDeeperThan(value: unknown, depth: number): boolean {
-  if (typeof value !== "object" || value === null) return false;
-  return depth === 0 || Object.values(value).some((inner) => isDeeperThan(inner, depth - 1));
 }

@@ -25,6 +25,9 @@ export const limits = {
   secrets: 32,
   secretBytes: 256 * KiB,
   integrations: 64,
+  consoleLineBytes: 8 * KiB,
+  consoleLinesPerSecond: 500,
+  consoleHistoryBytes: 8 * MiB,
   managedFileBytes: 5 * MiB,
 } as const;
 

@@ -149,16 +149,24 @@ export const catalogue = {
   "hostler.credit": message("both", 5, Flag.none, z.object({ bytes: u32 })),
   /** Abandons a stream without a reply. A process loses its reader and runs on. */
   "hostler.cancel": message("host", 5, Flag.none, nothing),
-  /** Joins a process; the stream then carries the `core.exec.*` messages. */
+  /** Joins a process; the stream then carries the `core.exec.*` messages. It never waits for a reader without `paces`. */
   "hostler.process.attach": message(
     "host",
     5,
     Flag.start,
-    z.object({ pid: maybe(u32), tag: maybe(text), output: orElse(flag, true), offset: orElse(count, 0) }),
+    z.object({
+      pid: maybe(u32),
+      tag: maybe(text),
+      output: orElse(flag, true),
+      offset: orElse(count, 0),
+      paces: orElse(flag, true),
+    }),
   ),
   /** This reader fell behind another one by more than the replay buffer holds. */
   "hostler.process.gap": message("guest", 5, Flag.none, z.object({ bytes: count })),
   "hostler.process.list": message("host", 5, Flag.start, nothing),
+  /** To all that descends from the guest agent. The reply says whether it `found` any. */
+  "hostler.process.signal_all": message("host", 5, Flag.start, z.object({ signal: u8 })),
   "hostler.configure": message("host", 5, Flag.start, configure),
   /**
    * Writes cached file data to disk. With `freeze`, a VM first stops its commands, so that none of them runs between
@@ -181,6 +189,7 @@ export const catalogue = {
     z.object({
       error: maybe(text),
       processes: maybe(list(listedProcess)),
+      found: maybe(flag),
       /** To a lifecycle request: mvm's JSON, and what that has no field for. */
       answer: maybe(bytes),
       blocking: maybe(list(text)),

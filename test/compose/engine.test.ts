@@ -6,13 +6,13 @@ import { ComposeRunner } from "../../src/drivers/compose/runner.js";
 import { allProcesses } from "../../src/linux/processes.js";
 import { until } from "../../src/wire/deadline.js";
 import { unless } from "../../src/wire/errors.js";
-import { ComposeEngine, canCompose, type Service } from "../support/compose.js";
+import { ComposeEngine, type Service } from "../support/compose.js";
 import { hasEnded, log, never, readOutput } from "./helpers.js";
 
 const wait = (file: string) => `until [ -e ${file} ]; do sleep 0.1; done`;
 const SERVE = `trap 'echo saved; exit 0' TERM; echo up; ${wait("never")}`;
 
-describe.skipIf(!canCompose).concurrent("compose on a real engine", () => {
+describe.concurrent("compose on a real engine", () => {
   let engine: ComposeEngine;
   // By default it never polls, so only the engine's events can bring an end.
   const runner = (pollMs = 600_000) => new ComposeRunner({ directory: join(engine.folder, "records"), log, pollMs });

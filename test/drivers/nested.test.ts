@@ -29,7 +29,7 @@ it("enforces limits on cgroup v2, and brings a paused container back after a pow
   const native = packages
     .slice(1)
     .map((path) => relative(".", path))
-    .filter((path) => !/musl|zod|bufbuild|connectrpc/.test(path));
+    .filter((path) => !/musl|zod|bufbuild|connectrpc|nats|croner|\/(tar|ya(u)?zl|ws)$/.test(path));
   const unpack = await host.spawn("tar -x -C /opt", { stdin: true });
   await unpack.write(
     spawn("tar", ["-c", "--exclude=koffi/[sv]*/*.[ch]*[ch]", "package.json", "dist", ...native]).stdout,
@@ -40,7 +40,7 @@ it("enforces limits on cgroup v2, and brings a paused container back after a pow
 
   expect(
     await inside(
-      "stat -fc %T /sys/fs/cgroup; hostler create --image minimal --name box -m 64m --cpus 0.9 --pids-limit 20 --disk 64m >/dev/null",
+      "stat -fc %T /sys/fs/cgroup; hostler create --image minimal --net none --name box -m 64m --cpus 0.9 --pids-limit 20 --disk 64m >/dev/null",
     ),
   ).toBe("cgroup2fs\n");
   const limits = "cd /sys/fs/cgroup; cat memory.max cpu.max pids.max; echo kept > /file; tail /dev/zero";

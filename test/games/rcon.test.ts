@@ -216,12 +216,8 @@ describe("parsers", () => {
 
 const PYTHON = "/usr/bin/python3";
 const python = (...args) => promisify(execFile)(PYTHON, ["-c", ...args]);
-const hasOracle = await python("import rcon.source").then(
-  () => true,
-  () => false,
-);
 
-describe.skipIf(!hasOracle)("python3-rcon", () => {
+describe("python3-rcon", () => {
   test("agrees with the stand-in", async () => {
     // It buffers each read anew, so it would lose a login result that came together with Valve's empty packet.
     await using server = await sourceRconServer({ quirks: { login: (id) => [packet(id, 2)] } });

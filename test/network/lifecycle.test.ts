@@ -229,18 +229,31 @@ it("cancels a sleep, but not a pause by hand, for a critical integration that fa
   expect(logged(agent, "sandbox.woke", sandbox)).toEqual(["a Wake request"]);
 });
 
-it("holds the first connection until a restore command has started the server again", async () => {
+it("holds connections from before a checkpoint stops the server until a restore has started it again", async () => {
   const sandbox = await agent.sandbox({ ports: [80] });
+  const visit = async () => (await fetch(`http://127.0.0.1:${sandbox.info.ports[0].hostPort}/hostname`)).text();
   await declare(sandbox, {
     name: "web",
-    checkpoint_cmd: "killall httpd; true",
+    checkpoint_cmd: "killall httpd; sleep 0.5",
     restore_cmd: "sleep 0.5; httpd -h /etc",
   });
   await sandbox.update({ sleepAfterSec: 1 });
+  await agent.untilChanging(sandbox.id, "sleep");
+  await sleep(200);
+  expect(await visit()).toBe(`${sandbox.id}
+`);
   await until(sandbox, "asleep");
-  expect(await (await fetch(`http://127.0.0.1:${sandbox.info.ports[0].hostPort}/hostname`)).text()).toBe(
-    `${sandbox.id}\n`,
-  );
+  await agent.restart();
+  expect(await visit()).toBe(`${sandbox.id}
+`);
+});
+
+it("restores nothing over a live program that it did not checkpoint itself", async () => {
+  const sandbox = await agent.sandbox({ network: "none" });
+  await declare(sandbox, { name: "a", checkpoint_cmd: "true", restore_cmd: "touch /restored" });
+  await clientOf(sandbox).checkpointIntegrations();
+  await agent.restart();
+  expect((await sandbox.exec("test -e /restored")).exitCode).toBe(1);
 });
 
 it("takes secrets from the command line without showing them there", async () => {

@@ -156,3 +156,12 @@ it("takes the detour when a firewall starts to drop forwarded packets later on",
   expect(await errands(agent, sandbox, ["tcp", "example.test", WHO])).toEqual([INTERNET.host]);
   expect(await world.lan.ask(LAN.host, hostPort(sandbox, 81), "who")).toBe(LAN.nas);
 });
+
+it("gives a pooled machine no more than the sandbox that it is for", async () => {
+  const world = await ownWorld();
+  const agent = await ownAgent({ world, config: "[sandbox]\npool = 1" });
+  await agent.sandbox({ network: "allow=example.test" });
+  await expect.poll(async () => (await agent.hostler.info()).warmSandboxes).toBe(1);
+  const restricted = world.host.sh(`nsenter --net=/proc/${agent.router.pid}/fd/3 nft list map ip hostler restricted`);
+  expect(restricted.match(/goto allow_/g)).toHaveLength(2);
+});

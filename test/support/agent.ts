@@ -172,12 +172,24 @@ export class TestAgent {
     };
     return [
       ...machines,
-      ...(this.router && isAlive(this.router) ? ["its router"] : []),
-      ...readdirSync(join(this.home, "workloads")),
+      ...(!this.running && this.router && isAlive(this.router) ? ["its router"] : []),
+      ...["workloads", "keepers"].flatMap((folder) => readdirSync(join(this.home, folder))),
+      ...(this.running ? [] : lines("ps", "-eww", "-o", "args")),
       ...lines("find", "/sys/fs/cgroup", "-type", "d", "-name", "hostler-*"),
       ...lines("losetup", "--list"),
       ...lines("cat", "/proc/self/mounts"),
     ];
+  }
+
+  async #removeInstances() {
+    const instances = await this.hostler.instances.list();
+    if (instances.length === 0) return;
+    this.configure("");
+    await this.hostler.instances.reload();
+    for (const instance of instances) {
+      if (instance.info.driver) await instance.stop({ force: true });
+      await instance.remove();
+    }
   }
 
   /** Ends the agent and its sandboxes, and checks that nothing of them remains and that no error was logged. */
@@ -186,6 +198,7 @@ export class TestAgent {
       if (!existsSync(join(this.home, "state.db"))) return;
       if (!this.running) await this.start();
       this.machines();
+      await this.#removeInstances();
       const exited = once(this.process, "exit");
       await this.wrenn.terminate({});
       expect(await exited).toEqual([0, null]);

@@ -6,10 +6,7 @@ import { dirname, join } from "node:path";
 import { Docker } from "../../bench/docker.js";
 import type { ComposeLaunch, Launch } from "../../src/core/instances/spec.js";
 import { placeBusybox } from "../../src/images/built-in.js";
-import { findProgram } from "../../src/linux/packages.js";
 import { locate, runTool } from "../../src/linux/tool.js";
-
-export const canCompose = process.getuid?.() === 0 && ["dockerd", "docker-compose", "busybox"].every(findProgram);
 
 /** A service's shell script, or that with more keys of the compose file. */
 export type Service = string | ({ script: string } & Record<string, unknown>);

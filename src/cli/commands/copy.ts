@@ -18,7 +18,7 @@ function summary({ files, bytes }: CopyProgress): string {
 export function addCopyCommand(program: Command, context: Context): void {
   program
     .command("cp")
-    .description("copy a file or folder into or out of a sandbox")
+    .description("copy a file or folder into or out of a sandbox or an instance")
     .argument("<SOURCE>", "a local path, or SANDBOX:PATH")
     .argument("<TARGET>", "the other kind")
     .option("-q, --quiet", "show no progress")
@@ -31,7 +31,7 @@ export function addCopyCommand(program: Command, context: Context): void {
           "one side must be SANDBOX:PATH and the other a local path, such as ./a:b",
         );
       }
-      const { files } = await context.sandbox(reference);
+      const { files } = (await context.instance(reference)) ?? (await context.sandbox(reference));
       await withProgress(async (line) => {
         const onProgress = (progress: CopyProgress): void =>
           line.show(`copying: ${formatBytes(progress.bytes)}, files done: ${progress.files}`);

@@ -9,6 +9,8 @@ import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";
 import { copyOutput } from "../foreground.js";
 import { age, type Columns, print, printListing, table } from "../output.js";
+import { positiveInteger } from "../values.js";
+import { instanceColumns, printConsole } from "./instances.js";
 
 const CLEAR_SCREEN = "\x1b[H\x1b[2J";
 const SAMPLE_MS = 1000;
@@ -35,12 +37,23 @@ export function addInspectCommands(program: Command, context: Context): void {
   const { signal } = context;
 
   withJsonFlag(program.command("ls"))
-    .description("list sandboxes")
-    .option("-q, --quiet", "print ids alone")
+    .description("list sandboxes and instances")
+    .option("-q, --quiet", "print the ids of sandboxes alone")
     .action(async (flags: { json?: boolean; quiet?: boolean }) => {
       const sandboxes = (await context.hostler.list({ signal })).map(({ info }) => info);
+      const instances = flags.quiet ? [] : (await context.instances()).map(({ info }) => info);
       if (flags.quiet) for (const { id } of sandboxes) print(id);
-      else {
+      else if (flags.json) {
+        print(
+          JSON.stringify(
+            [...sandboxes, ...instances.map((info) => ({ ...info, kind: "instance", status: info.state }))],
+            null,
+            2,
+          ),
+        );
+      } else {
+        if (instances.length > 0) print(table(instances, instanceColumns) + (sandboxes.length > 0 ? "\n" : ""));
+        if (instances.length > 0 && sandboxes.length === 0) return;
         printListing(sandboxes, flags, {
           ...names,
           DRIVER: ({ driver }) => driver,
@@ -56,14 +69,27 @@ export function addInspectCommands(program: Command, context: Context): void {
 
   program
     .command("logs")
-    .description("print the recent output of a background process")
-    .argument("<SANDBOX>")
+    .description("print an instance's console, or the recent output of a sandbox's background process")
+    .argument("<SANDBOX|INSTANCE>")
     .argument("[TAG]", "the sandbox's main command, or else its latest process, by default")
     .option("-f, --follow", "go on until the process ends")
-    .action(async (reference: string, tag: string | undefined, { follow = false }: { follow?: boolean }) => {
-      const sandbox = await context.sandbox(reference);
-      await copyOutput(await sandbox.attach(tag ?? (await defaultTag(sandbox)), { follow, signal }), signal);
-    });
+    .option("-n, --tail <LINES>", "how many lines of an instance's console", positiveInteger, 1000)
+    .action(
+      async (
+        reference: string,
+        tag: string | undefined,
+        { follow = false, tail }: { follow?: boolean; tail: number },
+      ) => {
+        const instance = tag ? undefined : await context.instance(reference);
+        if (instance)
+          return printConsole(
+            follow ? instance.follow({ history: tail, signal }) : await instance.logs({ lines: tail, signal }),
+            signal,
+          );
+        const sandbox = await context.sandbox(reference);
+        await copyOutput(await sandbox.attach(tag ?? (await defaultTag(sandbox)), { follow, signal }), signal);
+      },
+    );
 
   withJsonFlag(program.command("top"))
     .description("show what sandboxes use; for one sandbox, its processes too")

@@ -43,6 +43,8 @@ export function addLifecycleCommands(program: Command, context: Context): void {
         throw new HostlerError("invalid_request", "name the sandboxes to remove, or give --all");
       const chosen = all ? (await context.hostler.list({ signal })).map(({ id }) => id) : references;
       await forEach(context, chosen, async (reference) => {
+        const instance = all ? undefined : await context.instance(reference);
+        if (instance) return instance.remove({ signal });
         const sandbox = await context.sandbox(reference).catch((error: unknown) => {
           if (!(force || all) || !hasCode(error, "sandbox_not_found")) throw error;
         });

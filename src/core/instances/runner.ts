@@ -1,3 +1,4 @@
+import type { SocketRow } from "../../linux/socket-tables.js";
 import type { Check, Usage } from "../driver.js";
 import type { Launch } from "./spec.js";
 
@@ -26,6 +27,8 @@ export interface Run {
   output(cursor: string, signal: AbortSignal): AsyncIterable<ConsoleChunk>;
   /** Absent where it has no standard input. */
   input?(data: Uint8Array, signal: AbortSignal): Promise<void>;
+  /** Absent where they are the host's own. */
+  sockets?(protocol: "tcp" | "udp", signal: AbortSignal): Promise<SocketRow[]>;
   /** Asks it to end. This may return before it has, and must return once `signal` aborts. */
   interrupt(signalName: string, budgetMs: number, signal: AbortSignal): Promise<void>;
   /** Whether anything of it still runs, such as the child of a launcher that has ended. */
@@ -42,6 +45,6 @@ export interface Runner<L extends Launch = Launch> {
   probe(): Promise<Check[]>;
   /** On failure, nothing of it is left running. */
   start(id: string, launch: L, signal: AbortSignal): Promise<Run>;
-  /** The run that an earlier agent left and did not finish, also if it has ended since. */
-  adopt(id: string, launch: L, signal: AbortSignal): Promise<Run | undefined>;
+  /** The run that an earlier agent left and did not finish, also if it has ended since. `startedAt` is as recorded. */
+  adopt(id: string, launch: L, signal: AbortSignal, startedAt: number): Promise<Run | undefined>;
 }

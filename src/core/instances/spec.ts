@@ -6,7 +6,7 @@ import type { MountRequest } from "../spec.js";
 /** A program of the host. */
 export interface ProcessLaunch {
   driver: "process";
-  /** Absolute, or a bare name to look up on PATH. */
+  /** Absolute, or a bare name to look for in `workdir` and then on PATH. */
   executable: string;
   args: string[];
   /** The absolute folder that it starts in. */
@@ -33,8 +33,9 @@ export interface ComposeLaunch {
 export interface GuestLaunch {
   driver: "container" | "vm";
   image: string;
-  /** Empty for the image's own command. */
-  command: string[];
+  /** Empty for the image's entrypoint. With no `args` either, that has the image's own arguments. */
+  executable: string;
+  args: string[];
   workdir: string;
   terminal: boolean;
   limits: Partial<Limits>;

@@ -1,17 +1,16 @@
 import type { Plan } from "../driver.js";
 import type { Origin } from "../image.js";
 import { type Core, driverNamed } from "../parts.js";
-import type { Blank } from "../pool.js";
+import type { Blank, Order } from "../pool.js";
 import { isHostPath, needsLifecycle, type SandboxSpec } from "../spec.js";
 import { guestSettings, type Workload } from "../workload.js";
 import type { Watched } from "./images.js";
-import { refresh, restoreIntegrations } from "./surroundings.js";
+import { refresh } from "./surroundings.js";
 
 export interface ClaimOptions extends Watched {
   /** Whether more like it should be kept ready. */
   stock: boolean;
-  /** Whether it should come with a link of its own. */
-  linked: boolean;
+  link: Order["link"];
   /** Work that must be done before any of its processes runs. */
   first?(blank: Blank): Promise<void>;
   /** Work to do while the guest does its part. */
@@ -24,7 +23,7 @@ export async function claim(
   workload: Workload,
   spec: SandboxSpec,
   origin: Origin,
-  { stock, linked, progress, signal, first, meanwhile }: ClaimOptions,
+  { stock, link, progress, signal, first, meanwhile }: ClaimOptions,
 ): Promise<Blank> {
   const driver = driverNamed(core, spec.driver);
   const mounts: Plan["mounts"] = spec.mounts.map((mount) =>
@@ -33,7 +32,7 @@ export async function claim(
       : { ...mount, kind: "volume", source: core.volumes.path(mount.source) },
   );
   const plan = { origin, limits: spec.limits, mounts };
-  const blank = await core.pool.take({ driver, plan, linked }, stock, progress, signal);
+  const blank = await core.pool.take({ driver, plan, link }, stock, progress, signal);
   const { guest, machine } = blank;
   try {
     if (needsLifecycle(spec)) guest.lifecycle.requireSupport();
@@ -52,8 +51,6 @@ export async function claim(
       sent.then(meanwhile),
     ]);
     for (const step of steps) if (step.status === "rejected") throw step.reason;
-    // It is the copy of one that was paused.
-    if (guest.lifecycle.prepared) await restoreIntegrations(core, workload.id, guest, signal);
     return blank;
   } catch (error) {
     await core.pool.discard(driver, blank);

@@ -13,6 +13,7 @@ import { admit } from "./admit.js";
 import { claim } from "./claim.js";
 import { obtainImage } from "./images.js";
 import { connectWorkload, type WantedNetwork, wantedNetwork } from "./links.js";
+import { restoreIntegrations } from "./surroundings.js";
 import { hold, openDoors } from "./tether.js";
 
 export interface CreateOptions {
@@ -20,6 +21,7 @@ export interface CreateOptions {
   progress?: Progress;
   /** A template that is in no table, and that nobody will ask for again. */
   from?: Template;
+  kind?: Workload["record"]["kind"];
 }
 
 export async function create(
@@ -28,12 +30,15 @@ export async function create(
   request: SandboxRequest,
   options: CreateOptions = {},
 ): Promise<Workload> {
-  const { progress = () => {}, from } = options;
+  const { progress = () => {}, from, kind = "sandbox" } = options;
   if (request.mounts?.some(isHostPath)) core.gate.requireOwner(caller, "mounting a host path");
   if (namesHostFile(request.secrets)) core.gate.requireOwner(caller, "a secret from a file of the host");
   checkRequest(request);
   const network = wantedNetwork(core, caller, request);
   const id = request.id || randomId();
+  const taken =
+    kind === "sandbox" && [request.id, request.name].find((name) => name && core.store.table("instances").get(name));
+  if (taken) throw new HostlerError("conflict", `"${taken}" is an instance's id; use another name`);
   const change = { caller, operation: "create", subject: id, signal: options.signal } as const;
 
   return core.changes.apply(change, async ({ signal, announce }) => {
@@ -51,7 +56,7 @@ export async function create(
     admit(core, spec.limits);
     const workload = core.registry.reserve({
       id,
-      kind: "sandbox",
+      kind,
       createdBy: caller.door,
       createdAt: Date.now(),
       spec,
@@ -66,14 +71,16 @@ export async function create(
     for (const { source } of volumesOf(spec)) if (!core.volumes.find(source)) core.volumes.create(source);
 
     const blank = await claim(core, workload, spec, origin, {
-      ...{ stock: !from, progress, signal },
-      linked: spec.network !== "none" && !network.obstacle,
+      ...{ stock: !from && kind === "sandbox", progress, signal },
+      link: spec.network === "none" || network.obstacle ? undefined : spec.network === "public" ? "public" : "closed",
       first: (taken) => connectWorkload(core, workload, taken, network),
       meanwhile: () => openDoors(core, workload),
     });
     workload.record.machine = blank.key;
     hold(core, workload, blank);
     core.registry.update(workload, { status: "running", ...factsOf(blank) });
+    // It is the copy of one that was paused.
+    if (blank.guest.lifecycle.prepared) await restoreIntegrations(core, workload, signal);
     announce("sandbox.created", id);
     return workload;
   });

@@ -10,6 +10,7 @@ const LAST_FLUSH_MS = 30_000;
 
 /** Works in every state. Returns whether there was such a workload. */
 export async function destroy(core: Core, caller: Caller, id: string, quick = false): Promise<boolean> {
+  core.gate.requireDisposable(caller, core.registry.find(id)?.record);
   const existed = core.registry.find(id) !== undefined;
   // One that is still pulling its image is not registered yet, and is overtaken all the same.
   if (!existed && (id.includes(":") || !core.queues.pending(id))) return false;

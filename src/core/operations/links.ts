@@ -8,7 +8,7 @@ import type { Core } from "../parts.js";
 import type { Blank } from "../pool.js";
 import type { SandboxRequest } from "../spec.js";
 import type { Workload } from "../workload.js";
-import { linkRules } from "./surroundings.js";
+import { linkRules, plugIn, thaw } from "./surroundings.js";
 import { wakeOnDemand } from "./wake.js";
 
 const FIRST_OPEN_PORT = 1024;
@@ -62,11 +62,21 @@ export async function connectWorkload(
 }
 
 function giveLink(core: Core, workload: Workload, link: Link): void {
+  const replug = async (): Promise<void> => {
+    const { tether } = workload;
+    if (!tether) return;
+    await plugIn(core, workload, tether.machine);
+    thaw(core, workload, tether.guest, tether.machine);
+  };
   workload.link = link;
   link.listener = {
     // A failure has been logged, and the knock comes again.
     knocked: () => void wakeOnDemand(core, AGENT, workload, "a packet came for it").catch(() => {}),
     refused: (target) => core.events.publish("network.refused", workload.id, target),
+    routerStarted: () => {
+      if (workload.offline)
+        core.changes.apply({ caller: AGENT, operation: "reconcile", subject: workload.id }, replug).catch(() => {});
+    },
   };
 }
 

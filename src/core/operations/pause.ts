@@ -5,7 +5,7 @@ import { AGENT, type Caller } from "../gate.js";
 import { type Core, pausingOf } from "../parts.js";
 import { isResting, type Rest } from "../sleep-policy.js";
 import type { Tether, Workload } from "../workload.js";
-import { admissionFor, alignLink, carryOn } from "./surroundings.js";
+import { alignLink, carryOn, whileHeld } from "./surroundings.js";
 import { atRest, notRunning, release } from "./tether.js";
 import { wake } from "./wake.js";
 
@@ -65,9 +65,16 @@ export async function suspend(
   const halt = (): Promise<void> =>
     target === "warm" ? pausing.freeze(record.machine) : pausing.pause(record.machine, signal);
   if (tether) {
-    const prepared = await prepare(workload, tether, stillWanted !== undefined, context);
     // Nothing could wake one whose packets are not held, so this must work.
-    if (prepared && target !== "paused") await workload.link?.govern({ admission: admissionFor(target) });
+    const holdPackets = async (): Promise<void> => {
+      if (target !== "paused" && workload.link?.isHolding === false)
+        await workload.link.govern({ admission: "holding" });
+    };
+    await holdPackets();
+    const prepared = await whileHeld(core, workload, () =>
+      prepare(workload, tether, stillWanted !== undefined, context),
+    );
+    if (prepared) await holdPackets();
     if (!prepared || (stillWanted && !(await stillWanted()))) {
       await carryOn(core, workload, signal);
       return false;

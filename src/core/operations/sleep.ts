@@ -1,4 +1,5 @@
 // Carrying out the sleep policy.
+import { MAIN_TAG } from "../../wire/commands.js";
 import { messageOf } from "../../wire/errors.js";
 import { AGENT } from "../gate.js";
 import type { Core } from "../parts.js";
@@ -11,6 +12,10 @@ export function standingOf({ record, activity, load, statusSince }: Workload): S
   return { policy: record.spec.sleep, status: record.status, idleMs, dwellMs: performance.now() - statusSince };
 }
 
+export async function runsMain({ tether }: Workload): Promise<boolean> {
+  return ((await tether?.guest.commands.list()) ?? []).some(({ tag, running }) => running && tag === MAIN_TAG);
+}
+
 /** Puts a workload to rest, if the policy still says so once its guest has been asked. `pressed` is for want of memory. */
 export async function restIfIdle(core: Core, workload: Workload, pressed: boolean): Promise<void> {
   const due = (): Rest | undefined => {
@@ -18,6 +23,8 @@ export async function restIfIdle(core: Core, workload: Workload, pressed: boolea
     return pressed && canGiveWay(standing) ? "asleep" : dueRest(standing);
   };
   await consultGuest(core, workload);
+  // One that is about to be removed would otherwise sleep for ever.
+  if (workload.record.spec.ephemeral && workload.tether && !(await runsMain(workload))) return;
   if (!due()) return;
   await core.changes.apply({ caller: AGENT, operation: "sleep", subject: workload.id }, async (context) => {
     const target = core.registry.find(workload.id) === workload ? due() : undefined;

@@ -11,7 +11,7 @@ import { admit } from "./admit.js";
 import { claim } from "./claim.js";
 import { create, limitsFrom, requireFit } from "./create.js";
 import { destroy, erase } from "./destroy.js";
-import { alignLink, plugIn } from "./surroundings.js";
+import { carryOn, plugIn } from "./surroundings.js";
 import { atRest, hold, release } from "./tether.js";
 import { wake } from "./wake.js";
 
@@ -25,6 +25,7 @@ export interface SnapshotOptions {
 
 export async function snapshot(core: Core, caller: Caller, id: string, options: SnapshotOptions): Promise<Template> {
   const name = requireTemplateName(options.name || `${core.registry.get(id).id}-${randomId().slice(0, 6)}`);
+  if (options.thenDestroy) core.gate.requireDisposable(caller, core.registry.find(id)?.record);
   const requireFree = (): void => {
     if (options.replace || !core.templates.get(name)) return;
     throw new HostlerError("conflict", `a template called "${name}" exists already; replace it, or use another name`);
@@ -120,6 +121,7 @@ export async function fork(
 export function rollback(core: Core, caller: Caller, id: string, name: string): Promise<Workload> {
   return core.changes.apply({ caller, operation: "rollback", subject: id }, async ({ signal, announce }) => {
     const workload = core.registry.get(id);
+    core.gate.requireDisposable(caller, workload.record);
     const template = core.templates.get(name);
     if (!template) throw noSuchTemplate(name);
     const { origin } = template;
@@ -137,7 +139,7 @@ export function rollback(core: Core, caller: Caller, id: string, name: string): 
     }
     const blank = await claim(core, workload, spec, origin, {
       stock: false,
-      linked: false,
+      link: undefined,
       progress: () => {},
       signal,
     });
@@ -153,7 +155,7 @@ export function rollback(core: Core, caller: Caller, id: string, name: string): 
     await driver.destroy(old.machine);
     hold(core, workload, blank);
     await plugIn(core, workload, blank.machine);
-    await alignLink(core, workload);
+    await carryOn(core, workload, signal);
     announce("sandbox.rolled_back", id, name);
     return workload;
   });

@@ -1,5 +1,6 @@
 // What a workload needs from outside whenever it starts to run again: its network, the time, its secrets, and a wake.
 import type { Guest } from "../../channel/guest.js";
+import { within } from "../../wire/deadline.js";
 import { messageOf } from "../../wire/errors.js";
 import { parsePolicy } from "../../wire/network.js";
 import type { Machine } from "../driver.js";
@@ -9,6 +10,8 @@ import { readSecret } from "../secrets.js";
 import { isResting } from "../sleep-policy.js";
 import type { SandboxSpec } from "../spec.js";
 import type { Status, Workload } from "../workload.js";
+
+const HELD_POLL_MS = 100;
 
 export function admissionFor(status: Status): Admission {
   if (isResting(status)) return "holding";
@@ -63,24 +66,56 @@ export function thaw(core: Core, workload: Workload, guest: Guest, { ownsKernel 
   if (ownsKernel) guest.thaw();
 }
 
-/** Runs its integrations' restore commands. It runs on whatever comes of them. */
+/**
+ * Runs restore commands, and then lets packets in. It runs on whatever comes of them. With `all`, also those of
+ * integrations that were not checkpointed, for a guest that has lost its processes.
+ */
 export async function restoreIntegrations(
   core: Core,
-  id: string,
-  { lifecycle }: Guest,
+  workload: Workload,
   signal?: AbortSignal,
+  all = false,
 ): Promise<void> {
-  if (!lifecycle.isSupported) return;
-  const failure = await lifecycle
-    .wake(signal)
-    .then((success) => (success ? undefined : "see its IntegrationStatus"), messageOf);
-  if (failure && !signal?.aborted) core.events.publish("sandbox.restore_failed", id, failure);
+  const lifecycle = workload.tether?.guest.lifecycle;
+  const restore = async (): Promise<string | undefined> =>
+    !lifecycle?.isSupported || (await lifecycle.wake(all, signal)) ? undefined : "see its IntegrationStatus";
+  const failure = await whileHeld(core, workload, restore).catch(messageOf);
+  if (failure && !signal?.aborted) core.events.publish("sandbox.restore_failed", workload.id, failure);
+  await alignLink(core, workload);
+}
+
+/**
+ * Packets stay held while an integration's commands run, since those may be stopping or starting the server. But a
+ * command that has begun to use the network would wait for ever for its reply, so that lets them in.
+ */
+export async function whileHeld<T>(core: Core, { link }: Workload, work: () => Promise<T>): Promise<T> {
+  if (!link) return work();
+  const carried = (): Promise<number | undefined> =>
+    core.networks.traffic().then(
+      (all) => all.get(link.slot)?.bytes,
+      () => undefined,
+    );
+  const before = link.isHolding ? carried() : undefined;
+  const result = work();
+  const hasEnded = (): Promise<boolean> =>
+    within(
+      { ms: HELD_POLL_MS, waitingFor: "" },
+      result.catch(() => {}),
+    ).then(
+      () => true,
+      () => false,
+    );
+  while (!(await hasEnded())) {
+    if (before && (await carried()) === (await before)) continue;
+    await link.govern({ admission: "open" }).catch(() => {});
+    break;
+  }
+  return result;
 }
 
 /** Undoes all that a pause which did not come about has done to a running workload. */
-export async function carryOn(core: Core, workload: Workload, signal?: AbortSignal): Promise<void> {
-  const guest = workload.tether?.guest;
-  // First, since a restore command may need the network.
-  await alignLink(core, workload);
-  if (guest?.lifecycle.prepared) await restoreIntegrations(core, workload.id, guest, signal);
+export function carryOn(core: Core, workload: Workload, signal?: AbortSignal): Promise<void> {
+  return workload.tether?.guest.lifecycle.prepared
+    ? restoreIntegrations(core, workload, signal)
+    : alignLink(core, workload);
 }

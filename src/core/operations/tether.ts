@@ -8,6 +8,7 @@ import { AGENT } from "../gate.js";
 import { type Core, driverNamed } from "../parts.js";
 import { connectGuest } from "../pool.js";
 import { isResting } from "../sleep-policy.js";
+import type { SandboxSpec } from "../spec.js";
 import { guestSettings, type Status, type Tether, type Workload } from "../workload.js";
 import { alignLink, carryOn, plugIn, thaw } from "./surroundings.js";
 
@@ -28,6 +29,7 @@ export function hold(core: Core, workload: Workload, tether: Tether, returning =
   const { channel } = tether.guest;
   const since = performance.now();
   workload.tether = tether;
+  workload.noteChange();
   workload.metrics.begin(tether.machine.measure(), since);
   workload.activity.touch();
   channel.answer = workload.doors?.answer;
@@ -97,17 +99,17 @@ export async function reconcile(
 export async function reconnect(
   core: Core,
   workload: Workload,
+  spec: SandboxSpec,
   machine: Machine,
   signal?: AbortSignal,
 ): Promise<Guest> {
-  const { id, spec } = workload.record;
   const plugging = plugIn(core, workload, machine);
   const guest = await connectGuest(machine, signal).finally(() => plugging);
   if (!guest.channel.ready.hostler?.claimed) {
     try {
       await machine.limit(spec.limits);
       if (machine.ownsKernel) guest.syncClock();
-      await guest.configure(guestSettings(id, spec, true), signal);
+      await guest.configure(guestSettings(workload.id, spec, true), signal);
     } catch (error) {
       // Left as it is, it would run commands as root and without its volumes.
       guest.channel.close(HostlerError.from(error));
@@ -126,7 +128,7 @@ async function rejoin(
   announce: Announce,
   { signal, returning }: Reconciling,
 ): Promise<void> {
-  const guest = await reconnect(core, workload, machine, signal).catch(async (error: unknown) => {
+  const guest = await reconnect(core, workload, workload.record.spec, machine, signal).catch(async (error: unknown) => {
     if (signal?.aborted) throw error;
     // One that is merely slow keeps its processes, and a resume tries again.
     const detail = hasCode(error, "sandbox_unresponsive") ? messageOf(error) : died(await machine.stop());
@@ -153,7 +155,7 @@ function died(cause: string | undefined): string {
   return cause ?? "its guest agent was killed";
 }
 
-async function mark(
+export async function mark(
   core: Core,
   workload: Workload,
   status: Exclude<Status, "pending" | "running" | "warm">,

@@ -1,17 +1,15 @@
 // Making workloads run again, by hand or on demand.
 import { assignments } from "../../channel/commands.js";
-import { within } from "../../wire/deadline.js";
 import type { Caller } from "../gate.js";
 import { type Core, pausingOf } from "../parts.js";
 import { isResting } from "../sleep-policy.js";
+import type { SandboxSpec } from "../spec.js";
 import { factsOf, guestSettings, type Tether, type Workload } from "../workload.js";
 import { admit } from "./admit.js";
-import { alignLink, restoreIntegrations } from "./surroundings.js";
+import { restoreIntegrations } from "./surroundings.js";
 import { hold, reconnect } from "./tether.js";
 
 export const PROCESSES_GONE = "it was started again from its disk, so its files are back but its processes are gone";
-
-const RESTORE_POLL_MS = 100;
 
 /** What a resume may change. Anything left out keeps its value. */
 export interface ResumeOptions {
@@ -59,37 +57,29 @@ export async function wake(core: Core, workload: Workload, options: ResumeOption
     user: options.user || before.user,
     env: { ...before.env, ...options.env },
   };
-  const { guest } = workload.tether ?? (await runAgain(core, workload, options, signal));
+  const { guest } = workload.tether ?? (await runAgain(core, workload, spec, options, signal));
   if (JSON.stringify(spec) === JSON.stringify(before)) return;
   await guest.configure(guestSettings(workload.id, spec, false), signal);
   core.registry.update(workload, { spec });
   workload.activity.touch();
 }
 
-async function runAgain(core: Core, workload: Workload, options: ResumeOptions, signal: AbortSignal): Promise<Tether> {
-  const { spec, status, machine: key } = workload.record;
-  if (status !== "warm") admit(core, spec.limits, workload);
-  const { machine, processesKept } = await pausingOf(core, workload).resume(key, options, signal);
-  const tether = { machine, guest: await reconnect(core, workload, machine, signal) };
+async function runAgain(
+  core: Core,
+  workload: Workload,
+  spec: SandboxSpec,
+  options: ResumeOptions,
+  signal: AbortSignal,
+): Promise<Tether> {
+  const { status, machine: key } = workload.record;
+  const pausing = pausingOf(core, workload);
+  // One that has its memory already asks nothing new of the host.
+  if (status !== "warm" && (status !== "asleep" || pausing.freesMemory)) admit(core, spec.limits, workload);
+  const { machine, processesKept } = await pausing.resume(key, options, signal);
+  const tether = { machine, guest: await reconnect(core, workload, spec, machine, signal) };
   hold(core, workload, tether);
   const detail = processesKept ? "" : PROCESSES_GONE;
   core.registry.update(workload, { status: "running", detail, unreportedPause: false, ...factsOf(tether) });
-  const restored = restoreIntegrations(core, workload.id, tether.guest, signal);
-  if (isResting(status)) await untilRestoredOrCalling(core, workload, restored);
-  await Promise.all([restored, alignLink(core, workload)]);
+  await restoreIntegrations(core, workload, signal, !processesKept);
   return tether;
-}
-
-/**
- * Held packets stay held while restore commands run, since one of those may be starting the server. But a command
- * that has begun to use the network would then wait for ever for its reply.
- */
-async function untilRestoredOrCalling(core: Core, { link, load }: Workload, restored: Promise<void>): Promise<void> {
-  const sent = async (): Promise<number> => (link && (await core.networks.traffic()).get(link.slot)?.bytes) ?? 0;
-  const hasEnded = (): Promise<boolean> =>
-    within({ ms: RESTORE_POLL_MS, waitingFor: "" }, restored).then(
-      () => true,
-      () => false,
-    );
-  while (!(await hasEnded())) if ((await sent().catch(() => undefined)) !== load.bytes) return;
 }

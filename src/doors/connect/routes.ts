@@ -7,6 +7,7 @@ import { MOST_MESSAGE_BYTES } from "../../wire/envelopes.js";
 import { HostAgentService } from "../../wire/gen/hostagent/v1/hostagent_pb.js";
 import { FileService } from "../../wire/gen/hostler/v1/file_pb.js";
 import { HostService } from "../../wire/gen/hostler/v1/host_pb.js";
+import { InstanceService } from "../../wire/gen/hostler/v1/instance_pb.js";
 import { ProcessService } from "../../wire/gen/hostler/v1/process_pb.js";
 import { SandboxService } from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { StorageService } from "../../wire/gen/hostler/v1/storage_pb.js";
@@ -18,6 +19,7 @@ import { fileHandlers as hostagentFileHandlers } from "./hostagent/files.js";
 import { lifecycleHandlers } from "./hostagent/lifecycle.js";
 import { fileHandlers } from "./hostler/files.js";
 import { hostHandlers } from "./hostler/host.js";
+import { instanceHandlers } from "./hostler/instances.js";
 import { processHandlers } from "./hostler/processes.js";
 import { sandboxHandlers } from "./hostler/sandboxes.js";
 import { storageHandlers } from "./hostler/storage.js";
@@ -48,6 +50,7 @@ export function rpcHandler(door: Door): RequestHandler {
     serve(ProcessService, processHandlers(door));
     serve(FileService, fileHandlers(door));
     serve(StorageService, storageHandlers(door));
+    serve(InstanceService, instanceHandlers(door));
     serve(HostService, hostHandlers(door));
   };
   const adapter = connectNodeAdapter({

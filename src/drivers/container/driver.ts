@@ -109,6 +109,7 @@ export class ContainerDriver implements Driver {
   }
 
   readonly pausing: Pausing = {
+    freesMemory: false,
     freeze: (key) => this.#containers.get(key).setFrozen(true),
     pause: async (key) => {
       const container = this.#containers.get(key);

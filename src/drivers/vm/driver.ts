@@ -153,6 +153,7 @@ export class VmDriver implements Driver {
   }
 
   readonly pausing: Pausing = {
+    freesMemory: true,
     freeze: (key) => this.#vms.get(key).freeze(),
     pause: (key, signal) => this.#vms.get(key).pause(signal),
     resume: async (key, { kernelVersion }, signal) => {

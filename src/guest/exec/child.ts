@@ -25,6 +25,7 @@ interface Reader {
   /** The next position to send; undefined for a stream that takes no output. */
   position: number | undefined;
   owner: boolean;
+  paces: boolean;
 }
 
 /** A command that the host started: its streams, its recent output, and whoever is reading it. */
@@ -65,9 +66,12 @@ export class Child {
   }
 
   /** Makes `stream` a reader from `offset` on, or as near as the log reaches. It can also write, resize and signal. */
-  attach(stream: Stream, { output, offset, owner }: { output: boolean; offset: number; owner: boolean }): void {
+  attach(
+    stream: Stream,
+    { output, offset, owner, paces }: { output: boolean; offset: number } & Pick<Reader, "owner" | "paces">,
+  ): void {
     const position = Math.min(Math.max(offset, this.#log.start), this.#log.end);
-    const reader: Reader = { stream, position: output ? position : undefined, owner };
+    const reader: Reader = { stream, position: output ? position : undefined, owner, paces };
     stream.listener = {
       message: (message, consumed) => this.#obey(stream, message, consumed),
       writable: () => this.#pump(),
@@ -167,7 +171,7 @@ export class Child {
     if (this.#beginOwner) return;
     for (const reader of this.#readers) this.#feed(reader);
     // The command waits for the reader that started it; without one, for the fastest; without any, for nobody.
-    const reading = [...this.#readers].filter(({ position }) => position !== undefined);
+    const reading = [...this.#readers].filter(({ position, paces }) => paces && position !== undefined);
     const pacers = reading.some(({ owner }) => owner) ? reading.filter(({ owner }) => owner) : reading;
     const flowing = this.#finished || pacers.length === 0 || pacers.some(({ position }) => position === this.#log.end);
     if (flowing !== this.#flowing) this.stdio.setFlowing(flowing);

@@ -43,10 +43,10 @@ export class Children {
     }, RELIEF_MS);
   }
 
-  attach({ pid, tag, output, offset }: Payload<"hostler.process.attach">, stream: Stream): void {
+  attach({ pid, tag, output, offset, paces }: Payload<"hostler.process.attach">, stream: Stream): void {
     const child = [...this.#known].findLast((known) => (tag ? known.tag === tag : known.pid === pid));
     const message = `the sandbox has no process with ${tag ? `tag "${tag}"` : `pid ${pid}`}`;
-    if (child) child.attach(stream, { output, offset, owner: false });
+    if (child) child.attach(stream, { output, offset, paces, owner: false });
     else stream.send("core.exec.failed", { kind: "not_found", message, stage: "attach" });
   }
 
@@ -82,7 +82,7 @@ export class Children {
     );
     this.#known.add(child);
     this.#awaitingExit.set(child.pid, (status) => child.exited(status, () => this.pressure.explain(before, status)));
-    child.attach(stream, { output: request.output, offset: 0, owner: true });
+    child.attach(stream, { output: request.output, offset: 0, paces: true, owner: true });
   }
 
   #reap(): void {

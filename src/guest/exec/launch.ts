@@ -1,11 +1,11 @@
 import { accessSync, closeSync, constants, openSync, statSync, writeSync } from "node:fs";
+import type { Account } from "../../linux/accounts.js";
 import { asUser } from "../../linux/credentials.js";
 import { reread } from "../../linux/descriptors.js";
 import { systemError } from "../../linux/libc.js";
 import { type Program, spawn } from "../../linux/spawn.js";
 import { errnoOf, messageOf } from "../../wire/errors.js";
 import type { Payload } from "../../wire/messages.js";
-import type { Account } from "../accounts.js";
 import type { Defaults } from "../defaults.js";
 import { type Failure, failure } from "./failure.js";
 import { rlimitProblem, throughTrampoline } from "./rlimits.js";

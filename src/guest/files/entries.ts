@@ -1,8 +1,8 @@
 import type { Dir, Stats } from "node:fs";
 import { lstat, opendir, readlink, realpath, stat } from "node:fs/promises";
+import { Accounts } from "../../linux/accounts.js";
 import { ignoring } from "../../wire/errors.js";
 import type { FsEntry } from "../../wire/fs-ops.js";
-import { Accounts } from "../accounts.js";
 
 function kindOf(stats: Stats): FsEntry["kind"] {
   if (stats.isFile()) return "file";

@@ -81,12 +81,12 @@ export class Integrations {
   }
 
   /** Whether all went well. One whose checkpoint failed is left alone, since what it saved before is stale. */
-  async restore(): Promise<boolean> {
+  async restore(checkpointedOnly: boolean): Promise<boolean> {
     const end = performance.now() + HOOKS_MS;
     let success = true;
     for (const integration of readManifests().integrations) {
       const { name, restore_cmd: line } = integration;
-      if (!line || this.#checkpointed.get(name) === false) continue;
+      if (!line || !(this.#checkpointed.get(name) ?? !checkpointedOnly)) continue;
       const problem = await this.#run(integration, line, end);
       this.#note(name, problem && `restore: ${problem}`);
       success &&= problem === undefined;

@@ -22,7 +22,7 @@ function answer(response: GuestResponse, more: Reply = {}): Reply {
 
 /** The guest's side of mvm's lifecycle protocol. */
 export class Lifecycle {
-  /** From a checkpoint or a sleep-prep until the next wake. */
+  /** From the agent's own checkpoint or sleep-prep until the next wake. */
   prepared = false;
   #lastBusyAt: number | undefined;
   #wokeAt = 0;
@@ -38,10 +38,11 @@ export class Lifecycle {
   async serve(request: GuestRequest, own: boolean, wanted: () => boolean): Promise<Reply> {
     if (request === "Ping") return answer("Pong");
     if (request === "WorkerStatus") return this.#status(own);
-    if (request === "Wake") return this.#inTurn(() => this.#wake());
+    if (request === "Wake") return this.#inTurn(() => this.#wake(own));
     if (request === "IntegrationStatus") {
       return answer({ IntegrationStatusReport: { integrations: await this.integrations.report() } });
     }
+    this.prepared ||= own;
     if ("SleepPrep" in request) return this.#prepare(request.SleepPrep.drain_timeout_secs * 1000, own, wanted);
     return this.#inTurn(() => this.#checkpoint(request.CheckpointIntegrations.integrations));
   }
@@ -60,7 +61,6 @@ export class Lifecycle {
   }
 
   async #checkpoint(names: string[]): Promise<Reply> {
-    this.prepared = true;
     const { failed, blocking } = await this.integrations.checkpoint(names);
     const detail =
       [...failed]
@@ -83,7 +83,6 @@ export class Lifecycle {
     while (unfinished() && wanted() && performance.now() + DRAIN_POLL_MS < end) await sleep(DRAIN_POLL_MS);
     const left = unfinished();
     let detail = left === undefined ? null : `not drained in time: ${left}`;
-    this.prepared = true;
     if (own) this.integrations.rest();
     else {
       await this.machine.flush().then(
@@ -96,8 +95,8 @@ export class Lifecycle {
     return answer({ SleepPrepAck: { success: detail === null, detail } });
   }
 
-  async #wake(): Promise<Reply> {
-    const success = await this.integrations.restore();
+  async #wake(own: boolean): Promise<Reply> {
+    const success = await this.integrations.restore(own);
     [this.prepared, this.#lastBusyAt, this.#wokeAt] = [false, undefined, performance.now()];
     return answer({ WakeAck: { success } });
   }

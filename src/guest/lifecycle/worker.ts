@@ -2,41 +2,19 @@
 import { existsSync, readdirSync, readFileSync, readlinkSync, statSync } from "node:fs";
 import { asUser } from "../../linux/credentials.js";
 import { allProcesses, type ProcessStat, sessionTree } from "../../linux/processes.js";
+import { isServing, ownSockets, type SocketRow, SocketState } from "../../linux/socket-tables.js";
 import { unless } from "../../wire/errors.js";
 import type { ListedProcess } from "../../wire/messages.js";
 
 const [BUSY_MARKER, IDLE_MARKER] = ["/run/mvm/worker-busy", "/run/mvm/worker-idle"];
-const [ESTABLISHED, UNCONNECTED, LISTENING] = ["01", "07", "0A"];
 /** 127.x.x.x, the same mapped into IPv6, and ::1, as /proc writes them. */
 const LOOPBACK = /^((0{16}FFFF0000)?.{6}7F|0{24}01000000):/;
-
-interface SocketRow {
-  local: string;
-  remote: string;
-  state: string;
-  inode: string;
-}
-
-function sockets(protocol: "tcp" | "udp"): SocketRow[] {
-  const tables = [protocol, `${protocol}6`].map((name) =>
-    unless(["ENOENT"], () => readFileSync(`/proc/net/${name}`, "latin1")),
-  );
-  return tables.flatMap((table = "") =>
-    table
-      .split("\n")
-      .slice(1, -1)
-      .map((line) => {
-        const [, local = "", remote = "", state = "", , , , , , inode = ""] = line.trim().split(/\s+/);
-        return { local, remote, state, inode };
-      }),
-  );
-}
 
 /** With the outside. One that either end has begun to close is nobody's reason to stay awake. */
 export function openConnections(): number {
   const host = (endpoint: string): string | undefined => endpoint.split(":")[0];
   const isOutside = ({ local, remote }: SocketRow): boolean => !LOOPBACK.test(remote) && host(local) !== host(remote);
-  return sockets("tcp").filter((row) => row.state === ESTABLISHED && isOutside(row)).length;
+  return ownSockets("tcp").filter((row) => row.state === SocketState.established && isOutside(row)).length;
 }
 
 export function isMarkedIdle(): boolean {
@@ -56,10 +34,7 @@ export function whyBusy(commands: readonly ListedProcess[]): string | undefined 
   const running = commands.filter((command) => command.running);
   if (running.length === 0) return undefined;
   const processes = allProcesses().filter(({ state }) => state !== "Z");
-  const servers = [
-    ...sockets("tcp").filter(({ state }) => state === LISTENING),
-    ...sockets("udp").filter(({ state }) => state === UNCONNECTED),
-  ];
+  const servers = (["tcp", "udp"] as const).flatMap((each) => ownSockets(each).filter((row) => isServing(row, each)));
   const ports = new Set(servers.map(({ inode }) => `socket:[${inode}]`));
   const job = running.find(({ pid, tty }) => {
     const tree = sessionTree(pid, processes);

@@ -17,6 +17,8 @@ import type { AddressPlan } from "../address-plan.js";
 export const LOG_GROUP = 1;
 /** The names of the router's devices. Those of workloads begin with this, and no other does. */
 export const [WORKLOAD_PREFIX, VETH_UPLINK, SLIRP_UPLINK] = ["w", "uplink", "slirp"];
+/** Published ports come in through these, and no other traffic goes out from them. */
+export const RELAY_PORTS = { first: 1024, count: 20_000 };
 const TABLE = "ip hostler";
 const MOST_LEARNT_ADDRESSES = 4096;
 
@@ -90,6 +92,7 @@ function ruleset(plan: AddressPlan): string {
     }
     chain disguise {
       type nat hook postrouting priority srcnat;
+      oifname "${SLIRP_UPLINK}" meta l4proto { tcp, udp } masquerade to :${RELAY_PORTS.first + RELAY_PORTS.count}-65535
       oifname "${SLIRP_UPLINK}" masquerade
     }
   }`;

@@ -16,12 +16,11 @@ import type { AddressPlan } from "../address-plan.js";
 import { NAMESPACE_FD } from "../protocol.js";
 import type { Reservation } from "./host.js";
 import type { Publisher, Withdraw } from "./ports.js";
-import { type Rules, SLIRP_UPLINK } from "./rules.js";
+import { RELAY_PORTS, type Rules, SLIRP_UPLINK } from "./rules.js";
 
 const API_SOCKET = "slirp.sock";
 const [READY_FD, EXIT_FD] = [4, 5];
 const ANSWER_MS = 20_000;
-const RELAY_PORTS = { first: 1024, count: 64_000 };
 const PURPOSE = "connect workloads to the host's network";
 
 /** Call it in the host's network. It leaves when we do. */

@@ -17,6 +17,8 @@ const EVERYWHERE = { base: 0, bits: 0 };
 const DISCARD_PORT = 9;
 /** An echo crosses only the kernel, so it is back within microseconds or never. */
 const ECHO_WAITS_MS = [1, 10, 50, 100];
+/** A firewall that is being reloaded drops everything for a moment. */
+const CHANCES = 3;
 
 export interface UplinkParts {
   directory: string;
@@ -38,6 +40,8 @@ export class Uplinks {
   #viaSlirp = false;
   #problem: string | undefined;
   #echoes = 0;
+  /** At the start there is no connection to cut, so one miss decides. */
+  #chances = 1;
 
   constructor(private readonly parts: UplinkParts) {
     this.#slirp = new SlirpUplink(parts.directory, parts.plan, parts.rules);
@@ -75,7 +79,8 @@ export class Uplinks {
     const { directory, plan, host } = this.parts;
     const before = this.#problem;
     try {
-      if (!(await this.#hostForwards())) await this.useSlirp(host.visit(() => startSlirp(directory, plan)));
+      this.#chances = (await this.#hostForwards()) ? CHANCES : this.#chances - 1;
+      if (this.#chances <= 0) await this.useSlirp(host.visit(() => startSlirp(directory, plan)));
       this.#problem = undefined;
     } catch (error) {
       this.#problem = `no internet, as the host's firewall drops forwarded packets: ${messageOf(error)}`;

@@ -60,7 +60,7 @@ export function lifecycleHandlers({ core, caller, agent }: Door): Handlers<Names
     pingSandbox: ({ sandboxId }, { signal }) => withGuest(core, sandboxId, signal, async () => ({})),
     listSandboxes: () => ({
       autoPausedSandboxIds: takeAutomaticPauses(core),
-      sandboxes: core.registry.all().map((workload) => {
+      sandboxes: core.registry.sandboxes().map((workload) => {
         const { spec, origin, createdAt } = workload.record;
         return {
           ...summary(workload),

@@ -1,22 +1,28 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
-import type { GuestFiles } from "../../../channel/files.js";
+import type { FileTree } from "../../../core/file-tree.js";
+import { jailOf } from "../../../core/instances/maintenance.js";
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
 import type { FsEntry } from "../../../wire/fs-ops.js";
 import type { FileInfoSchema, FileService } from "../../../wire/gen/hostler/v1/file_pb.js";
 import type { Door } from "../door.js";
 import { dataOf, opening } from "../streams.js";
 
-export function fileHandlers({ core }: Door): ServiceImpl<typeof FileService> {
-  const withFiles = <T>(sandbox: string, signal: AbortSignal, work: (files: GuestFiles) => Promise<T>): Promise<T> =>
-    withGuest(core, core.registry.idOf(sandbox), signal, (guest) => work(guest.files(signal)));
-  const change = (sandbox: string, signal: AbortSignal, work: (files: GuestFiles) => Promise<void>): Promise<object> =>
+export function fileHandlers({ core, instances }: Door): ServiceImpl<typeof FileService> {
+  const withFiles = <T>(sandbox: string, signal: AbortSignal, work: (files: FileTree) => Promise<T>): Promise<T> => {
+    const jail = jailOf(instances.find(sandbox), signal);
+    return jail
+      ? work(jail)
+      : withGuest(core, core.registry.idOf(sandbox), signal, (guest) => work(guest.files(signal)));
+  };
+  const change = (sandbox: string, signal: AbortSignal, work: (files: FileTree) => Promise<void>): Promise<object> =>
     withFiles(sandbox, signal, work).then(() => ({}));
 
   return {
     read: async function* ({ sandbox, path }, { signal }) {
       const id = core.registry.idOf(sandbox);
-      for await (const data of streamFromGuest(core, id, signal, (guest) => guest.files(signal).read(path)))
+      const jailed = jailOf(instances.find(sandbox), signal)?.read(path);
+      for await (const data of jailed ?? streamFromGuest(core, id, signal, (guest) => guest.files(signal).read(path)))
         yield { data };
     },
     write: async (messages, { signal }) => {

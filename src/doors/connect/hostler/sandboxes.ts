@@ -37,7 +37,7 @@ export function sandboxHandlers({ core, caller, agent }: Door): ServiceImpl<type
         };
       }),
     get: ({ sandbox }) => describe(registry.get(registry.idOf(sandbox))),
-    list: () => ({ sandboxes: registry.all().map(describe) }),
+    list: () => ({ sandboxes: registry.sandboxes().map(describe) }),
     destroy: async ({ sandbox, quick }) => ({ existed: await destroy(core, caller, registry.idOf(sandbox), quick) }),
     pause: async ({ sandbox }) => describe(await pause(core, caller, registry.idOf(sandbox))),
     resume: async ({ sandbox }) => describe(await resume(core, caller, registry.idOf(sandbox))),

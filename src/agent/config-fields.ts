@@ -1,0 +1,55 @@
+// The kinds of value in hostler.toml. Each message completes a sentence that begins with the key.
+import * as z from "zod";
+import { messageOf } from "../wire/errors.js";
+import { parseDuration, parseMegabytes } from "../wire/units.js";
+
+export function whole(least: number, most: number): z.ZodNumber {
+  const error = `must be a whole number from ${least} to ${most}`;
+  return z.number({ error }).int({ error }).min(least, { error }).max(most, { error });
+}
+
+const quoted = z.string({ error: ({ input }) => (input === undefined ? "is missing" : "must be text in quotes") });
+
+export const anyText = quoted.refine((value) => !value.includes("\0"), "must not hold a NUL character");
+export const text = anyText.min(1, "must not be empty");
+export const flag = z.boolean("must be true or false");
+export const port = whole(1, 0xffff);
+
+export function listOf<Item extends z.ZodType>(item: Item): z.ZodArray<Item> {
+  return z.array(item, "must be a list in [ ]");
+}
+
+/** A text, or a list of them. */
+export const texts = z.union(
+  [text.transform((one) => [one]), listOf(text)],
+  "must be text in quotes, or a list of texts",
+);
+
+export function table<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
+  return z.strictObject(shape, { error: ({ code }) => (code === "invalid_type" ? "must be a table" : undefined) });
+}
+
+/** Text, or a number, that `parse` makes a value of. If that gives nothing, the problem is `advice`. */
+export function parsed<T>(parse: (written: string) => T | undefined, advice: string): z.ZodType<T> {
+  return z.union([z.string(), z.number()], advice).transform((written, context) => {
+    try {
+      const value = parse(`${written}`);
+      if (value !== undefined) return value;
+      context.addIssue({ code: "custom", message: advice });
+    } catch (error) {
+      context.addIssue({ code: "custom", message: `is wrong: ${messageOf(error)}` });
+    }
+    return z.NEVER;
+  });
+}
+
+/** In milliseconds, and short enough for a timer. */
+export function duration(leastMs: number): z.ZodType<number> {
+  const within = (ms = -1): number | undefined => (ms >= leastMs && ms <= 24 * 86_400_000 ? ms : undefined);
+  return parsed(
+    (written) => within(parseDuration(written)),
+    `must be a time such as "30s" or "15m", from ${leastMs / 1000} s to 24 days`,
+  );
+}
+
+export const megabytes = parsed(parseMegabytes, 'must be a size with its unit, such as "512m" or "8g"');

@@ -1,0 +1,135 @@
+// Servers in containers and VMs. Each stands on a workload of its own id, which keeps its disk between runs.
+import { isDeepStrictEqual } from "node:util";
+import type { Guest } from "../../channel/guest.js";
+import { parseSockets, type SocketRow, socketTablePaths } from "../../linux/socket-tables.js";
+import { gather } from "../../wire/bytes.js";
+import { MAIN_TAG } from "../../wire/commands.js";
+import { within } from "../../wire/deadline.js";
+import { HostlerError } from "../../wire/errors.js";
+import { formatPort } from "../../wire/network.js";
+import { AGENT } from "../gate.js";
+import { create } from "../operations/create.js";
+import { destroy } from "../operations/destroy.js";
+import { snapshot } from "../operations/snapshot.js";
+import { stopMachine } from "../operations/stop.js";
+import { withGuest } from "../operations/use.js";
+import { resume } from "../operations/wake.js";
+import type { Core } from "../parts.js";
+import type { Workload } from "../workload.js";
+import { CommandRun, type Housing, SERVER_TERMINAL } from "./command-run.js";
+import type { Run, Runner } from "./runner.js";
+import type { GuestLaunch, Launch } from "./spec.js";
+
+type Own = GuestLaunch & Launch;
+
+const WATCH_MS = 3_600_000;
+
+export class GuestRunner implements Runner<Own> {
+  constructor(private readonly core: Core) {}
+
+  /** Their drivers speak for themselves. */
+  async probe(): Promise<[]> {
+    return [];
+  }
+
+  async start(id: string, launch: Own, signal: AbortSignal): Promise<Run> {
+    const workload = await this.#machineFor(id, launch, signal);
+    try {
+      const { entrypoint = [], cmd: own = [] } = workload.record.origin.image.config;
+      const [cmd, ...args] = launch.executable
+        ? [launch.executable, ...launch.args]
+        : [...entrypoint, ...(launch.args.length > 0 ? launch.args : own)];
+      if (!cmd)
+        throw new HostlerError(
+          "invalid_request",
+          `the image "${launch.image}" has no command of its own; set executable`,
+        );
+      const terminal = launch.terminal ? SERVER_TERMINAL : undefined;
+      const command = { cmd, args, env: launch.env, tag: MAIN_TAG, stdin: true, terminal };
+      await withGuest(this.core, id, signal, ({ commands }) => commands.start(command, signal));
+      return this.#run(workload, Date.now());
+    } catch (error) {
+      await stopMachine(this.core, id);
+      throw error;
+    }
+  }
+
+  async adopt(id: string, _launch: Own, _signal: AbortSignal, startedAt: number): Promise<Run | undefined> {
+    await this.core.queues.pending(id);
+    const workload = this.#find(id);
+    return workload && !["stopped", "error"].includes(workload.record.status)
+      ? this.#run(workload, startedAt)
+      : undefined;
+  }
+
+  /** With its disk, but not its root or its volumes. */
+  async discard(id: string): Promise<void> {
+    if (this.#find(id)) await destroy(this.core, AGENT, id);
+  }
+
+  #find(id: string): Workload | undefined {
+    const workload = this.core.registry.find(id);
+    return workload?.record.kind === "instance" ? workload : undefined;
+  }
+
+  async #machineFor(id: string, launch: Own, signal: AbortSignal): Promise<Workload> {
+    const { core } = this;
+    const { driver, image, limits, mounts, network, user, workdir } = launch;
+    const request = {
+      id,
+      driver,
+      image,
+      limits,
+      mounts,
+      network,
+      user,
+      workdir,
+      publish: launch.ports.map(formatPort),
+    };
+    const labels = { "hostler.machine": JSON.stringify(request) };
+    const old = this.#find(id);
+    if (old && isDeepStrictEqual(old.record.spec.labels, labels)) {
+      await stopMachine(core, id);
+      return resume(core, AGENT, id);
+    }
+    // These are fixed when a machine is made. What the old one wrote outside its mounts is kept as a template.
+    if (old)
+      await snapshot(core, AGENT, id, { name: `${id}-previous`, replace: true, diskOnly: true, thenDestroy: true });
+    return create(core, AGENT, { ...request, labels }, { signal, kind: "instance" });
+  }
+
+  #run(workload: Workload, startedAt: number): Run {
+    const { core } = this;
+    const housing: Housing = {
+      watch: (signal) => watchGuest(core, workload, signal),
+      use: async (signal, work) => {
+        if (workload.record.status === "paused") await resume(core, AGENT, workload.id);
+        return withGuest(core, workload.id, signal, work);
+      },
+      stop: () => stopMachine(core, workload.id),
+      measure: () => workload.tether?.machine.measure() ?? {},
+      release: () => {},
+    };
+    return new CommandRun(startedAt, housing, (protocol, signal) =>
+      housing.use(signal, (guest) => socketsIn(guest, protocol, signal)),
+    );
+  }
+}
+
+async function watchGuest(core: Core, workload: Workload, signal: AbortSignal): Promise<Guest | string> {
+  for (;;) {
+    const { tether, record } = workload;
+    if (tether?.guest.channel.isOpen) return tether.guest;
+    if (core.registry.find(record.id) !== workload) return "its machine was destroyed";
+    if (record.status === "stopped" || record.status === "error") return record.detail;
+    await within({ ms: WATCH_MS, waitingFor: "a change", signal }, workload.nextChange()).catch(() =>
+      signal.throwIfAborted(),
+    );
+  }
+}
+
+async function socketsIn(guest: Guest, protocol: "tcp" | "udp", signal: AbortSignal): Promise<SocketRow[]> {
+  const read = (path: string): Promise<string> =>
+    gather(guest.files(signal).read(path), path, "").then(String, () => "");
+  return (await Promise.all(socketTablePaths(protocol).map(read))).flatMap(parseSockets);
+}

@@ -1,0 +1,98 @@
+// An instance's files, and the updates that replace them.
+import { chownSync, existsSync, mkdirSync } from "node:fs";
+import { HostlerError } from "../../wire/errors.js";
+import type { FileTree } from "../file-tree.js";
+import type { Caller } from "../gate.js";
+import { withGuest } from "../operations/use.js";
+import { notRunning } from "./commands.js";
+import { hostUser } from "./host-user.js";
+import type { Instance } from "./instance.js";
+import { admit, cancelRestart, change, convergeLater, halt } from "./supervise.js";
+
+export function jailOf(instance: Instance | undefined, signal: AbortSignal): FileTree | undefined {
+  return instance?.spec.root ? instance.parts.openJail(instance.spec.root, { signal }) : undefined;
+}
+
+/** Its root if it has one, whatever its state. Otherwise its guest's files, while that runs. */
+export function withFiles<T>(
+  instance: Instance,
+  signal: AbortSignal,
+  work: (files: FileTree) => Promise<T>,
+): Promise<T> {
+  const { parts, id } = instance;
+  const jail = jailOf(instance, signal);
+  if (jail) return work(jail);
+  if (!instance.current) return Promise.reject(notRunning(instance));
+  return withGuest(parts.core, id, signal, (guest) => work(guest.files(signal)));
+}
+
+/** Resolves with SteamCMD's word of success. Oxide is put back if it was there, since an update replaces its files. */
+export async function steamUpdate(instance: Instance, caller: Caller, said: (line: string) => void): Promise<string> {
+  const { spec, parts } = instance;
+  const { games, listeners } = parts;
+  const steam = games.requireSteam(spec);
+  const line = (text: string): void => {
+    said(text);
+    for (const listener of listeners) listener.steamSaid?.(instance, text);
+  };
+  return exclusively(instance, caller, async (signal, whileStopped) => {
+    const { root } = spec;
+    const user = prepareRoot(instance);
+    const files = parts.openJail(root, { signal });
+    let result = "";
+    const update = async (install?: (files: FileTree) => Promise<void>): Promise<void> =>
+      whileStopped(async () => {
+        result = await games.steamUpdate({ root, steam, user, line, signal });
+        if (install) await install(files).then(() => line("Oxide is installed again."));
+      });
+    // Fetched first, so that a source that is down cannot leave the server without its plugins.
+    await ((await games.hasOxide(spec, files)) ? games.withOxide(spec, signal, update) : update());
+    return result;
+  });
+}
+
+export function installOxide(instance: Instance, caller: Caller): Promise<void> {
+  return exclusively(instance, caller, (signal, whileStopped) =>
+    instance.parts.games.withOxide(instance.spec, signal, (install) =>
+      whileStopped(() => withFiles(instance, signal, install)),
+    ),
+  );
+}
+
+type WhileStopped = (work: () => Promise<void>) => Promise<void>;
+
+/** A server that had to be stopped for the work is started again afterwards, also if the work failed. */
+async function exclusively<T>(
+  instance: Instance,
+  caller: Caller,
+  work: (signal: AbortSignal, whileStopped: WhileStopped) => Promise<T>,
+): Promise<T> {
+  if (!instance.spec.root)
+    throw new HostlerError("unsupported", `the instance "${instance.id}" has no root to install into; set one`);
+  if (instance.maintaining)
+    throw new HostlerError("conflict", `the instance "${instance.id}" is being updated already; wait for that`);
+  instance.maintaining = true;
+  try {
+    return await change(instance, caller, "update", (signal) =>
+      work(signal, async (stopped) => {
+        cancelRestart(instance);
+        await halt(instance, signal);
+        await admit(instance);
+        await stopped();
+      }),
+    );
+  } finally {
+    instance.maintaining = false;
+    await convergeLater(instance);
+  }
+}
+
+/** The first update is the install. Returns who is to run it, unless that is the agent's own user. */
+function prepareRoot({ spec: { root, launch } }: Instance): { uid: number; gid: number; home: string } | undefined {
+  const fresh = !existsSync(root);
+  mkdirSync(root, { recursive: true });
+  const { uid, gid, home } = hostUser(launch?.driver === "process" ? launch.user : "", root);
+  if (uid === process.getuid?.()) return undefined;
+  if (fresh) chownSync(root, uid, gid);
+  return { uid, gid, home: home !== "/" && existsSync(home) ? home : root };
+}

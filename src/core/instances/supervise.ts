@@ -1,0 +1,191 @@
+// The life of an instance's runs. Everything exported here is called from within the instance's queue.
+import { statSync } from "node:fs";
+import { abortingAt, until, within } from "../../wire/deadline.js";
+import { HostlerError, messageOf } from "../../wire/errors.js";
+import { AGENT, type Caller, type Operation } from "../gate.js";
+import { askToEnd } from "./graceful-stop.js";
+import type { Instance, Watched } from "./instance.js";
+import { admitVisitors, applySleepPolicy } from "./ports.js";
+import { isReadyAtOnce, pollReadiness, TextSeeker } from "./readiness.js";
+import { afterExit } from "./restart-policy.js";
+import type { Exit, Run } from "./runner.js";
+
+/** What is left of a server whose main program has ended gets this long after its signal. */
+const LEFTOVERS_MS = 5000;
+const LAST_OUTPUT_MS = 1000;
+
+export function change<T>(
+  instance: Instance,
+  caller: Caller,
+  operation: Operation,
+  work: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  return instance.parts.core.changes.apply({ caller, operation, subject: instance.subject }, ({ signal }) =>
+    work(signal),
+  );
+}
+
+/** Queues a step towards what is desired. A failure has been logged, and there is no caller to tell. */
+export function convergeLater(instance: Instance): Promise<void> {
+  return change(instance, AGENT, "supervise", (signal) => converge(instance, signal)).catch(() => {});
+}
+
+/** Safe at any time. */
+export async function converge(instance: Instance, signal: AbortSignal): Promise<void> {
+  const { desired, state } = instance.record;
+  const alive = state === "starting" || state === "running";
+  if (instance.current && (!alive || desired !== "running")) await halt(instance, signal);
+  if (instance.record.desired !== "running" || instance.current || instance.backOff) return admit(instance);
+  try {
+    await launch(instance, signal);
+  } catch (error) {
+    if (!signal.aborted) judge(instance, { detail: messageOf(error) }, 0);
+    throw error;
+  }
+}
+
+export async function launch(instance: Instance, signal: AbortSignal): Promise<void> {
+  const { spec, parts, id } = instance;
+  const wanted = spec.launch;
+  if (!wanted)
+    throw new HostlerError(
+      "invalid_request",
+      `the instance "${id}" is unmanaged; give it an executable, image or docker_compose`,
+    );
+  const waking = instance.record.state === "asleep";
+  const logOffset = (spec.ready.logFile && statSync(spec.ready.logFile, { throwIfNoEntry: false })?.size) || 0;
+  instance.update({ state: "starting", launched: wanted, startedAt: Date.now(), exitCode: undefined, detail: "" });
+  try {
+    // What woke it stays held until it is ready.
+    await (waking && instance.doorway ? instance.doorway.makeWay() : admit(instance));
+    const run = await parts.runners[wanted.driver].start(id, wanted, signal);
+    instance.update({ startedAt: run.startedAt });
+    instance.console.say("started");
+    watch(instance, run, logOffset);
+  } catch (error) {
+    instance.update({ state: "stopped", launched: undefined, detail: messageOf(error) });
+    await admit(instance).catch(() => {});
+    throw error;
+  }
+  await applySleepPolicy(instance);
+}
+
+/** Takes over what an earlier agent left, and carries on from there. */
+export async function adopt(instance: Instance, signal: AbortSignal): Promise<void> {
+  const { launched, spec, startedAt, state } = instance.record;
+  const from = launched ?? spec.launch;
+  const run = from && (await instance.parts.runners[from.driver].adopt(instance.id, from, signal, startedAt));
+  if (run) {
+    // A compose stack can have been started by hand.
+    const found = launched ? {} : ({ state: "running", desired: spec.state ?? "running", detail: "" } as const);
+    instance.update({ launched: from, startedAt: run.startedAt, ...found });
+    watch(instance, run, 0);
+  } else if (launched) instance.update({ state: state === "crashed" ? state : "stopped", launched: undefined });
+  if (!run && instance.record.desired === "asleep") instance.update({ state: "asleep" });
+  await converge(instance, signal);
+}
+
+/** Ends the current run: gracefully within its budget, unless `force`, and then by a kill of all that is left. */
+export async function halt(instance: Instance, signal: AbortSignal, force = false): Promise<void> {
+  const { current } = instance;
+  if (!current) return;
+  const { run } = current;
+  if (["stopped", "crashed"].includes(instance.record.state)) {
+    if (!force && (await run.lingers())) await endLeftovers(instance, run, signal);
+    return finish(instance, current);
+  }
+  instance.update({ state: "stopping", detail: "" });
+  const exit = force ? undefined : await askToEnd(instance, run, signal);
+  await finish(instance, current, exit !== undefined);
+  const detail = exit
+    ? ""
+    : force
+      ? "it was killed"
+      : `it was killed, as it had not ended after ${instance.spec.stop.budgetMs / 1000} s`;
+  instance.console.say(detail || "stopped");
+  instance.update({ state: instance.record.desired === "asleep" ? "asleep" : "stopped", exitCode: exit?.code, detail });
+}
+
+export function cancelRestart(instance: Instance): void {
+  clearTimeout(instance.backOff);
+  instance.backOff = undefined;
+}
+
+/** Lets go of its run, and leaves that as it is. */
+export function letGo(instance: Instance): void {
+  instance.current?.attention.abort();
+  instance.current?.run.release();
+  instance.rcon?.close();
+  [instance.current, instance.rcon] = [undefined, undefined];
+}
+
+export function admit(instance: Instance): Promise<void> {
+  return admitVisitors(instance, () => {
+    if (instance.record.desired !== "asleep") return;
+    instance.update({ desired: "running" });
+    void convergeLater(instance);
+  });
+}
+
+function watch(instance: Instance, run: Run, logOffset: number): void {
+  const { ready } = instance.spec;
+  const attention = new AbortController();
+  const isStarting = (): boolean => instance.current?.run === run && instance.record.state === "starting";
+  const polling = new AbortController();
+  attention.signal.addEventListener("abort", () => polling.abort());
+  const becomeReady = (detail = ""): void => {
+    polling.abort();
+    if (!isStarting()) return;
+    instance.load.touch();
+    instance.update({ state: "running", detail });
+    if (instance.doorway) void convergeLater(instance);
+  };
+  const seeker = new TextSeeker(ready.lines);
+  const seek = (data: Uint8Array): void => (isStarting() && seeker.finds(data) ? becomeReady() : undefined);
+  instance.current = { run, attention, recorded: instance.console.record(run, seek, attention.signal).catch(() => {}) };
+
+  if (isReadyAtOnce(ready)) becomeReady();
+  else if (isStarting()) {
+    pollReadiness(ready, run, instance.parts.games, logOffset, polling.signal).then(
+      (seen) => becomeReady(seen ? "" : "it never gave its sign of being ready"),
+      () => {},
+    );
+  }
+  void run.ended.then((exit) => {
+    const { state, startedAt } = instance.record;
+    if (instance.current?.run !== run || (state !== "starting" && state !== "running")) return;
+    // Told at once. Clearing up can take seconds, and waits its turn.
+    judge(instance, exit, state === "running" ? Date.now() - startedAt : 0);
+    void convergeLater(instance);
+  });
+}
+
+function judge(instance: Instance, exit: Exit, ranMs: number): void {
+  const { restartInMs, ...verdict } = afterExit(instance.spec.restart, instance.record.restarts, exit, ranMs);
+  const again = restartInMs !== undefined && instance.record.desired === "running";
+  instance.update({ ...verdict, exitCode: exit.code, desired: again ? "running" : "stopped" });
+  if (!instance.current) instance.console.say(verdict.detail);
+  cancelRestart(instance);
+  if (!again) return;
+  instance.backOff = setTimeout(() => {
+    instance.backOff = undefined;
+    void convergeLater(instance);
+  }, restartInMs).unref();
+}
+
+async function endLeftovers({ spec }: Instance, run: Run, signal: AbortSignal): Promise<void> {
+  const ms = spec.launch?.driver === "compose" ? spec.stop.budgetMs : Math.min(LEFTOVERS_MS, spec.stop.budgetMs);
+  await abortingAt({ ms, waitingFor: "its other processes to end", signal }, async (budget) => {
+    await run.interrupt(spec.stop.signal, ms, budget);
+    await until({ ms, waitingFor: "its other processes to end", signal: budget }, async () => !(await run.lingers()));
+  }).catch(() => signal.throwIfAborted());
+}
+
+async function finish(instance: Instance, { run, recorded }: Watched, hasEnded = true): Promise<void> {
+  if (hasEnded) await within({ ms: LAST_OUTPUT_MS, waitingFor: "its last output" }, recorded).catch(() => {});
+  await run.finish();
+  letGo(instance);
+  const { state, detail } = instance.record;
+  if (state !== "stopping") instance.console.say(detail);
+  instance.update({ launched: undefined });
+}

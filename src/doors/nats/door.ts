@@ -1,0 +1,128 @@
+// Corrosion's wire protocol, version 2. Nothing here uses a subject outside `corrosion.LICENSE.>`, except to reply.
+import type { Msg, NatsConnection } from "@nats-io/transport-node";
+import type { Instances } from "../../core/instances/instances.js";
+import type { Log } from "../../core/log.js";
+import type { Telemetry } from "../../host/telemetry.js";
+import { HostlerError, messageOf } from "../../wire/errors.js";
+import { parseJson } from "../../wire/json.js";
+import { formatBytes } from "../../wire/limits.js";
+import { Broker, type BrokerSettings } from "./broker.js";
+import { Prober, type ProbeTarget, timestamp } from "./prober.js";
+import { heartbeat, statusEvent } from "./reports.js";
+import { fileCommand, hostCommand, instanceCommand } from "./requests.js";
+
+const JITTER = 0.2;
+const PROBE_EVERY_MS = 300_000;
+/** On each subject, so that one instance's requests cannot crowd out another's. */
+const MOST_AT_ONCE = 32;
+
+export interface NatsSettings extends BrokerSettings {
+  heartbeatSeconds: number;
+  probes: ProbeTarget[];
+}
+
+export class NatsDoor {
+  readonly #prefix: string;
+  readonly #prober: Prober;
+  readonly #broker: Broker;
+  readonly #busy = new Map<string, number>();
+  readonly #stopListening: () => void;
+  #beat: NodeJS.Timeout | undefined;
+  #probing: NodeJS.Timeout | undefined;
+  #closed = false;
+
+  constructor(
+    private readonly settings: NatsSettings,
+    private readonly parts: { instances: Instances; telemetry: Telemetry; log: Log },
+  ) {
+    this.#prefix = `corrosion.${settings.license}`;
+    this.#prober = new Prober(settings.probes);
+    this.#broker = new Broker(settings, parts.log, (connection) => this.#join(connection));
+    const publishLines = (id: string, topic: string, lines: string[]): void => {
+      const common = { timestamp: timestamp(), instance_id: id };
+      for (const line of lines) this.#publish(`${id}.${topic}`, { ...common, line });
+    };
+    this.#stopListening = parts.instances.listen({
+      changed: (instance) => this.#publish(`${instance.id}.status`, statusEvent(instance)),
+      printed: ({ id }, lines) => publishLines(id, "console", lines),
+      steamSaid: ({ id }, line) => publishLines(id, "steam_status", [line]),
+    });
+    if (settings.probes.length === 0) return;
+    void this.#prober.run();
+    this.#probing = setInterval(() => this.#prober.run(), PROBE_EVERY_MS);
+  }
+
+  close(): Promise<void> {
+    this.#closed = true;
+    clearTimeout(this.#beat);
+    clearInterval(this.#probing);
+    this.#stopListening();
+    this.#publish("host.going_offline", {});
+    return this.#broker.close();
+  }
+
+  #publish(subject: string, payload: object): void {
+    this.#broker.publish(`${this.#prefix}.${subject}`, payload);
+  }
+
+  #join(connection: NatsConnection): void {
+    for (const pattern of ["*.cmd", "*.files.cmd"]) {
+      connection.subscribe(`${this.#prefix}.${pattern}`, {
+        callback: (error, message) => {
+          if (error) this.parts.log.warn({ reason: error.message }, "the broker refused a subscription");
+          else void this.#serve(message, connection.info?.max_payload ?? Number.POSITIVE_INFINITY);
+        },
+      });
+    }
+    this.#sendHeartbeat();
+  }
+
+  #snapshot(): Promise<object> {
+    return heartbeat(this.parts.telemetry, this.parts.instances.all(), this.#prober.latest);
+  }
+
+  #sendHeartbeat(): void {
+    clearTimeout(this.#beat);
+    const seconds = this.settings.heartbeatSeconds * (1 + JITTER * (2 * Math.random() - 1));
+    this.#beat = setTimeout(() => this.#sendHeartbeat(), 1000 * seconds);
+    this.#snapshot().then(
+      (payload) => this.#closed || this.#publish("host.heartbeat", payload),
+      (err: unknown) => this.parts.log.warn({ err }, "could not measure the host"),
+    );
+  }
+
+  async #serve(message: Msg, mostBytes: number): Promise<void> {
+    const [addressee = "", topic] = message.subject.slice(this.#prefix.length + 1).split(".");
+    // Somebody's reply, on a subject that happens to end as ours do.
+    if (addressee === "reply") return;
+    const reply = await this.#counted(message.subject, async () => {
+      const request = parseJson(message.data, "the request");
+      if (addressee === "host" && topic === "cmd") return hostCommand(request, this.#prober, () => this.#snapshot());
+      return (topic === "cmd" ? instanceCommand : fileCommand)(request, this.parts.instances.get(addressee));
+    }).then(
+      (fields) => Buffer.from(JSON.stringify({ status: "success", ...fields })),
+      (error: unknown) => failure(messageOf(error)),
+    );
+    const tooLarge = (): Buffer =>
+      failure(
+        `the reply of ${formatBytes(reply.length)} is over the broker's max_payload of ${formatBytes(mostBytes)}; raise that`,
+      );
+    try {
+      message.respond(reply.length <= mostBytes ? reply : tooLarge());
+    } catch (error) {
+      this.parts.log.warn({ to: message.subject, reason: messageOf(error) }, "could not reply");
+    }
+  }
+
+  async #counted(subject: string, work: () => Promise<object>): Promise<object> {
+    const busy = (): number => this.#busy.get(subject) ?? 0;
+    if (busy() >= MOST_AT_ONCE)
+      throw new HostlerError("capacity_unavailable", `${MOST_AT_ONCE} requests are under way; try again`);
+    this.#busy.set(subject, busy() + 1);
+    return work().finally(() => (busy() > 1 ? this.#busy.set(subject, busy() - 1) : this.#busy.delete(subject)));
+  }
+}
+
+function failure(message: string): Buffer {
+  return Buffer.from(JSON.stringify({ status: "error", message: message.slice(0, 2000) }));
+}

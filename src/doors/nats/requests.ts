@@ -1,0 +1,65 @@
+// What each of Corrosion's requests does. Each resolves with the fields of its reply.
+import type { Caller } from "../../core/gate.js";
+import { rcon, restart, sendLine, start, stop } from "../../core/instances/commands.js";
+import type { Instance } from "../../core/instances/instance.js";
+import { installOxide, steamUpdate, withFiles } from "../../core/instances/maintenance.js";
+import { manageFiles } from "../../files/manager.js";
+import { HostlerError } from "../../wire/errors.js";
+import type { Prober } from "./prober.js";
+import { agentFacts, wireState } from "./reports.js";
+
+const PANEL: Caller = { door: "nats", local: false };
+const RCON_MS = 60_000;
+const FILES_MS = 600_000;
+
+type Funcs = Record<string, () => object | Promise<object>>;
+
+function textField(request: unknown, name: string): string {
+  const value = (request as Record<string, unknown> | null)?.[name];
+  if (typeof value === "string") return value;
+  throw new HostlerError("invalid_request", `the request needs "${name}", as text`);
+}
+
+function dispatch(request: unknown, funcs: Funcs): object | Promise<object> {
+  const func = textField(request, "func");
+  const chosen = Object.hasOwn(funcs, func) ? funcs[func] : undefined;
+  if (chosen) return chosen();
+  const message = `unknown func ${JSON.stringify(func.slice(0, 80))}; supported: ${Object.keys(funcs).join(", ")}`;
+  throw new HostlerError("unsupported", message);
+}
+
+export function hostCommand(
+  request: unknown,
+  prober: Prober,
+  snapshot: () => Promise<object>,
+): object | Promise<object> {
+  return dispatch(request, {
+    ping: agentFacts,
+    probe: async () => ({ report: await prober.run() }),
+    sysinfo: async () => ({ snapshot: await snapshot() }),
+  });
+}
+
+export function instanceCommand(request: unknown, instance: Instance): object | Promise<object> {
+  const status = (): object => ({
+    instance_id: instance.id,
+    ...wireState(instance),
+    uptime_seconds: instance.uptimeSeconds,
+  });
+  const command = (): string => textField(request, "command");
+  return dispatch(request, {
+    start: () => start(instance, PANEL).then(status),
+    stop: () => stop(instance, PANEL).then(status),
+    restart: () => restart(instance, PANEL).then(status),
+    status,
+    rcon: async () => ({ output: await rcon(instance, command(), AbortSignal.timeout(RCON_MS)) }),
+    console: () => sendLine(instance, command(), AbortSignal.timeout(RCON_MS)).then(status),
+    steam_update: async () => ({ message: await steamUpdate(instance, PANEL, () => {}) }),
+    oxide_install: () => installOxide(instance, PANEL).then(status),
+  });
+}
+
+export async function fileCommand(request: unknown, instance: Instance): Promise<object> {
+  const signal = AbortSignal.timeout(FILES_MS);
+  return { data: (await withFiles(instance, signal, (files) => manageFiles(files, request, signal))) ?? null };
+}

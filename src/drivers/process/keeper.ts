@@ -1,0 +1,145 @@
+import { closeSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { GuestChannel } from "../../channel/channel.js";
+import { Guest } from "../../channel/guest.js";
+import type { Usage } from "../../core/driver.js";
+import type { Housing } from "../../core/instances/command-run.js";
+import type { ProcessLaunch } from "../../core/instances/spec.js";
+import { GUEST_ENVIRONMENT, guestCommand, type Runtime } from "../../images/runtime.js";
+import { socketWithBorrowedReads } from "../../linux/borrowed-reads.js";
+import { Cgroup } from "../../linux/cgroup.js";
+import type { CgroupPaths } from "../../linux/cgroup-layout.js";
+import type { RecordFile } from "../../linux/durable.js";
+import { bareListener } from "../../linux/listener.js";
+import { measureProcesses } from "../../linux/process-tree.js";
+import { bootId, identify, isAlive, killAndWait, killSession, type ProcessIdentity } from "../../linux/processes.js";
+import { connectUnix } from "../../linux/socket-path.js";
+import { startTool } from "../../linux/tool.js";
+import { HostlerError, hasCode } from "../../wire/errors.js";
+import { GUEST_THREADS } from "../../wire/guest-boot.js";
+import { MiB } from "../../wire/limits.js";
+
+export const RECORD_FORMAT = 1;
+/** What the keeper itself may take of the cgroup's memory. */
+const KEEPER_MB = 24;
+
+export interface KeeperRecord {
+  runtime: Runtime;
+  cgroup: CgroupPaths;
+  /** The boot in which `cgroup` meant something. */
+  boot: string;
+  keeper?: ProcessIdentity | undefined;
+  server?: ProcessIdentity | undefined;
+}
+
+/** The guest agent that owns one run of a server: its exit code, its input and its recent output. */
+export class Keeper implements Housing {
+  readonly #cgroup: Cgroup;
+  #guest: Promise<Guest> | undefined;
+
+  /** `forget` is called once its folder is gone. */
+  constructor(
+    private readonly directory: string,
+    readonly record: KeeperRecord,
+    private readonly file: RecordFile<KeeperRecord>,
+    private readonly forget: () => void,
+  ) {
+    this.#cgroup = new Cgroup(record.cgroup);
+  }
+
+  get isAlive(): boolean {
+    return this.record.keeper !== undefined && isAlive(this.record.keeper);
+  }
+
+  /** `runtimeRoot` is where its runtime's files are. */
+  async launch(runtimeRoot: string, { cpus, memoryMb, processes }: ProcessLaunch["limits"]): Promise<void> {
+    const cgroup = this.#cgroup;
+    cgroup.create();
+    cgroup.limit({
+      cpus,
+      memoryBytes: memoryMb && (memoryMb + KEEPER_MB) * MiB,
+      processes: processes && processes + GUEST_THREADS,
+    });
+    const { memory } = this.record.cgroup.controllers;
+    const boot = { machine: "keeper", memoryEvents: memory && join(memory, cgroup.memoryEventsFile) } as const;
+    const env = Object.fromEntries(GUEST_ENVIRONMENT.map((line) => line.split("=")));
+    const listener = bareListener(join(this.directory, "guest.sock"));
+    try {
+      const options = { purpose: "start a keeper", cwd: "/", cleanEnvironment: true, env };
+      const child = startTool(
+        guestCommand(this.record.runtime, runtimeRoot, boot),
+        ["ignore", "ignore", "ignore", listener],
+        options,
+      );
+      child.on("error", () => {}).unref();
+      this.note({ keeper: identify(child.pid ?? 0) });
+      await cgroup.add(child.pid ?? -1);
+    } finally {
+      closeSync(listener);
+    }
+  }
+
+  note(processes: Pick<KeeperRecord, "keeper" | "server">): void {
+    this.file.write(Object.assign(this.record, processes));
+  }
+
+  async watch(signal: AbortSignal): Promise<Guest | string> {
+    for (;;) {
+      signal.throwIfAborted();
+      // One that is merely late keeps its server.
+      const guest = await this.#connected().catch(
+        (error: unknown) => hasCode(error, "sandbox_unresponsive") && this.isAlive,
+      );
+      if (guest === false) return this.#cgroup.oomKills() > 0 ? "it ran out of memory" : "its keeper was killed";
+      if (guest !== true) return guest;
+    }
+  }
+
+  async use<T>(_signal: AbortSignal, work: (guest: Guest) => Promise<T>): Promise<T> {
+    return work(await this.#connected());
+  }
+
+  /** The keeper goes last: while it lives, every orphan of the server is still its descendant. */
+  async stop(): Promise<void> {
+    const { keeper, server, boot } = this.record;
+    for (const leader of [server, keeper]) if (leader && isAlive(leader)) killSession(leader.pid);
+    if (keeper) await killAndWait(keeper);
+    // If we died before we learnt its pid, this ends it: an unclaimed keeper leaves when its agent hangs up.
+    else (await connectUnix(join(this.directory, "guest.sock")).catch(() => undefined))?.destroy();
+    if (server) await killAndWait(server);
+    if (boot === bootId()) await this.#cgroup.destroy();
+    rmSync(this.directory, { recursive: true, force: true });
+    this.forget();
+  }
+
+  measure(): Usage {
+    return measureProcesses(this.#cgroup, this.record.keeper?.pid);
+  }
+
+  release(): void {
+    const reason = new HostlerError("agent_unreachable", "the agent has let go of the server");
+    this.#guest?.then(
+      ({ channel }) => channel.close(reason),
+      () => {},
+    );
+    this.#cgroup.release();
+  }
+
+  #connected(): Promise<Guest> {
+    this.#guest ??= this.#connect().catch((error: unknown) => {
+      this.#guest = undefined;
+      throw error;
+    });
+    return this.#guest;
+  }
+
+  async #connect(): Promise<Guest> {
+    const channel = await GuestChannel.open(
+      await connectUnix(join(this.directory, "guest.sock"), socketWithBorrowedReads()),
+    );
+    void channel.closed.then(() => {
+      this.#guest = undefined;
+    });
+    return new Guest(channel);
+  }
+}

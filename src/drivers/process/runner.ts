@@ -1,0 +1,103 @@
+import { existsSync, rmSync, statSync } from "node:fs";
+import { resolve } from "node:path";
+import type { Check } from "../../core/driver.js";
+import { CommandRun, SERVER_TERMINAL } from "../../core/instances/command-run.js";
+import { hostUser } from "../../core/instances/host-user.js";
+import type { Run, Runner } from "../../core/instances/runner.js";
+import type { Launch, ProcessLaunch } from "../../core/instances/spec.js";
+import { MachineFolders } from "../../core/machine-folders.js";
+import type { Runtimes } from "../../images/runtime.js";
+import { Cgroup } from "../../linux/cgroup.js";
+import type { CgroupPaths } from "../../linux/cgroup-layout.js";
+import { bootId, identify } from "../../linux/processes.js";
+import type { Assets } from "../../storage/assets.js";
+import { MAIN_TAG } from "../../wire/commands.js";
+import { HostlerError } from "../../wire/errors.js";
+import { DEFAULT_PATH } from "../../wire/guest-boot.js";
+import { randomId } from "../../wire/names.js";
+import { Keeper, type KeeperRecord, RECORD_FORMAT } from "./keeper.js";
+
+type Own = ProcessLaunch & Launch;
+
+const CONTROLLERS = { cpus: "cpu", memoryMb: "memory", processes: "pids" } as const;
+
+export interface ProcessRunnerOptions {
+  directory: string;
+  assets: Assets;
+  runtimes: Runtimes;
+  cgroupBase: CgroupPaths;
+}
+
+/** Programs of the host, each under a keeper that outlives the agent. */
+export class ProcessRunner implements Runner<Own> {
+  readonly #keepers: MachineFolders<KeeperRecord, Keeper>;
+
+  constructor(private readonly options: ProcessRunnerOptions) {
+    this.#keepers = new MachineFolders(
+      options.directory,
+      RECORD_FORMAT,
+      (id, ...parts) => new Keeper(...parts, () => this.#keepers.forget(id)),
+    );
+  }
+
+  async probe(): Promise<Check[]> {
+    return [];
+  }
+
+  assetsInUse(): string[] {
+    return this.#keepers.all().map(({ record }) => record.runtime.id);
+  }
+
+  async start(id: string, launch: Own, signal: AbortSignal): Promise<Run> {
+    const { assets, runtimes, cgroupBase } = this.options;
+    const { executable, args, workdir: cwd, limits } = launch;
+    const cmd = statSync(resolve(cwd, executable), { throwIfNoEntry: false })?.isFile()
+      ? resolve(cwd, executable)
+      : executable;
+    if (!existsSync(cwd))
+      throw new HostlerError("not_found", `the folder ${cwd} does not exist; make it, or correct root`);
+    const user = hostUser(launch.user, cwd);
+    const unenforced = Object.entries(CONTROLLERS).find(
+      ([limit, name]) => limits[limit as keyof typeof limits] && !cgroupBase.controllers[name],
+    );
+    if (unenforced) {
+      throw new HostlerError(
+        "unsupported",
+        `its ${unenforced[1]} limit needs a cgroup of our own; see "hostler doctor", or remove it`,
+      );
+    }
+    await this.#clear(id);
+    const runtime = await runtimes.current();
+    const cgroup = Cgroup.beneath(cgroupBase, `hostler-${id}-${randomId()}`).paths;
+    const keeper = this.#keepers.add(id, { runtime, cgroup, boot: bootId() });
+    try {
+      await keeper.launch(assets.path(runtime.id, "root"), limits);
+      const { pid } = await keeper.use(signal, async (guest) => {
+        const env = { PATH: `${DEFAULT_PATH}:/usr/games`, HOME: user.home === "/" ? cwd : user.home, ...launch.env };
+        await guest.configure({ user: user.spec, workdir: "", env, volumes: [], maxProcesses: 0 }, signal);
+        const terminal = launch.terminal ? SERVER_TERMINAL : undefined;
+        return guest.commands.start({ cmd, args, cwd, tag: MAIN_TAG, stdin: true, terminal }, signal);
+      });
+      keeper.note({ server: identify(pid) });
+      return new CommandRun(Date.now(), keeper);
+    } catch (thrown) {
+      keeper.release();
+      await keeper.stop();
+      const { code, message } = HostlerError.from(thrown);
+      throw new HostlerError(code, message.replaceAll("sandbox", "server"), { cause: thrown });
+    }
+  }
+
+  async adopt(id: string, _launch: Own, _signal: AbortSignal, startedAt: number): Promise<Run | undefined> {
+    const keeper = this.#keepers.find(id);
+    // One that was killed in this boot is a run that ended, and may have left a server behind.
+    if (keeper?.record.boot === bootId() && keeper.record.keeper) return new CommandRun(startedAt, keeper);
+    await this.#clear(id);
+    return undefined;
+  }
+
+  async #clear(id: string): Promise<void> {
+    await this.#keepers.find(id)?.stop();
+    rmSync(this.#keepers.path(id), { recursive: true, force: true });
+  }
+}
