@@ -1,31 +1,35 @@
 // What the tests and the benchmark need from the network. It is fetched once, before they are cut off from it.
 import { execFileSync } from "node:child_process";
-import { existsSync, mkdirSync, readFileSync, renameSync } from "node:fs";
+import { copyFileSync, existsSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 
 const CACHE = resolve("node_modules/.cache/hostler");
 const KERNEL_HOME = join(CACHE, "kernel-home");
 const KERNELS = join(KERNEL_HOME, "machines/vm/.kernels.json");
 
+/** A home in which this build has booted a VM of the default kind, which takes too long to do for every test. */
+export const SEED_HOME = join(CACHE, "seed-home");
+
 /** A real Debian root, with what an agent of its own needs. */
 export const DEBIAN_TARBALL = join(CACHE, "debian.tar");
 
+function hostler(home: string, ...args: string[]): void {
+  execFileSync(process.execPath, ["dist/hostler.cjs", ...args], {
+    env: { ...process.env, HOSTLER_HOME: home },
+    stdio: "inherit",
+  });
+}
+
 export function fetchKernel(): void {
   if (existsSync(KERNELS)) return;
-  const hostler = (...args: string[]): void => {
-    execFileSync(process.execPath, ["dist/hostler.cjs", ...args], {
-      env: { ...process.env, HOSTLER_HOME: KERNEL_HOME },
-      stdio: "inherit",
-    });
-  };
   // Readable by the tests' ordinary user too.
   mkdirSync(KERNEL_HOME, { recursive: true });
   // The lists of a machine that has stood for a while name a kernel that the mirror has dropped.
   execFileSync("apt-get", ["update", "-qq"], { stdio: "inherit" });
   try {
-    hostler("setup", "vm", "--yes");
+    hostler(KERNEL_HOME, "setup", "vm", "--yes");
   } finally {
-    hostler("shutdown");
+    hostler(KERNEL_HOME, "shutdown");
   }
 }
 
@@ -42,4 +46,18 @@ export function fetchDebian(): void {
   const options = ["--quiet", "--variant=essential", "--include=crun,busybox-static,e2fsprogs,libstdc++6"];
   execFileSync("mmdebstrap", [...options, "bookworm", draft], { stdio: "inherit" });
   renameSync(draft, DEBIAN_TARBALL);
+}
+
+export function prepareSeed(): void {
+  const [built, kept] = ["dist/guest.cjs", join(SEED_HOME, "guest.cjs")];
+  if (existsSync(kept) && readFileSync(kept).equals(readFileSync(built))) return;
+  rmSync(SEED_HOME, { recursive: true, force: true });
+  mkdirSync(SEED_HOME);
+  writeFileSync(join(SEED_HOME, "hostler.toml"), `[sandbox]\npool = 0\n${kernelSettings()}`);
+  try {
+    hostler(SEED_HOME, "run", "--vm", "--net", "none", "true");
+  } finally {
+    hostler(SEED_HOME, "shutdown");
+  }
+  copyFileSync(built, kept);
 }

@@ -1,5 +1,5 @@
 // `npm test`: sets up, checks and tests. Arguments go to vitest, and skip the checks.
-import { fetchDebian, fetchKernel } from "./fixtures.js";
+import { fetchDebian, fetchKernel, prepareSeed } from "./fixtures.js";
 import { becomeRoot, requirePackages, run, runIsolated, SANDBOX_PACKAGES } from "./workbench.js";
 
 const filters = process.argv.slice(2);
@@ -25,5 +25,6 @@ await requirePackages({
 });
 fetchKernel();
 fetchDebian();
+prepareSeed();
 if (filters.length === 0) run("npm", "run", "--silent", "check");
 runIsolated("node_modules/.bin/vitest", "run", ...filters);

@@ -9,7 +9,7 @@ import { createConnectTransport } from "@connectrpc/connect-node";
 import { Hostler } from "hostler";
 import Database from "libsql";
 import { afterAll, beforeAll, expect, onTestFinished } from "vitest";
-import { kernelSettings } from "../../scripts/fixtures.js";
+import { kernelSettings, SEED_HOME } from "../../scripts/fixtures.js";
 import { isAlive } from "../../src/linux/processes.js";
 import { dialUnix } from "../../src/linux/socket-path.js";
 import { until } from "../../src/wire/deadline.js";
@@ -52,6 +52,7 @@ export class TestAgent {
     command = [process.execPath, CLI],
     env = {},
     world,
+    seeded = true,
   } = {}) {
     this.world = world;
     this.root = mkdtempSync(join(tmpdir(), "hostler-test-"));
@@ -59,6 +60,16 @@ export class TestAgent {
     this.command = command;
     this.env = { ...process.env, HOSTLER_HOME: this.home, ...env };
     mkdirSync(this.home, { recursive: true, mode: 0o700 });
+    // Assets never change, so links will do.
+    const seed = [
+      "sh",
+      "-c",
+      'cd "$1"; cp -al assets "$2" || cp -a assets "$2"; cp runtime.json "$2"',
+      "sh",
+      SEED_HOME,
+      this.home,
+    ];
+    if (seeded) execFileSync(seed[0], seed.slice(1), { stdio: "ignore" });
     this.configure(config);
     this.hostler = new Hostler({ home: this.home, autoStart: false });
     const agent = Object.assign(new Agent(), { createConnection: () => dialUnix(join(this.home, "agent.sock")) });

@@ -10,7 +10,7 @@ export const TESTER_ID = 61_234;
  * `tun` is the mode that /dev/net/tun has there. Most distributions give it 666.
  */
 export function prepareUnprivileged({ subordinateIds = true, tun = "666", ...options }) {
-  const agent = new TestAgent(options);
+  const agent = new TestAgent({ ...options, seeded: false });
   const at = (name) => join(agent.root, name);
   chmodSync(agent.root, 0o755);
   chownSync(agent.home, TESTER_ID, TESTER_ID);
