@@ -8,11 +8,12 @@ import type {
   ScheduleEntry,
   SteamSettings,
 } from "../core/instances/spec.js";
-import { type Preset, presetFor } from "../games/presets.js";
+import { type Preset, presetFor, presets } from "../games/presets.js";
 import { webRconPasswordProblem } from "../games/rcon.js";
 import { limits } from "../wire/limits.js";
 import type { Port } from "../wire/network.js";
 import type { InstanceTable } from "./instance-table.js";
+import { distance } from "./spelling.js";
 
 /** `key` is dotted, within the table. The message completes a sentence that begins with it. */
 export type Complain = (key: string, message: string) => void;
@@ -37,6 +38,11 @@ const USED_BY: Partial<Record<keyof InstanceTable, string[]>> = {
 export function instanceSpec(written: InstanceTable, folder: string, complain: Complain): InstanceSpec {
   const { id, game, label, state, stop = {} } = written;
   const preset = presetFor(game);
+  // Any word may name a game, but a slip would cost it its graceful stop. Short names are too near to other words.
+  const meant = preset
+    ? undefined
+    : Object.keys(presets).find((name) => name.length > 5 && distance(game.toLowerCase(), name) <= 2);
+  if (meant) complain("game", `is no preset; did you mean "${meant}"? For no preset, use another word`);
   const root = written.root ? resolve(folder, written.root) : "";
   const driver = driverOf(written, complain);
   const ports = (written.ports ?? []).flat().map((port) => ({ ...port, hostPort: port.hostPort || port.guestPort }));
@@ -114,7 +120,7 @@ function launchOf(
   const workdir = resolve(root, working_dir ?? ".");
   const program = (name: string): string => (name.includes("/") ? resolve(root, name) : name);
   if (driver === "process")
-    return { driver, executable: program(executable), args, workdir, terminal, limits, ...common };
+    return { driver, executable: program(executable), args, root, workdir, terminal, limits, ...common };
   if (driver === "compose") {
     const [first, ...rest] = compose?.command ?? [];
     const command =

@@ -2,6 +2,7 @@ import { parse, TomlError } from "smol-toml";
 import * as z from "zod";
 import { readTextFile } from "../linux/text-file.js";
 import { HostlerError, hasCode } from "../wire/errors.js";
+import { distance } from "./spelling.js";
 
 type Path = readonly PropertyKey[];
 
@@ -83,19 +84,4 @@ function suggest(key: string, known: string[]): string {
   const [nearest] = known.toSorted((a, b) => distance(key.toLowerCase(), a) - distance(key.toLowerCase(), b));
   const near = nearest && distance(key.toLowerCase(), nearest) <= Math.max(2, key.length / 3);
   return near ? `; did you mean "${nearest}"?` : `; the ones here are ${known.join(", ")}`;
-}
-
-/** How many single-character edits lie between two words. */
-function distance(from: string, to: string): number {
-  let row = Array.from({ length: to.length + 1 }, (_, index) => index);
-  for (const letter of from.slice(0, 100)) {
-    const next = [(row[0] ?? 0) + 1];
-    for (const [index, other] of [...to].entries()) {
-      next.push(
-        Math.min((next[index] ?? 0) + 1, (row[index + 1] ?? 0) + 1, (row[index] ?? 0) + Number(letter !== other)),
-      );
-    }
-    row = next;
-  }
-  return row.at(-1) ?? 0;
 }

@@ -117,7 +117,7 @@ export class Changes {
       this.parts.journal.put(entry.key, entry);
     } catch (error) {
       // These are how a full disk gets free again, or stops filling, and are safe to ask for twice.
-      if (entry.operation !== "destroy" && entry.operation !== "stop") throw error;
+      if (!["destroy", "stop", "supervise"].includes(entry.operation)) throw error;
     }
   }
 

@@ -65,6 +65,7 @@ export async function openCore({ poolSize, otherAssets, ...given }: CoreOptions)
     registry,
     templates: store.table("templates"),
     pool: new Pool(poolSize, given),
+    otherSleepers: () => [],
     collect: async () => {
       const removed = await assets.collect([
         ...core.templates.all().flatMap(({ origin }) => assetsOf(origin)),

@@ -12,6 +12,7 @@ import type { Networks } from "./network.js";
 import type { Pool } from "./pool.js";
 import type { Queues } from "./queues.js";
 import type { Registry } from "./registry.js";
+import type { Sleeper } from "./sleep-policy.js";
 import type { Store, Table } from "./store.js";
 import type { Template } from "./template.js";
 import type { OwnDoors, Workload } from "./workload.js";
@@ -37,6 +38,8 @@ export interface Core {
   templates: Table<Template>;
   pool: Pool;
   openDoors(core: Core, workload: Workload): Promise<OwnDoors>;
+  /** What else could sleep when memory is short, besides the workloads. */
+  otherSleepers(): Sleeper[];
   /** Removes stored data that nothing leads to any more. */
   collect(): Promise<void>;
 }

@@ -1,9 +1,10 @@
 import { AGENT } from "./gate.js";
 import { destroy } from "./operations/destroy.js";
 import { isOverdue, pauseIfIdle } from "./operations/pause.js";
-import { restIfIdle, runsMain, standingOf } from "./operations/sleep.js";
+import { runsMain } from "./operations/sleep.js";
 import type { Core } from "./parts.js";
-import { dueRest, firstToGiveWay, isResting, maySleep } from "./sleep-policy.js";
+import { isResting } from "./sleep-policy.js";
+import { SleepRounds } from "./sleep-rounds.js";
 import type { Tether, Workload } from "./workload.js";
 
 const ROUND_MS = 1000;
@@ -21,44 +22,19 @@ export function startRounds(core: Core): () => void {
   const attending = new Set<Workload>();
   let [round, offset, collectedAt] = [0, Date.now() - performance.now(), -1];
 
-  const attend = (workload: Workload, work: () => Promise<unknown>): void => {
+  const attend = (workload: Workload, work: () => Promise<unknown>): Promise<void> => {
     attending.add(workload);
     // A change that fails has been logged. It is tried again after another idle period, not in the next round.
-    work()
-      .catch(() => workload.activity.touch())
+    return work()
+      .then(
+        () => {},
+        () => workload.activity.touch(),
+      )
       .finally(() => attending.delete(workload));
   };
 
   const isFree = (workload: Workload): boolean => !attending.has(workload) && !core.queues.pending(workload.id);
-  let [surveying, relieving] = [false, false];
-
-  const applySleepPolicy = async (): Promise<void> => {
-    const sleepy = core.registry
-      .all()
-      .filter(({ record }) => maySleep(record.spec.sleep) && record.status !== "asleep");
-    if (sleepy.length === 0) return;
-    const traffic = await core.networks.traffic();
-    // What a checkpoint or a snapshot costs is not the workload's own doing.
-    const free = sleepy.filter(isFree);
-    for (const workload of free) {
-      const { link, load, metrics, record, tether } = workload;
-      const cores = ((metrics.latest?.cpuPercent || 0) / 100) * record.spec.limits.cpus;
-      if (tether) load.sample(cores, link && traffic.get(link.slot));
-      if (dueRest(standingOf(workload))) attend(workload, () => restIfIdle(core, workload, false));
-    }
-    // One at a time, since each may be enough.
-    if (relieving || !core.capacity.isPressed) return;
-    const chosen = firstToGiveWay(
-      free.filter(isFree).map((workload) => ({ ...standingOf(workload), workload })),
-    )?.workload;
-    if (!chosen) return;
-    relieving = true;
-    attend(chosen, () =>
-      restIfIdle(core, chosen, true).finally(() => {
-        relieving = false;
-      }),
-    );
-  };
+  const sleepRounds = new SleepRounds(core, { attend, isFree });
 
   const timer = setInterval(() => {
     const [clock, now] = [performance.now(), Date.now()];
@@ -68,24 +44,17 @@ export function startRounds(core: Core): () => void {
       const { tether, record } = workload;
       if (tether?.guest.channel.isOpen) visit(core, workload, tether, clock, now, syncClocks);
       if (!isFree(workload)) continue;
-      if (isOverdue(workload)) attend(workload, () => pauseIfIdle(core, workload.id));
+      if (isOverdue(workload)) void attend(workload, () => pauseIfIdle(core, workload.id));
       else if (
         record.spec.ephemeral &&
         record.status !== "paused" &&
         !isResting(record.status) &&
         isAbandoned(workload)
       ) {
-        if (round % ROUNDS_PER_EPHEMERAL_CHECK === 0) attend(workload, () => destroyIfFinished(core, workload));
+        if (round % ROUNDS_PER_EPHEMERAL_CHECK === 0) void attend(workload, () => destroyIfFinished(core, workload));
       }
     }
-    if (!surveying) {
-      surveying = true;
-      applySleepPolicy()
-        .catch((err: unknown) => core.log.debug({ err }, "could not apply the sleep policy"))
-        .finally(() => {
-          surveying = false;
-        });
-    }
+    void sleepRounds.run();
     // Only a change can have left data behind.
     if (round % ROUNDS_PER_COLLECTION !== 0 || collectedAt === core.changes.ended) return;
     collectedAt = core.changes.ended;

@@ -32,6 +32,11 @@ export interface Standing {
   dwellMs: number;
 }
 
+export interface Sleeper extends Standing {
+  /** Puts it to sleep early, unless it turns out to be busy. Never rejects. */
+  giveWay(): Promise<void>;
+}
+
 /** Under memory pressure, this much idleness is enough. */
 export const PRESSED_IDLE_MS = 2000;
 const BUSY = { cores: 0.05, bytesPerSecond: 1024 };

@@ -71,5 +71,6 @@ export const presets: Record<string, Preset> = {
 };
 
 export function presetFor(game: string): Preset | undefined {
-  return Object.hasOwn(presets, game.toLowerCase()) ? presets[game.toLowerCase()] : undefined;
+  const name = game.normalize("NFKC").trim().toLowerCase();
+  return Object.hasOwn(presets, name) ? presets[name] : undefined;
 }

@@ -8,6 +8,8 @@ export class Defaults {
   user = "0";
   workdir: string | undefined;
   env: readonly string[] = [];
+  /** Whether commands are the first that the kernel kills for memory. A server on the host is not. */
+  expendable = true;
 
   account(user?: string | null): Account {
     return new Accounts().resolve(user || this.user);

@@ -49,6 +49,7 @@ export class GuestAgent {
     private readonly machine: GuestMachine,
     pressure: Pressure,
   ) {
+    this.#defaults.expendable = machine.ownsSurroundings;
     this.#children = new Children(this.#defaults, pressure);
     this.#lifecycle = new Lifecycle(machine, this.#children, new Integrations(this.#children, this.#defaults));
   }

@@ -4,12 +4,14 @@ import { lchown, rm } from "node:fs/promises";
 import { userInfo } from "node:os";
 import { within } from "../wire/deadline.js";
 import { HostlerError, unless } from "../wire/errors.js";
+import { ioctlValue } from "./libc.js";
 import { findProgram } from "./packages.js";
 import { runTool, startTool, type ToolOptions, tailOf } from "./tool.js";
 
 const ID_COUNT = 65_536;
 /** Above the ranges that distributions and systemd hand out, and below 2^31. Stored images depend on it. */
 const PRIVILEGED_BASE = 2_000_000_000;
+const NS_GET_PARENT = 0xb702;
 const TREE_TIMEOUT_MS = 3_600_000;
 
 export interface IdRange {
@@ -85,6 +87,17 @@ export class UserNamespace {
   /** Carries on with the namespace that an earlier agent made, and that `pid` is in. */
   inherit(pid: number): void {
     this.#opening ??= Promise.resolve(openSync(`/proc/${pid}/ns/user`, "r"));
+  }
+
+  /** The same, by a process in a namespace beneath it. */
+  inheritAbove(pid: number): void {
+    if (this.#opening) return;
+    const below = openSync(`/proc/${pid}/ns/user`, "r");
+    try {
+      this.#opening = Promise.resolve(ioctlValue(below, NS_GET_PARENT, 0));
+    } finally {
+      closeSync(below);
+    }
   }
 
   /** A new network namespace that only this one's root can configure, or only the host's if that is who we are. */

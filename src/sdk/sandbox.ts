@@ -1,4 +1,5 @@
 import { asBuffer } from "../wire/bytes.js";
+import { HostlerError } from "../wire/errors.js";
 import type * as pb from "../wire/gen/hostler/v1/sandbox_pb.js";
 import {
   bytesOf,
@@ -219,12 +220,25 @@ export async function createSandbox(rpc: Rpc, options: CreateOptions): Promise<S
     sleep: sleepPolicyOf(options),
     secrets: secretsOf(options.secrets),
   };
-  if (!onProgress) return new Sandbox(rpc, await rpc.sandboxes.create(request, { signal }));
-  let created: pb.Sandbox | undefined;
-  for await (const { event } of rpc.sandboxes.createWithProgress(request, { signal })) {
-    if (event.case === "step") onProgress(event.value);
+  let created = onProgress ? undefined : await rpc.sandboxes.create(request, { signal });
+  for await (const { event } of onProgress ? rpc.sandboxes.createWithProgress(request, { signal }) : []) {
+    if (event.case === "step") onProgress?.(event.value);
     else created = event.value;
   }
   if (!created) throw cutShort("the sandbox was made");
-  return new Sandbox(rpc, created);
+  const sandbox = new Sandbox(rpc, created);
+  // An agent from before networks names none, and skips the fields that it does not know.
+  const needsNewer =
+    (network && network !== "none") ||
+    ports?.length ||
+    (options.secrets && Object.keys(options.secrets).length > 0) ||
+    options.sleepAfterSec ||
+    options.warmAfterSec ||
+    options.tenant;
+  if (created.network || !needsNewer) return sandbox;
+  await sandbox.destroy();
+  throw new HostlerError(
+    "unsupported",
+    'the running agent is too old for these options; run "hostler shutdown", and try again',
+  );
 }

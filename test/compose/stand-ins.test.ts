@@ -80,10 +80,10 @@ test("a silent wrapper runs from its start to its stop, also across agents", asy
   expect(actions).toEqual(["-f /stack.yml -p p up -d game", "-f /stack.yml -p p stop -t 2 game"]);
 });
 
-test("a failed start says why and kills what came up", async () => {
+test("a failed start says why and stops what came up", async () => {
   const { launch, calls, runner } = standIn('case "$*" in *" up "*) echo "no such image" >&2; exit 1;; esac');
   await expect(runner.start("a", launch, never())).rejects.toThrow("could not start a: no such image");
-  expect(calls().at(-1)).toMatch(/kill game$/);
+  expect(calls().at(-1)).toMatch(/stop game$/);
   for (const command of [[], ["absent"]]) {
     await expect(runner.start("a", { ...launch, command }, never())).rejects.toMatchObject({
       code: "missing_dependency",

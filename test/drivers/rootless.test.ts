@@ -3,6 +3,7 @@ import { chownSync, mkdirSync, readFileSync, statSync, writeFileSync } from "nod
 import { join } from "node:path";
 import { expect, it } from "vitest";
 import { text } from "../support/agent.js";
+import { Declarations, ECHO_SERVER, untilLogged } from "../support/instances.js";
 import { TESTER_ID, unprivilegedAgent } from "../support/unprivileged.js";
 
 it.each([
@@ -58,4 +59,21 @@ it("runs without a network where the user cannot have one, unless one was asked 
   expect(info.network).toBe("none");
   expect(info.warnings).toContainEqual(expect.stringMatching(/no network.*chmod 666 \/dev\/net\/tun/));
   await expect(agent.hostler.create({ network: "public" })).rejects.toMatchObject({ code: "unsupported" });
+});
+
+it("supervises a server for an ordinary user, as that user alone", async () => {
+  const agent = await unprivilegedAgent({});
+  const declarations = new Declarations(agent);
+  const instance = await declarations.started("mine", { script: `setsid sleep 600 & ${ECHO_SERVER}` });
+  await agent.restart();
+  await untilLogged(instance, `ready as ${TESTER_ID}`);
+  expect(await instance.files.readText("server")).toContain("setsid");
+  await instance.stop({ force: true });
+  expect(declarations.pids("mine")).toEqual([]);
+  for (const [table, message] of [
+    [{ user: "root" }, /only an agent that is root/],
+    [{ memory: "64m" }, /limit needs a cgroup/],
+  ]) {
+    await expect((await declarations.add("mine", { script: ECHO_SERVER, ...table })).start()).rejects.toThrow(message);
+  }
 });

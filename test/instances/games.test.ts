@@ -5,9 +5,9 @@ import { readFileSync } from "node:fs";
 import { connect } from "node:net";
 import { parse } from "smol-toml";
 import { expect, it, onTestFinished } from "vitest";
-import { ownAgent, sleep } from "../support/agent.js";
+import { ownAgent, sleep, TestAgent } from "../support/agent.js";
 import { ComposeEngine } from "../support/compose.js";
-import { Declarations, untilLogged, untilState } from "../support/instances.js";
+import { Declarations, ECHO_SERVER, untilLogged, untilState } from "../support/instances.js";
 
 /** The first packet of a Teeworlds 0.7 client, which asks for a token. The answer carries the client's own. */
 async function knock(port) {
@@ -49,7 +49,8 @@ it("runs a real game server through start, adoption, crash, sleep and wake", asy
 it("holds the first connection to a server that has the port itself, and stays awake for a quiet one", async () => {
   const agent = await ownAgent();
   const script = "sleep 0.3; exec busybox nc -ll -p 7320 -e cat";
-  const instance = await new Declarations(agent).started("own", { script, ports: [7320], sleep_after: "1s" });
+  const declarations = new Declarations(agent);
+  const instance = await declarations.started("own", { script, ports: [7320], sleep_after: "1s" });
   await untilState(instance, "asleep");
   const player = connect(7320, "127.0.0.1");
   player.write("hello");
@@ -58,8 +59,47 @@ it("holds the first connection to a server that has the port itself, and stays a
   expect((await instance.refresh()).state).toBe("running");
   player.destroy();
   await untilState(instance, "asleep");
+  await declarations.add("own", { script, ports: ["7321:7320"], sleep_after: "1s" });
+  const knockAtNewPort = () => once(connect(7321, "127.0.0.1").unref(), "connect").then(() => "taken", String);
+  await expect.poll(knockAtNewPort).toBe("taken");
+  await untilState(instance, "running");
   await instance.stop();
   await expect(once(connect(7320, "127.0.0.1"), "connect")).rejects.toMatchObject({ code: "ECONNREFUSED" });
+});
+
+it("asks A2S whether it is ready and has players, gives way when memory is short, and wakes for a command", async () => {
+  const agent = new TestAgent();
+  const declarations = new Declarations(agent, { sleep: { min_free_memory_mb: 2e9 } });
+  declarations.write("a2s", {
+    script: ECHO_SERVER,
+    ports: ["7325/udp"],
+    query_port: 7326,
+    ready: { a2s: true },
+    sleep_after: "1h",
+  });
+  onTestFinished(() => agent.dispose());
+  const instance = await (await agent.start()).hostler.instances.get("a2s");
+  await instance.start();
+  await sleep(200);
+  expect((await instance.refresh()).state).toBe("starting");
+
+  let players = 1;
+  const query = createSocket("udp4", (_, { port }) => {
+    const counts = Buffer.of(0, 0, players, 8, 0);
+    query.send(
+      Buffer.concat([Buffer.from("\xff\xff\xff\xffI\x11n\0m\0f\0g\0", "latin1"), counts, Buffer.from("dl\0\0v\0")]),
+      port,
+      "127.0.0.1",
+    );
+  }).bind(7326, "127.0.0.1");
+  onTestFinished(() => query.close());
+  await instance.ready();
+  await sleep(3500);
+  expect((await instance.refresh()).state).toBe("running");
+  players = 0;
+  await untilState(instance, "asleep");
+  await instance.send("anybody?");
+  await untilLogged(instance, "you said anybody?");
 });
 
 it("supervises a compose stack: adoption, a crash, sleep and wake", async () => {

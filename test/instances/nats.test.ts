@@ -182,6 +182,14 @@ it("updates by SteamCMD with live lines, puts Oxide back, and lets a stop end an
   expect(await broker.ask("modded.cmd", { func: "stop" })).toMatchObject({ state: "stopped" });
   expect(await hanging).toEqual(failure(/a stop came/));
   expect((await instance.refresh()).state).toBe("stopped");
+
+  await instance.start();
+  const runs = steam.runs().length;
+  instance.steamUpdate().catch(() => {});
+  await expect.poll(() => steam.runs().length).toBe(runs + 1);
+  await agent.restart();
+  await untilConnected();
+  expect(await instance.refresh()).toMatchObject({ state: "stopped", detail: expect.stringContaining("cut short") });
 });
 
 it("manages files in the jail, and says when a reply is too large for the broker", async () => {

@@ -41,7 +41,10 @@ it("runs as its user, under its limits, with nothing of the agent's environment"
 
   declarations.write("owned", { script: ECHO_SERVER, ready: { line: "ready" } });
   chownSync(declarations.root("owned"), 61_236, 61_236);
-  await untilLogged(await declarations.started("owned", { script: ECHO_SERVER }), "ready as 61236");
+  await untilLogged(
+    await declarations.started("owned", { script: ECHO_SERVER, working_dir: "/" }),
+    "ready as 61236 in /",
+  );
 });
 
 it("says why a start failed, and leaves nothing running", async () => {
@@ -91,7 +94,27 @@ it("stops by its console command, also under a later agent, and finishes a stop 
   await agent.restart();
   await untilState(instance, "stopped");
   expect(instance.info.exitCode).toBe(0);
-  expect(await count(instance, "saved on quit")).toBe(1);
+  expect([await count(instance, "saving"), await count(instance, "saved on quit")]).toEqual([1, 1]);
+});
+
+it("does not signal a server twice, and signals one whose keeper is gone", async () => {
+  const script =
+    "trap 'echo asked >> asked; (sleep 1; touch saved) &' TERM; echo ready; until [ -e saved ]; do sleep 0.05; done";
+  const instance = await declarations.started("saver", {
+    script: `exec 2>/dev/null; ${script}`,
+    ready: { line: "ready" },
+    restart: "never",
+  });
+  const restarting = instance.restart().catch(({ code }) => code);
+  await expect.poll(() => existsSync(join(declarations.root("saver"), "asked"))).toBe(true);
+  expect([(await instance.stop()).exitCode, await restarting]).toEqual([0, "cancelled"]);
+  expect(await instance.files.readText("asked")).toBe("asked\n");
+
+  await instance.files.remove("saved");
+  await instance.start();
+  await instance.ready();
+  process.kill(declarations.keeper("saver").keeper.pid, "SIGKILL");
+  await expect.poll(() => existsSync(join(declarations.root("saver"), "saved"))).toBe(true);
 });
 
 it("keeps a stop that comes during start-up", async () => {
@@ -213,6 +236,7 @@ it("reloads without touching what is unchanged, and keeps the old configuration 
   declarations.write("changed", { executable: "./server", args: ["-new"] });
   declarations.write("added", { script: ECHO_SERVER, state: "running" });
   declarations.drop("dropped");
+  expect((await agent.cli(["start", "changed"])).stderr).toMatch(/already running/);
   expect((await agent.cli(["reload"])).stdout).toMatch(
     /^added: added\nrelabelled: changed\nchanged: changed, restarting\ndropped: no longer declared/,
   );

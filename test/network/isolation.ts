@@ -1,5 +1,6 @@
 // What every kind of uplink must do, for every driver.
 import { expect, it } from "vitest";
+import { isAlive } from "../../src/linux/processes.js";
 import { errands, hostPort, logged, served } from "../support/served.js";
 import { INTERNET, LAN, WHO } from "../support/world.js";
 
@@ -97,6 +98,31 @@ export function isolationCases(driver, current) {
 }
 
 export function uplinkCases(current) {
+  it("comes back from the death of its router, and of the agent with it", async () => {
+    const { world, agent } = current();
+    const sandboxes = await Promise.all(
+      ["container", "vm"].map((driver) => agent.sandbox({ driver, ports: [81], network: "allow=example.test" })),
+    );
+    const check = async () => {
+      for (const sandbox of sandboxes) {
+        await expect.poll(() => world.host.ask("127.0.0.1", hostPort(sandbox, 81))).toBe("here\n");
+        const { stdout, stderr } = await sandbox.exec(
+          `for to in example.test ${INTERNET.other}; do nc $to ${WHO} </dev/null; done`,
+        );
+        expect([stdout, stderr]).toEqual([INTERNET.host, expect.stringContaining("refused")]);
+      }
+    };
+    for (const sandbox of sandboxes) await sandbox.start("exec nc -ll -p 81 -e echo here");
+    for (const withAgent of [false, true]) {
+      const router = agent.router;
+      if (withAgent) await agent.kill();
+      process.kill(router.pid, "SIGKILL");
+      await expect.poll(() => isAlive(router)).toBe(false);
+      if (withAgent) await agent.start();
+      await check();
+    }
+  });
+
   it("still has a way out when half-closed connections have piled up", async () => {
     const { world, agent } = current();
     const held = [];

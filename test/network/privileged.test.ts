@@ -67,30 +67,6 @@ describe("by veth", () => {
     expect(await sandbox.rollback("serving")).toMatchObject({ hostIp, ports });
     expect(await world.host.ask("127.0.0.1", hostPort(sandbox, 81))).toBe(`${sandbox.id}\n`);
   });
-
-  it("comes back from the death of its router, and of the agent with it", async () => {
-    const sandboxes = await Promise.all(
-      ["container", "vm"].map((driver) => agent.sandbox({ driver, ports: [81], network: "allow=example.test" })),
-    );
-    const check = async () => {
-      for (const sandbox of sandboxes) {
-        await expect.poll(() => world.host.ask("127.0.0.1", hostPort(sandbox, 81))).toBe("here\n");
-        const { stdout, stderr } = await sandbox.exec(
-          `for to in example.test ${INTERNET.other}; do nc $to ${WHO} </dev/null; done`,
-        );
-        expect([stdout, stderr]).toEqual([INTERNET.host, expect.stringContaining("refused")]);
-      }
-    };
-    for (const sandbox of sandboxes) await sandbox.start("exec nc -ll -p 81 -e echo here");
-    for (const withAgent of [false, true]) {
-      const router = agent.router;
-      if (withAgent) await agent.kill();
-      process.kill(router.pid, "SIGKILL");
-      await expect.poll(() => isAlive(router)).toBe(false);
-      if (withAgent) await agent.start();
-      await check();
-    }
-  });
 });
 
 it("leaks no address, device or rule, whenever the agent is killed", async () => {

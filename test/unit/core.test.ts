@@ -6,6 +6,7 @@ import { Capacity } from "../../src/core/capacity.js";
 import { Metrics } from "../../src/core/metrics.js";
 import { migrations } from "../../src/core/migrations.js";
 import { Queues } from "../../src/core/queues.js";
+import { NEVER_SLEEP } from "../../src/core/sleep-policy.js";
 import { DEFAULT_LIMITS } from "../../src/core/spec.js";
 import { Store } from "../../src/core/store.js";
 import { OutputLog } from "../../src/guest/exec/output-log.js";
@@ -115,6 +116,19 @@ describe("the store", () => {
     expect([later.table("tokens").all(), statSync(path).mode & 0o777]).toEqual([[{ kept: true }], 0o600]);
     later.close();
     expect(() => new Store(path)).toThrow(/from a newer Hostler/);
+  });
+
+  it("gives a sandbox from before networks none, and no sleep", () => {
+    const path = join(scratch(), "state.db");
+    const first = new Store(path, migrations.slice(0, 1));
+    first.table("workloads").put("a", { id: "a", status: "paused", spec: { name: "old", env: { A: "ü" } } });
+    first.close();
+    const store = new Store(path);
+    const added = { network: "none", ports: [], tenant: "", pool: "default", secrets: {}, sleep: NEVER_SLEEP };
+    expect(store.table("workloads").all()).toEqual([
+      { id: "a", status: "paused", previews: [], spec: { name: "old", env: { A: "ü" }, ...added } },
+    ]);
+    store.close();
   });
 
   it("names a file that is no database", () => {

@@ -141,6 +141,7 @@ describe("[[instance]]", () => {
     ['id = "reply"\nroot = "b"', ":9: instance.id is reserved"],
     ['id = "My.Server"\nroot = "b"', ":9: instance.id must be up to 64 of"],
     ['root = "b"\nid = "a"', ":10: instance.id is that of an earlier instance"],
+    ['id = "b"\nroot = "b"\ngame = "minecaft"', ':11: instance.game is no preset; did you mean "minecraft"?'],
     ['root = "b"', ":8: instance.id is missing"],
     ['id = "b"', ":8: instance.root is missing"],
     ['id = "b"\nroot = "b"\nexcutable = "x"', ':11: instance.excutable is not a setting; did you mean "executable"?'],

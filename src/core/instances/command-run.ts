@@ -17,6 +17,8 @@ export interface Housing {
   /** Its guest, once it has one that answers, or else why it never will. This does not wake it. */
   watch(signal: AbortSignal): Promise<Guest | string>;
   use<T>(signal: AbortSignal, work: (guest: Guest) => Promise<T>): Promise<T>;
+  /** Says whether there was any process. Signal 0 only asks. */
+  signalAll(number: number, signal: AbortSignal): Promise<boolean>;
   /** Ends every process in it. */
   stop(): Promise<void>;
   measure(): Usage;
@@ -52,15 +54,12 @@ export class CommandRun implements Run {
     return this.housing.use(signal, ({ commands }) => commands.write(MAIN, [data], false, signal));
   }
 
-  interrupt(signalName: string, _budgetMs: number, signal: AbortSignal): Promise<void> {
-    return this.housing.use(signal, ({ commands }) =>
-      commands.signalAll(signalNumber(signalName), signal).then(() => {}),
-    );
+  async interrupt(signalName: string, _budgetMs: number, signal: AbortSignal): Promise<void> {
+    await this.housing.signalAll(signalNumber(signalName), signal);
   }
 
   lingers(): Promise<boolean> {
-    const signal = AbortSignal.timeout(10_000);
-    return this.housing.use(signal, ({ commands }) => commands.signalAll(0, signal)).catch(() => false);
+    return this.housing.signalAll(0, AbortSignal.timeout(10_000)).catch(() => false);
   }
 
   finish(): Promise<void> {

@@ -1,14 +1,16 @@
 // What callers can tell an instance to do.
-import { abortingAt } from "../../wire/deadline.js";
+import { abortingAt, until, within } from "../../wire/deadline.js";
 import { HostlerError } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { AGENT, type Caller } from "../gate.js";
 import { withGuest } from "../operations/use.js";
+import { resume } from "../operations/wake.js";
 import { rconOf } from "./graceful-stop.js";
 import type { Instance } from "./instance.js";
-import { admit, cancelRestart, change, halt, launch } from "./supervise.js";
+import { admit, attach, cancelRestart, change, halt, launch, wakeUp } from "./supervise.js";
 
 const INPUT_MS = 10_000;
+const WAKE_MS = 15 * 60_000;
 
 function requireManaged({ id, record }: Instance): void {
   if (record.spec.launch || record.launched) return;
@@ -18,25 +20,30 @@ function requireManaged({ id, record }: Instance): void {
   );
 }
 
+function beginStart(instance: Instance): void {
+  requireManaged(instance);
+  if (instance.maintaining)
+    throw new HostlerError("conflict", `the instance "${instance.id}" is being updated; wait for that, or stop it`);
+  instance.stopping = undefined;
+}
+
 /** Resolves once it has been started, which may be before it is ready. */
 export async function start(instance: Instance, caller: Caller): Promise<void> {
-  requireManaged(instance);
-  instance.stopping = undefined;
+  beginStart(instance);
   await change(instance, caller, "start", async (signal) => {
-    if (["asleep", "paused"].includes(instance.state) && instance.current)
-      return void (await instance.current.run.lingers());
-    const { state } = instance.record;
-    if (state === "starting" || state === "running") {
-      throw new HostlerError("conflict", `the instance "${instance.id}" is already ${state}; use restart`);
-    }
-    await startAfresh(instance, signal);
+    await attach(instance, signal, true);
+    const { state, id, parts } = instance;
+    if (instance.current && (state === "asleep" || state === "paused")) await resume(parts.core, caller, id);
+    else if (state !== "starting" && state !== "running") await startAfresh(instance, signal);
+    else throw new HostlerError("conflict", `the instance "${id}" is already ${state}; use restart`);
   });
 }
 
 export async function restart(instance: Instance, caller: Caller): Promise<void> {
-  requireManaged(instance);
-  instance.stopping = undefined;
-  await change(instance, caller, "start", (signal) => startAfresh(instance, signal));
+  beginStart(instance);
+  await change(instance, caller, "start", (signal) =>
+    attach(instance, signal, true).then(() => startAfresh(instance, signal)),
+  );
 }
 
 /** From within its queue. A start that somebody asked for is tried once, and they are told why it failed. */
@@ -57,6 +64,7 @@ export async function stop(instance: Instance, caller: Caller, force = false): P
   instance.parts.core.gate.admit("stop");
   instance.update({ desired: "stopped" });
   const stopping = change(instance, caller, "stop", async (signal) => {
+    await attach(instance, signal, true);
     cancelRestart(instance);
     instance.update({ desired: "stopped", restarts: 0 });
     await halt(instance, signal, force);
@@ -75,24 +83,21 @@ export function putToSleep(instance: Instance, isEmpty: () => Promise<boolean>):
     if (instance.record.state !== "running" || !(await isEmpty())) return;
     instance.update({ desired: "asleep" });
     // A port that the server has itself can be taken only once that has ended.
-    if (instance.record.launched?.ports.every(({ hostPort, guestPort }) => hostPort !== guestPort))
-      await instance.doorway?.admit("holding");
-    await halt(instance, signal);
-    // A player came while it was stopping.
-    if (instance.record.desired === "running") instance.update({ state: "asleep" });
+    const relayed = instance.record.launched?.ports.every(({ hostPort, guestPort }) => hostPort !== guestPort);
+    await Promise.all([halt(instance, signal), relayed && instance.doorway?.admit("holding").catch(() => {})]);
     await admit(instance);
   });
 }
 
-/** `byHand` counts as activity. */
+/** Without `byHand`, it neither wakes the server nor keeps it awake. */
 export async function sendLine(instance: Instance, line: string, signal: AbortSignal, byHand = true): Promise<void> {
+  if (byHand) await rouse(instance, signal);
   const { run } = instance.current ?? {};
   if (!run) throw notRunning(instance);
   if (!run.input) throw new HostlerError("unsupported", "a compose stack has no console input; use rcon");
   if (Buffer.byteLength(line) > limits.consoleLineBytes) {
     throw new HostlerError("limit_exceeded", `a console line has at most ${limits.consoleLineBytes} bytes`);
   }
-  if (byHand) instance.load.touch();
   const deadline = { ms: INPUT_MS, waitingFor: "the server to read its console", signal };
   await abortingAt(deadline, async (bounded) => run.input?.(Buffer.from(`${line}\n`), bounded));
 }
@@ -100,10 +105,19 @@ export async function sendLine(instance: Instance, line: string, signal: AbortSi
 /** An unmanaged instance can have RCON too. */
 export async function rcon(instance: Instance, command: string, signal: AbortSignal, byHand = true): Promise<string> {
   const client = rconOf(instance);
-  if (byHand) instance.load.touch();
-  if (instance.state === "asleep" && !instance.current) throw notRunning(instance);
-  if (instance.state === "asleep") await withGuest(instance.parts.core, instance.id, signal, async () => {});
+  if (byHand) await rouse(instance, signal);
   return client.send(command, signal);
+}
+
+/** A call counts as activity, and one for a sleeping server waits until that is ready. */
+async function rouse(instance: Instance, signal: AbortSignal): Promise<void> {
+  instance.load.touch();
+  if (instance.state === "asleep" && instance.current)
+    return withGuest(instance.parts.core, instance.id, signal, async () => {});
+  if (instance.record.desired !== "asleep") return;
+  const deadline = { ms: WAKE_MS, waitingFor: `the instance "${instance.id}" to wake`, signal };
+  await within(deadline, wakeUp(instance));
+  await until(deadline, () => instance.record.state !== "starting");
 }
 
 export function notRunning({ id, state }: Instance): HostlerError {

@@ -13,6 +13,7 @@ export interface Visitors {
  * 127.0.0.1. Where the two are the same the server has the port itself, and the doorway takes it only while holding.
  */
 export interface Doorway {
+  readonly ports: Port[];
   /** When this resolves, every port has been taken or let go. A port that cannot be had is an error. */
   admit(admission: Admission): Promise<void>;
   /** Lets go of the ports that the server is to take itself, and goes on holding what has arrived. */

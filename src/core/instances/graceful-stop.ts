@@ -1,10 +1,12 @@
-import { abortingAt, until, within } from "../../wire/deadline.js";
+import { abortingAt, LONGEST_TIMER_MS, until, within } from "../../wire/deadline.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import type { Instance } from "./instance.js";
 import type { Exit, Run } from "./runner.js";
 
 /** For a way of asking, after which the next is tried. */
 const ASK_MS = 5000;
+/** Time enough to learn that it ended while no agent was there. */
+const LAST_CHANCE_MS = 1000;
 
 export function rconOf(instance: Instance): NonNullable<Instance["rcon"]> {
   const { rcon } = instance.spec;
@@ -20,16 +22,22 @@ export function rconOf(instance: Instance): NonNullable<Instance["rcon"]> {
 /** Asks a server to end, and waits until all of it has or its budget is spent. Undefined if it is still there. */
 export async function askToEnd(instance: Instance, run: Run, signal: AbortSignal): Promise<Exit | undefined> {
   const { budgetMs } = instance.spec.stop;
-  const deadline = { ms: budgetMs, waitingFor: "the server to end", signal };
-  let exit: Exit | undefined;
-  await abortingAt(deadline, async (budget) => {
-    const told = await tell(instance, run, budget);
-    if (!told) await run.interrupt(instance.spec.stop.signal, budgetMs, budget).catch(() => {});
-    exit = await within({ ...deadline, signal: budget }, run.ended);
+  const { askedAt } = instance.record;
+  const spent = askedAt === undefined ? 0 : Math.min(Math.max(0, Date.now() - askedAt), budgetMs - LAST_CHANCE_MS);
+  const ms = Math.min(budgetMs * (run.stopTurns ?? 1) - Math.max(0, spent), LONGEST_TIMER_MS);
+  const deadline = { ms, waitingFor: "the server to end", signal };
+  return abortingAt(deadline, async (budget) => {
+    if (askedAt === undefined) {
+      const began = Date.now();
+      const told = await tell(instance, run, budget);
+      if (!told) await run.interrupt(instance.spec.stop.signal, budgetMs, budget).catch(() => {});
+      if (told || !budget.aborted) instance.update({ askedAt: began });
+    }
+    const exit = await within({ ...deadline, signal: budget }, run.ended);
     // A launcher may end at once, while the server beneath it is still saving.
     await until({ ...deadline, signal: budget }, async () => !(await run.lingers()));
-  }).catch(() => signal.throwIfAborted());
-  return exit;
+    return exit;
+  }).catch(() => void signal.throwIfAborted());
 }
 
 /** Whether it has been given its own command to stop. */

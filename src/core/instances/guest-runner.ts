@@ -106,6 +106,7 @@ export class GuestRunner implements Runner<Own> {
         if (workload.record.status === "paused") await resume(core, AGENT, workload.id);
         return withGuest(core, workload.id, signal, work);
       },
+      signalAll: (number, signal) => housing.use(signal, ({ commands }) => commands.signalAll(number, signal)),
       stop: () => stopMachine(core, workload.id),
       measure: () => workload.tether?.machine.measure() ?? {},
       release: () => {},

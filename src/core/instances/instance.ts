@@ -24,6 +24,10 @@ export interface InstanceRecord {
   /** What its run was started with, from before that starts until all of it is gone. */
   launched?: Launch | undefined;
   startedAt: number;
+  /** When its run was asked to end. Asking twice could cut a save short. */
+  askedAt?: number | undefined;
+  /** Set while its files are being replaced. */
+  updating?: boolean | undefined;
   /** Of its last run. */
   exitCode?: number | undefined;
   detail: string;
@@ -67,6 +71,12 @@ export class Instance {
   rcon: RconClient | undefined;
   /** The wait before a restart. */
   backOff: NodeJS.Timeout | undefined;
+  /** The wait after a step that failed. */
+  retry: NodeJS.Timeout | undefined;
+  /** Resolves when the last start has ended, well or badly. */
+  launching: Promise<void> = Promise.resolve();
+  /** Whether its driver has been asked for a run that we do not have in hand. */
+  searched = false;
   /** Whether its files are being replaced. */
   maintaining = false;
   /** A stop that later ones can join. */

@@ -9,7 +9,7 @@ import { applySleepPolicy } from "./ports.js";
 import { InstanceRounds } from "./rounds.js";
 import type { Runner } from "./runner.js";
 import type { InstanceSpec } from "./spec.js";
-import { adopt, cancelRestart, change, converge, convergeLater, letGo } from "./supervise.js";
+import { cancelRestart, change, converge, letGo, wakeUp } from "./supervise.js";
 
 const ROUND_MS = 1000;
 
@@ -53,14 +53,21 @@ export class Instances {
       const sleepsOn = instance.record.desired === "asleep" && spec.state === "running";
       instance.update({ spec, declared: true, ...(spec.state && !sleepsOn && { desired: spec.state }) });
     }
+    for (const instance of this.all().filter(({ record }) => record.updating)) {
+      instance.update({
+        desired: "stopped",
+        detail: "an update was cut short, and its files may be half written; run it again",
+      });
+    }
     const rounds = new InstanceRounds();
+    this.#parts.core.otherSleepers = () => this.all().flatMap((instance) => rounds.sleeperOf(instance) ?? []);
     this.#timer = setInterval(() => {
       for (const instance of this.#all.values()) rounds.visit(instance, Date.now());
     }, ROUND_MS);
     const withPorts = this.all().filter(({ record }) => record.launched || record.desired === "asleep");
     const adoptions = this.all().map((instance) =>
       change(instance, AGENT, "supervise", async (signal) => {
-        await adopt(instance, signal);
+        await converge(instance, signal);
         await this.#bringUpToDate(instance, signal);
       }),
     );
@@ -95,13 +102,13 @@ export class Instances {
     const result: Reloaded = { added: [], changed: [], restarted: [], undeclared: this.#noteUndeclared(specs) };
     for (const spec of specs) {
       const known = this.find(spec.id);
-      if (known?.record.declared && isSame(known.spec, spec)) continue;
+      if (known?.record.declared && isSame(known.spec, spec) && !this.#isOutdated(known)) continue;
       const instance = this.declare(spec);
       (known ? result.changed : result.added).push(spec.id);
       if (spec.state) instance.update({ desired: spec.state });
       if (this.#isOutdated(instance)) result.restarted.push(spec.id);
       change(instance, AGENT, "supervise", async (signal) => {
-        await (known ? converge(instance, signal) : adopt(instance, signal));
+        await converge(instance, signal);
         await this.#bringUpToDate(instance, signal);
       }).catch(() => {});
     }
@@ -133,6 +140,7 @@ export class Instances {
     await change(instance, caller, "update", async () => {
       if (instance.record.declared || instance.current) throw new HostlerError("conflict", `"${id}" is in use again`);
       await this.#guests.discard(id);
+      clearTimeout(instance.retry);
       instance.console.close();
       table.delete(id);
       this.#all.delete(id);
@@ -145,6 +153,7 @@ export class Instances {
     clearInterval(this.#timer);
     for (const instance of this.#all.values()) {
       cancelRestart(instance);
+      clearTimeout(instance.retry);
       letGo(instance);
       instance.doorway?.release();
     }
@@ -173,8 +182,6 @@ export class Instances {
   async #bringUpToDate(instance: Instance, signal: AbortSignal): Promise<void> {
     if (this.#isOutdated(instance)) await startAfresh(instance, signal);
     await applySleepPolicy(instance);
-    if (instance.record.desired !== "asleep" || instance.spec.sleepAfterSec > 0) return;
-    instance.update({ desired: "running" });
-    void convergeLater(instance);
+    if (instance.spec.sleepAfterSec === 0) void wakeUp(instance);
   }
 }

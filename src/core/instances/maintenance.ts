@@ -7,7 +7,7 @@ import { withGuest } from "../operations/use.js";
 import { notRunning } from "./commands.js";
 import { hostUser } from "./host-user.js";
 import type { Instance } from "./instance.js";
-import { admit, cancelRestart, change, convergeLater, halt } from "./supervise.js";
+import { admit, attach, cancelRestart, change, convergeLater, halt } from "./supervise.js";
 
 export function jailOf(instance: Instance | undefined, signal: AbortSignal): FileTree | undefined {
   return instance?.spec.root ? instance.parts.openJail(instance.spec.root, { signal }) : undefined;
@@ -75,10 +75,13 @@ async function exclusively<T>(
   try {
     return await change(instance, caller, "update", (signal) =>
       work(signal, async (stopped) => {
+        await attach(instance, signal, true);
         cancelRestart(instance);
         await halt(instance, signal);
+        // An agent that finds this set leaves the server down.
+        instance.update({ updating: true });
         await admit(instance);
-        await stopped();
+        await stopped().finally(() => signal.aborted || instance.update({ updating: undefined }));
       }),
     );
   } finally {

@@ -1,4 +1,5 @@
 // How players reach an instance, and whether there are any.
+import { isDeepStrictEqual } from "node:util";
 import { AGENT } from "../gate.js";
 import { update } from "../operations/update.js";
 import type { Instance } from "./instance.js";
@@ -14,12 +15,15 @@ export async function admitVisitors(instance: Instance, knocked: () => void): Pr
   const { state, launched, spec } = instance.record;
   const ports = (runsOnHost(instance) && (launched ?? spec.launch)?.ports) || [];
   const admission = state === "asleep" ? "holding" : "open";
-  if (ports.length === 0 || state === "stopped" || state === "crashed") {
-    await instance.doorway?.close();
+  const wanted = state === "stopped" || state === "crashed" ? [] : ports;
+  if (instance.doorway && !isDeepStrictEqual(instance.doorway.ports, wanted)) {
+    await instance.doorway.close();
     instance.doorway = undefined;
-  } else if (!instance.doorway)
-    instance.doorway = await instance.parts.doorways.open(instance.id, ports, admission, knocked);
-  else if (state !== "starting") await instance.doorway.admit(admission);
+  }
+  if (wanted.length === 0) return;
+  if (!instance.doorway) instance.doorway = await instance.parts.doorways.open(instance.id, wanted, admission, knocked);
+  // What woke it stays held until it is ready.
+  else await (state === "starting" ? instance.doorway.makeWay() : instance.doorway.admit(admission));
 }
 
 /** A container or VM sleeps as any workload does. */
@@ -29,11 +33,11 @@ export async function applySleepPolicy({ parts: { core }, id, spec }: Instance):
   await update(core, AGENT, id, { sleep: { sleepAfterSec: spec.sleepAfterSec } });
 }
 
-/** Whether a server on the host has been empty for its `sleep_after`. One that does not say is taken to have players. */
-export async function hasBeenEmpty({ doorway, spec, parts, load }: Instance): Promise<boolean> {
+/** Whether a server on the host has been empty for that long. One that does not say is taken to have players. */
+export async function hasBeenEmpty({ doorway, spec, parts, load }: Instance, ms: number): Promise<boolean> {
   const visitors = await doorway?.visitors();
   const players =
     spec.queryPort && (await parts.games.players(spec.queryPort, AbortSignal.timeout(5000)).catch(() => 1));
   load.touch(!visitors || visitors.connections > 0 || players ? 0 : visitors.quietMs);
-  return load.idleMs >= spec.sleepAfterSec * 1000;
+  return load.idleMs >= ms;
 }

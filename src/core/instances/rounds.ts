@@ -1,5 +1,6 @@
 import { messageOf } from "../../wire/errors.js";
 import { AGENT } from "../gate.js";
+import { NEVER_SLEEP, PRESSED_IDLE_MS, type Sleeper } from "../sleep-policy.js";
 import { putToSleep, rcon, sendLine, startAfresh } from "./commands.js";
 import type { Instance } from "./instance.js";
 import { hasBeenEmpty, runsOnHost } from "./ports.js";
@@ -20,13 +21,38 @@ export class InstanceRounds {
     const due = this.#timetableOf(instance, now).take(now);
     // One that sleeps has nobody to tell, and no need of a restart.
     if (due.length > 0 && instance.state === "running") void perform(instance, due);
-    if (spec.sleepAfterSec === 0 || !runsOnHost(instance) || this.#surveying.has(instance)) return;
+    if (this.#maySleep(instance)) void this.#sleepIfEmpty(instance, spec.sleepAfterSec * 1000);
+  }
+
+  /** How a server on the host stands, as of the last round. */
+  sleeperOf(instance: Instance): Sleeper | undefined {
+    if (instance.record.state !== "running" || !runsOnHost(instance) || instance.spec.sleepAfterSec === 0)
+      return undefined;
+    const policy = { ...NEVER_SLEEP, sleepAfterSec: instance.spec.sleepAfterSec };
+    const { idleMs } = instance.load;
+    return {
+      policy,
+      status: "running",
+      idleMs,
+      dwellMs: idleMs,
+      giveWay: () => this.#sleepIfEmpty(instance, PRESSED_IDLE_MS),
+    };
+  }
+
+  #maySleep(instance: Instance): boolean {
+    return instance.spec.sleepAfterSec > 0 && runsOnHost(instance) && !this.#surveying.has(instance);
+  }
+
+  async #sleepIfEmpty(instance: Instance, ms: number): Promise<void> {
+    const isEmpty = (): Promise<boolean> => hasBeenEmpty(instance, ms);
     this.#surveying.add(instance);
-    const isEmpty = (): Promise<boolean> => hasBeenEmpty(instance);
-    isEmpty()
-      .then((empty) => (empty && !instance.maintaining ? putToSleep(instance, isEmpty) : undefined))
-      .catch(() => instance.load.touch())
-      .finally(() => this.#surveying.delete(instance));
+    try {
+      if ((await isEmpty()) && !instance.maintaining) await putToSleep(instance, isEmpty);
+    } catch {
+      instance.load.touch();
+    } finally {
+      this.#surveying.delete(instance);
+    }
   }
 
   /** Intervals count from the start of the run. */

@@ -21,6 +21,8 @@ export interface ConsoleChunk {
 export interface Run {
   /** Unix milliseconds. */
   readonly startedAt: number;
+  /** How many parts of it are stopped one after another, each within the budget. One by default. */
+  readonly stopTurns?: number;
   /** Resolves when its main program has ended, and never rejects. After `release` it may never settle. */
   readonly ended: Promise<Exit>;
   /** From `cursor`, or from its start if that is empty, until it has ended. A slow reader must not slow the server. */
@@ -43,7 +45,7 @@ export interface Run {
 /** One way to run servers. `L` is its own kind of launch. */
 export interface Runner<L extends Launch = Launch> {
   probe(): Promise<Check[]>;
-  /** On failure, nothing of it is left running. */
+  /** On failure, nothing of it is left running. After an abort, `adopt` finds whatever is. */
   start(id: string, launch: L, signal: AbortSignal): Promise<Run>;
   /** The run that an earlier agent left and did not finish, also if it has ended since. `startedAt` is as recorded. */
   adopt(id: string, launch: L, signal: AbortSignal, startedAt: number): Promise<Run | undefined>;

@@ -9,6 +9,8 @@ export interface ProcessLaunch {
   /** Absolute, or a bare name to look for in `workdir` and then on PATH. */
   executable: string;
   args: string[];
+  /** Its owner is the default user. */
+  root: string;
   /** The absolute folder that it starts in. */
   workdir: string;
   terminal: boolean;

@@ -1,7 +1,7 @@
 // The life of an instance's runs. Everything exported here is called from within the instance's queue.
 import { statSync } from "node:fs";
-import { abortingAt, until, within } from "../../wire/deadline.js";
-import { HostlerError, messageOf } from "../../wire/errors.js";
+import { abortingAt, LONGEST_TIMER_MS, until, within } from "../../wire/deadline.js";
+import { messageOf } from "../../wire/errors.js";
 import { AGENT, type Caller, type Operation } from "../gate.js";
 import { askToEnd } from "./graceful-stop.js";
 import type { Instance, Watched } from "./instance.js";
@@ -12,8 +12,10 @@ import type { Exit, Run } from "./runner.js";
 
 /** What is left of a server whose main program has ended gets this long after its signal. */
 const LEFTOVERS_MS = 5000;
+const RETRY_MS = 5000;
 const LAST_OUTPUT_MS = 1000;
 
+/** Whatever a failure leaves, the instance is moved on from there a little later. */
 export function change<T>(
   instance: Instance,
   caller: Caller,
@@ -21,7 +23,11 @@ export function change<T>(
   work: (signal: AbortSignal) => Promise<T>,
 ): Promise<T> {
   return instance.parts.core.changes.apply({ caller, operation, subject: instance.subject }, ({ signal }) =>
-    work(signal),
+    work(signal).catch((error: unknown) => {
+      clearTimeout(instance.retry);
+      if (!signal.aborted) instance.retry = setTimeout(() => convergeLater(instance), RETRY_MS).unref();
+      throw error;
+    }),
   );
 }
 
@@ -32,9 +38,11 @@ export function convergeLater(instance: Instance): Promise<void> {
 
 /** Safe at any time. */
 export async function converge(instance: Instance, signal: AbortSignal): Promise<void> {
+  await attach(instance, signal);
   const { desired, state } = instance.record;
   const alive = state === "starting" || state === "running";
   if (instance.current && (!alive || desired !== "running")) await halt(instance, signal);
+  if (!instance.current && instance.record.desired === "asleep") instance.update({ state: "asleep" });
   if (instance.record.desired !== "running" || instance.current || instance.backOff) return admit(instance);
   try {
     await launch(instance, signal);
@@ -44,45 +52,51 @@ export async function converge(instance: Instance, signal: AbortSignal): Promise
   }
 }
 
-export async function launch(instance: Instance, signal: AbortSignal): Promise<void> {
+export function launch(instance: Instance, signal: AbortSignal): Promise<void> {
+  const launching = startRun(instance, signal);
+  instance.launching = launching.catch(() => {});
+  return launching;
+}
+
+async function startRun(instance: Instance, signal: AbortSignal): Promise<void> {
   const { spec, parts, id } = instance;
   const wanted = spec.launch;
-  if (!wanted)
-    throw new HostlerError(
-      "invalid_request",
-      `the instance "${id}" is unmanaged; give it an executable, image or docker_compose`,
-    );
-  const waking = instance.record.state === "asleep";
+  if (!wanted) return instance.update({ desired: "stopped" });
   const logOffset = (spec.ready.logFile && statSync(spec.ready.logFile, { throwIfNoEntry: false })?.size) || 0;
-  instance.update({ state: "starting", launched: wanted, startedAt: Date.now(), exitCode: undefined, detail: "" });
+  const fresh = { startedAt: Date.now(), askedAt: undefined, updating: undefined, exitCode: undefined, detail: "" };
+  instance.update({ state: "starting", launched: wanted, ...fresh });
   try {
-    // What woke it stays held until it is ready.
-    await (waking && instance.doorway ? instance.doorway.makeWay() : admit(instance));
+    await admit(instance);
     const run = await parts.runners[wanted.driver].start(id, wanted, signal);
     instance.update({ startedAt: run.startedAt });
     instance.console.say("started");
     watch(instance, run, logOffset);
   } catch (error) {
-    instance.update({ state: "stopped", launched: undefined, detail: messageOf(error) });
-    await admit(instance).catch(() => {});
+    // Whoever cut it short, be it a stop or the next agent, finds what there is of it.
+    if (signal.aborted) instance.searched = false;
+    else {
+      instance.update({ state: "stopped", launched: undefined, detail: messageOf(error) });
+      await admit(instance).catch(() => {});
+    }
     throw error;
   }
   await applySleepPolicy(instance);
 }
 
-/** Takes over what an earlier agent left, and carries on from there. */
-export async function adopt(instance: Instance, signal: AbortSignal): Promise<void> {
+/** Takes over a run that we do not have in hand. With `byHand`, also a compose stack that somebody else has started. */
+export async function attach(instance: Instance, signal: AbortSignal, byHand = false): Promise<void> {
+  // One that was overtaken may still be unwinding.
+  await within({ ms: LONGEST_TIMER_MS, waitingFor: "an earlier start", signal }, instance.launching);
   const { launched, spec, startedAt, state } = instance.record;
   const from = launched ?? spec.launch;
-  const run = from && (await instance.parts.runners[from.driver].adopt(instance.id, from, signal, startedAt));
+  if (!from || instance.current || (instance.searched && !(byHand && from.driver === "compose"))) return;
+  const run = await instance.parts.runners[from.driver].adopt(instance.id, from, signal, startedAt);
+  instance.searched = true;
   if (run) {
-    // A compose stack can have been started by hand.
-    const found = launched ? {} : ({ state: "running", desired: spec.state ?? "running", detail: "" } as const);
-    instance.update({ launched: from, startedAt: run.startedAt, ...found });
+    const unasked = { state: "running", desired: spec.state ?? "running", askedAt: undefined, detail: "" } as const;
+    instance.update({ launched: from, startedAt: run.startedAt, ...(!launched && unasked) });
     watch(instance, run, 0);
   } else if (launched) instance.update({ state: state === "crashed" ? state : "stopped", launched: undefined });
-  if (!run && instance.record.desired === "asleep") instance.update({ state: "asleep" });
-  await converge(instance, signal);
 }
 
 /** Ends the current run: gracefully within its budget, unless `force`, and then by a kill of all that is left. */
@@ -94,6 +108,7 @@ export async function halt(instance: Instance, signal: AbortSignal, force = fals
     if (!force && (await run.lingers())) await endLeftovers(instance, run, signal);
     return finish(instance, current);
   }
+  const forSleep = instance.record.desired === "asleep";
   instance.update({ state: "stopping", detail: "" });
   const exit = force ? undefined : await askToEnd(instance, run, signal);
   await finish(instance, current, exit !== undefined);
@@ -103,7 +118,11 @@ export async function halt(instance: Instance, signal: AbortSignal, force = fals
       ? "it was killed"
       : `it was killed, as it had not ended after ${instance.spec.stop.budgetMs / 1000} s`;
   instance.console.say(detail || "stopped");
-  instance.update({ state: instance.record.desired === "asleep" ? "asleep" : "stopped", exitCode: exit?.code, detail });
+  // Also if a player has come meanwhile, whose packets are being held.
+  const asleep = forSleep && instance.record.desired !== "stopped";
+  // A failure shows, and is tried again, when its ports are next brought into line.
+  if (asleep) await instance.doorway?.admit("holding").catch(() => {});
+  instance.update({ state: asleep ? "asleep" : "stopped", exitCode: exit?.code, detail });
 }
 
 export function cancelRestart(instance: Instance): void {
@@ -119,12 +138,14 @@ export function letGo(instance: Instance): void {
   [instance.current, instance.rcon] = [undefined, undefined];
 }
 
+export async function wakeUp(instance: Instance): Promise<void> {
+  if (instance.record.desired !== "asleep") return;
+  instance.update({ desired: "running" });
+  await convergeLater(instance);
+}
+
 export function admit(instance: Instance): Promise<void> {
-  return admitVisitors(instance, () => {
-    if (instance.record.desired !== "asleep") return;
-    instance.update({ desired: "running" });
-    void convergeLater(instance);
-  });
+  return admitVisitors(instance, () => void wakeUp(instance));
 }
 
 function watch(instance: Instance, run: Run, logOffset: number): void {
@@ -173,8 +194,10 @@ function judge(instance: Instance, exit: Exit, ranMs: number): void {
   }, restartInMs).unref();
 }
 
-async function endLeftovers({ spec }: Instance, run: Run, signal: AbortSignal): Promise<void> {
-  const ms = spec.launch?.driver === "compose" ? spec.stop.budgetMs : Math.min(LEFTOVERS_MS, spec.stop.budgetMs);
+async function endLeftovers({ spec, record }: Instance, run: Run, signal: AbortSignal): Promise<void> {
+  // Without an exit code the server itself may be among them, and so may be a stack's database.
+  const precious = record.exitCode === undefined || record.launched?.driver === "compose";
+  const ms = precious ? spec.stop.budgetMs : Math.min(LEFTOVERS_MS, spec.stop.budgetMs);
   await abortingAt({ ms, waitingFor: "its other processes to end", signal }, async (budget) => {
     await run.interrupt(spec.stop.signal, ms, budget);
     await until({ ms, waitingFor: "its other processes to end", signal: budget }, async () => !(await run.lingers()));

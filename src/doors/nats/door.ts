@@ -95,11 +95,7 @@ export class NatsDoor {
     const [addressee = "", topic] = message.subject.slice(this.#prefix.length + 1).split(".");
     // Somebody's reply, on a subject that happens to end as ours do.
     if (addressee === "reply") return;
-    const reply = await this.#counted(message.subject, async () => {
-      const request = parseJson(message.data, "the request");
-      if (addressee === "host" && topic === "cmd") return hostCommand(request, this.#prober, () => this.#snapshot());
-      return (topic === "cmd" ? instanceCommand : fileCommand)(request, this.parts.instances.get(addressee));
-    }).then(
+    const reply = await this.#answer(message, addressee, topic === "cmd").then(
       (fields) => Buffer.from(JSON.stringify({ status: "success", ...fields })),
       (error: unknown) => failure(messageOf(error)),
     );
@@ -112,6 +108,17 @@ export class NatsDoor {
     } catch (error) {
       this.parts.log.warn({ to: message.subject, reason: messageOf(error) }, "could not reply");
     }
+  }
+
+  async #answer({ subject, data }: Msg, addressee: string, isCommand: boolean): Promise<object> {
+    const request = parseJson(data, "the request");
+    const work = async (): Promise<object> => {
+      if (addressee === "host" && isCommand) return hostCommand(request, this.#prober, () => this.#snapshot());
+      return (isCommand ? instanceCommand : fileCommand)(request, this.parts.instances.get(addressee));
+    };
+    // Neither can pile up, and a stop is what frees the others.
+    const urgent = isCommand && ["stop", "status"].includes((request as { func?: string } | null)?.func ?? "");
+    return urgent ? work() : this.#counted(subject, work);
   }
 
   async #counted(subject: string, work: () => Promise<object>): Promise<object> {

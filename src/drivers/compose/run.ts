@@ -44,6 +44,10 @@ export class ComposeRun implements Run {
     void watch({ ...parts, membership: () => this.record, check: () => this.#check() }, this.#over.signal);
   }
 
+  get stopTurns(): number {
+    return Math.max(this.record.members.length, 1);
+  }
+
   /** Ends the run if that is what its containers show. */
   judge(seen: Container[]): void {
     const exit = this.record.source === "none" ? undefined : verdict(this.record.members, seen, this.#stopping);
@@ -59,7 +63,7 @@ export class ComposeRun implements Run {
   async interrupt(_signalName: string, budgetMs: number, signal: AbortSignal): Promise<void> {
     const call = this.parts.stack.compose("stop the stack", ["stop", "-t", `${Math.ceil(budgetMs / 1000)}`]);
     // Services that depend on each other are stopped in turn, each with the whole budget.
-    const ms = Math.min(budgetMs * Math.max(this.record.members.length, 1) + 60_000, LONGEST_TIMER_MS);
+    const ms = Math.min(budgetMs * this.stopTurns + 60_000, LONGEST_TIMER_MS);
     this.#stopping = true;
     try {
       await demand(call, signal, ms);

@@ -49,8 +49,8 @@ export class ComposeRunner implements Runner<ComposeLaunch & Launch> {
       const { source, containers } = await stack.discover(signal);
       return this.#enrol(id, stack, source, containers, begun);
     } catch (error) {
-      // Some services may be up already. The caller's signal may be the very reason that we are here.
-      await ask(stack.compose(`undo the start of ${id}`, ["kill"]), AbortSignal.timeout(60_000)).catch(() => {});
+      // Some services may be up already, and have data to save.
+      if (!signal.aborted) await ask(stack.compose(`undo the start of ${id}`, ["stop"]), signal).catch(() => {});
       throw HostlerError.from(error);
     }
   }

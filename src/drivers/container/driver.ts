@@ -13,7 +13,7 @@ import { bootId } from "../../linux/processes.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
 import { type Assets, uniqueId } from "../../storage/assets.js";
 import { prepareVolumeFolder } from "../../storage/volumes.js";
-import { HostlerError } from "../../wire/errors.js";
+import { HostlerError, unless } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { Container, type ContainerRecord, type ContainerTools, RECORD_FORMAT } from "./container.js";
 import { OciRuntime } from "./oci-runtime.js";
@@ -45,6 +45,7 @@ export class ContainerDriver implements Driver {
     this.#tools = { assets, ids, stage, runtimeState: join(directory, ".runtime") };
     this.#containers = new MachineFolders(directory, RECORD_FORMAT, (...parts) => new Container(...parts, this.#tools));
     mkdirSync(this.#tools.runtimeState, { recursive: true, mode: 0o711 });
+    if (!ids.privileged) this.#inheritIds();
   }
 
   probe(): Promise<Check[]> {
@@ -161,6 +162,13 @@ export class ContainerDriver implements Driver {
     if (!this.#oci) requireContainerTools(ids, ociRuntime);
     this.#oci ??= await OciRuntime.find(ociRuntime, ids.privileged);
     return this.#oci;
+  }
+
+  /** Only a router in the user namespace above a container's can plug that in. The newest one is in the newest. */
+  #inheritIds(): void {
+    const alive = this.#containers.all().flatMap(({ isAlive, record }) => (isAlive && record.init) || []);
+    const [newest] = alive.sort((a, b) => b.startTicks - a.startTicks);
+    if (newest) unless(["ENOENT", "ESRCH", "EACCES", "EPERM"], () => this.options.ids.inheritAbove(newest.pid));
   }
 
   #cgroupFor(key: string): Cgroup {

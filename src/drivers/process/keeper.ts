@@ -1,5 +1,6 @@
 import { closeSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { GuestChannel } from "../../channel/channel.js";
 import { Guest } from "../../channel/guest.js";
 import type { Usage } from "../../core/driver.js";
@@ -12,16 +13,25 @@ import type { CgroupPaths } from "../../linux/cgroup-layout.js";
 import type { RecordFile } from "../../linux/durable.js";
 import { bareListener } from "../../linux/listener.js";
 import { measureProcesses } from "../../linux/process-tree.js";
-import { bootId, identify, isAlive, killAndWait, killSession, type ProcessIdentity } from "../../linux/processes.js";
+import {
+  bootId,
+  identify,
+  isAlive,
+  killAndWait,
+  killSession,
+  type ProcessIdentity,
+  sendSignal,
+} from "../../linux/processes.js";
 import { connectUnix } from "../../linux/socket-path.js";
 import { startTool } from "../../linux/tool.js";
-import { HostlerError, hasCode } from "../../wire/errors.js";
+import { HostlerError } from "../../wire/errors.js";
 import { GUEST_THREADS } from "../../wire/guest-boot.js";
 import { MiB } from "../../wire/limits.js";
 
 export const RECORD_FORMAT = 1;
 /** What the keeper itself may take of the cgroup's memory. */
 const KEEPER_MB = 24;
+const RETRY_MS = 100;
 
 export interface KeeperRecord {
   runtime: Runtime;
@@ -86,13 +96,20 @@ export class Keeper implements Housing {
   async watch(signal: AbortSignal): Promise<Guest | string> {
     for (;;) {
       signal.throwIfAborted();
-      // One that is merely late keeps its server.
-      const guest = await this.#connected().catch(
-        (error: unknown) => hasCode(error, "sandbox_unresponsive") && this.isAlive,
-      );
-      if (guest === false) return this.#cgroup.oomKills() > 0 ? "it ran out of memory" : "its keeper was killed";
-      if (guest !== true) return guest;
+      const guest = await this.#connected().catch(() => undefined);
+      if (guest) return guest;
+      // One that is merely late, or that we are short of descriptors for, keeps its server.
+      await sleep(RETRY_MS, undefined, { signal });
+      if (!this.isAlive) return this.#cgroup.oomKills() > 0 ? "it ran out of memory" : "its keeper was killed";
     }
+  }
+
+  async signalAll(number: number, signal: AbortSignal): Promise<boolean> {
+    if (this.isAlive) return this.use(signal, ({ commands }) => commands.signalAll(number, signal));
+    const { server } = this.record;
+    if (!server || !isAlive(server)) return false;
+    sendSignal(-server.pid, number);
+    return true;
   }
 
   async use<T>(_signal: AbortSignal, work: (guest: Guest) => Promise<T>): Promise<T> {

@@ -54,9 +54,10 @@ export class ProcessRunner implements Runner<Own> {
     const cmd = statSync(resolve(cwd, executable), { throwIfNoEntry: false })?.isFile()
       ? resolve(cwd, executable)
       : executable;
-    if (!existsSync(cwd))
-      throw new HostlerError("not_found", `the folder ${cwd} does not exist; make it, or correct root`);
-    const user = hostUser(launch.user, cwd);
+    const missing = [launch.root, cwd].find((folder) => !existsSync(folder));
+    if (missing)
+      throw new HostlerError("not_found", `the folder ${missing} does not exist; make it, or correct the path`);
+    const user = hostUser(launch.user, launch.root);
     const unenforced = Object.entries(CONTROLLERS).find(
       ([limit, name]) => limits[limit as keyof typeof limits] && !cgroupBase.controllers[name],
     );

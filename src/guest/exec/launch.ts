@@ -61,7 +61,7 @@ export function launch(request: ExecRequest, defaults: Defaults): { pid: number;
 
   const program: Program = { path, argv: [cmd, ...args], env: [...variables].map((pair) => pair.join("=")) };
   try {
-    return { pid: start(program, request, account, directory, stdio), stdio };
+    return { pid: start(program, request, account, directory, stdio, defaults.expendable), stdio };
   } catch (error) {
     stdio.abandon();
     const message = `cannot run "${cmd}": its interpreter (the #! line, or its dynamic loader) is not in the sandbox`;
@@ -69,11 +69,19 @@ export function launch(request: ExecRequest, defaults: Defaults): { pid: number;
   }
 }
 
-function start(program: Program, { rlimits }: ExecRequest, account: Account, cwd: string, stdio: Stdio): number {
+function start(
+  program: Program,
+  { rlimits }: ExecRequest,
+  account: Account,
+  cwd: string,
+  stdio: Stdio,
+  expendable: boolean,
+): number {
   const trampoline = rlimits.length > 0 ? throughTrampoline(program, rlimits) : undefined;
   const descriptors = trampoline ? [...stdio.childEnds, trampoline.orders] : stdio.childEnds;
   try {
-    return asFirstToBeKilled(() => asUser(account, () => spawn({ ...(trampoline ?? program), cwd, descriptors })));
+    const spawnChild = (): number => asUser(account, () => spawn({ ...(trampoline ?? program), cwd, descriptors }));
+    return expendable ? asFirstToBeKilled(spawnChild) : spawnChild();
   } finally {
     if (trampoline) closeSync(trampoline.orders);
   }

@@ -13,8 +13,8 @@ function entrySchema() {
   return z.object({
     // It names a folder.
     name: z.custom<string>(
-      (name) => typeof name === "string" && /^(?!\.\.?$)[^/\0]{1,128}$/.test(name),
-      "expected up to 128 characters without a slash",
+      (name) => typeof name === "string" && /^(?!\.\.?$)[^/\p{Cc}]{1,128}$/u.test(name),
+      "expected up to 128 characters of plain text, without a slash",
     ),
     checkpoint_cmd: maybe(text),
     restore_cmd: maybe(text),

@@ -49,6 +49,10 @@ export class AttendedDoorway implements Doorway {
     return this.parts.inTurn(() => this.#adopt({ admission, madeWay: false }));
   }
 
+  get ports(): Port[] {
+    return this.parts.ports;
+  }
+
   makeWay(): Promise<void> {
     return this.parts.inTurn(() => this.#adopt({ ...this.#stance, madeWay: true }));
   }

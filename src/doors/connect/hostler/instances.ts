@@ -4,7 +4,6 @@ import { rcon, restart, sendLine, start, stop } from "../../../core/instances/co
 import type { Instance } from "../../../core/instances/instance.js";
 import { installOxide, steamUpdate, withFiles } from "../../../core/instances/maintenance.js";
 import { manageFiles } from "../../../files/manager.js";
-import { HostlerError } from "../../../wire/errors.js";
 import type { InstanceSchema, InstanceService } from "../../../wire/gen/hostler/v1/instance_pb.js";
 import { parseJson } from "../../../wire/json.js";
 import type { Door } from "../door.js";
@@ -24,7 +23,9 @@ export function instanceHandlers({ core, instances, caller, agent }: Door): Serv
       if (spec) return instances.declare(spec);
     } catch (error) {
       if (!instances.find(id)) throw error;
-      instances.get(id).console.say(`using the last good configuration: ${HostlerError.from(error).message}`);
+      instances
+        .get(id)
+        .console.say('the configuration has a mistake, so the last good one is used; see "hostler reload"');
     }
     return instances.get(id);
   };
