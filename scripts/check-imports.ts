@@ -3,7 +3,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import { dirname, join, relative } from "node:path";
 
 const FOUNDATION = ["wire", "linux"];
-const CAPABILITIES = ["storage", "images", "network", "games", "files", "host"];
+const CAPABILITIES = ["storage", "images", "network", "games", "files", "backup", "host"];
 
 /** What each folder may import besides itself. A driver or a door may not import another. */
 const allowed: Record<string, string[]> = {
@@ -17,6 +17,7 @@ const allowed: Record<string, string[]> = {
   network: [...FOUNDATION, "core"],
   files: [...FOUNDATION, "channel", "core"],
   games: [...FOUNDATION, "core", "files"],
+  backup: [...FOUNDATION, "storage", "core"],
   host: [...FOUNDATION, "storage", "core", "images"],
   drivers: [...FOUNDATION, "channel", "core", ...CAPABILITIES],
   doors: [...FOUNDATION, "channel", "storage", "core", "files", "host"],

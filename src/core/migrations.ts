@@ -11,4 +11,10 @@ export const migrations: readonly string[] = [
      '$.spec.tenant', '', '$.spec.pool', 'default', '$.spec.secrets', json('{}'),
      '$.spec.sleep', json('{"sleepAfterSec":0,"warmAfterSec":0,"minRunningSec":0,"minWarmSec":0,"pinned":false}'))`,
   "CREATE TABLE instances (key TEXT PRIMARY KEY, document TEXT NOT NULL) STRICT",
+  `CREATE TABLE storage  (key TEXT PRIMARY KEY, document TEXT NOT NULL) STRICT;
+   CREATE TABLE sources  (key TEXT PRIMARY KEY, document TEXT NOT NULL) STRICT;
+   CREATE TABLE jobs     (key TEXT PRIMARY KEY, document TEXT NOT NULL) STRICT;
+   CREATE TABLE backups  (key TEXT PRIMARY KEY, document TEXT NOT NULL) STRICT;
+   CREATE TABLE seeds    (key TEXT PRIMARY KEY, document TEXT NOT NULL) STRICT;
+   CREATE TABLE facts    (key TEXT PRIMARY KEY, document TEXT NOT NULL) STRICT;`,
 ];

@@ -4,7 +4,19 @@ import { HostlerError, messageOf } from "../wire/errors.js";
 import { migrations } from "./migrations.js";
 
 type Statement = ReturnType<Database.Database["prepare"]>;
-type TableName = "workloads" | "templates" | "images" | "tokens" | "journal" | "instances";
+type TableName =
+  | "workloads"
+  | "templates"
+  | "images"
+  | "tokens"
+  | "journal"
+  | "instances"
+  | "storage"
+  | "sources"
+  | "jobs"
+  | "backups"
+  | "seeds"
+  | "facts";
 
 /** JSON documents by key, in the order in which they were first put. */
 export class Table<T> {

@@ -9,6 +9,7 @@ import type { ConsoleChunk, Exit, Run } from "./runner.js";
 
 const MAIN = { tag: MAIN_TAG };
 const RETRY_MS = 200;
+const MOST_OUTPUT = 2000;
 
 export const SERVER_TERMINAL = { rows: 50, cols: 200 };
 
@@ -52,6 +53,17 @@ export class CommandRun implements Run {
 
   input(data: Uint8Array, signal: AbortSignal): Promise<void> {
     return this.housing.use(signal, ({ commands }) => commands.write(MAIN, [data], false, signal));
+  }
+
+  exec([cmd = "", ...args]: string[], signal: AbortSignal): Promise<{ code: number; output: string }> {
+    return this.housing.use(signal, async ({ commands }) => {
+      let output = "";
+      for await (const event of commands.run({ cmd, args }, true, signal)) {
+        if (event.is === "exited") return { code: exitOf(event).code ?? -1, output };
+        if ("data" in event) output = (output + Buffer.from(event.data)).slice(-MOST_OUTPUT);
+      }
+      return { code: -1, output };
+    });
   }
 
   async interrupt(signalName: string, _budgetMs: number, signal: AbortSignal): Promise<void> {

@@ -1,6 +1,6 @@
 import type { SocketRow } from "../../linux/socket-tables.js";
 import type { Check, Usage } from "../driver.js";
-import type { Launch } from "./spec.js";
+import type { Launch, Sealed } from "./spec.js";
 
 export interface Exit {
   /** As a shell gives it: 128 + n after signal n. Absent if it could not be learnt. */
@@ -31,6 +31,8 @@ export interface Run {
   input?(data: Uint8Array, signal: AbortSignal): Promise<void>;
   /** Absent where they are the host's own. */
   sockets?(protocol: "tcp" | "udp", signal: AbortSignal): Promise<SocketRow[]>;
+  /** Runs a command beside the server, as its user and with its view of files and network. `output` is only the end. */
+  exec?(argv: string[], signal: AbortSignal): Promise<{ code: number; output: string }>;
   /** Asks it to end. This may return before it has, and must return once `signal` aborts. */
   interrupt(signalName: string, budgetMs: number, signal: AbortSignal): Promise<void>;
   /** Whether anything of it still runs, such as the child of a launcher that has ended. */
@@ -49,4 +51,9 @@ export interface Runner<L extends Launch = Launch> {
   start(id: string, launch: L, signal: AbortSignal): Promise<Run>;
   /** The run that an earlier agent left and did not finish, also if it has ended since. `startedAt` is as recorded. */
   adopt(id: string, launch: L, signal: AbortSignal, startedAt: number): Promise<Run | undefined>;
+  /**
+   * The host folders of data that only the runner knows of, by a name that is the same on any machine. With `make`,
+   * those that do not exist yet are made. Its settings are then read from `make.copies`, where those stand for a folder.
+   */
+  ownFolders?(launch: L, signal: AbortSignal, make?: Pick<Sealed, "copies">): Promise<Record<string, string>>;
 }

@@ -51,7 +51,18 @@ export type Launch = (ProcessLaunch | ComposeLaunch | GuestLaunch) & {
   user: string;
   env: Record<string, string>;
   ports: Port[];
+  /** Set for a restore test on the host, which must reach neither the network nor any live data. */
+  sealed?: Sealed | undefined;
 };
+
+export interface Sealed {
+  /** What it is to find in place of each live folder. The live one may not exist. The rest of the launch names live paths. */
+  copies: { live: string; copy: string }[];
+  /** The same for the runner's own folders, by name. */
+  own: Record<string, string>;
+  /** Empty, and removed afterwards. */
+  scratch: string;
+}
 
 /** The games whose RCON differs from Valve's in a way that a client must know. */
 export type RconDialect = "valve" | "conan" | "soulmask" | "minecraft" | "palworld" | "ark" | "factorio" | "rust";

@@ -75,7 +75,7 @@ export class ProcessRunner implements Runner<Own> {
       await keeper.launch(assets.path(runtime.id, "root"), limits);
       const { pid } = await keeper.use(signal, async (guest) => {
         const env = { PATH: `${DEFAULT_PATH}:/usr/games`, HOME: user.home === "/" ? cwd : user.home, ...launch.env };
-        await guest.configure({ user: user.spec, workdir: "", env, volumes: [], maxProcesses: 0 }, signal);
+        await guest.configure({ user: user.spec, workdir: cwd, env, volumes: [], maxProcesses: 0 }, signal);
         const terminal = launch.terminal ? SERVER_TERMINAL : undefined;
         return guest.commands.start({ cmd, args, cwd, tag: MAIN_TAG, stdin: true, terminal }, signal);
       });
