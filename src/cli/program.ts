@@ -4,6 +4,7 @@ import { addAgentCommands } from "./commands/agent.js";
 import { addCopyCommand } from "./commands/copy.js";
 import { addInspectCommands } from "./commands/inspect.js";
 import { addInstanceCommands } from "./commands/instances.js";
+import { addJobKeyCommands } from "./commands/job-keys.js";
 import { addLifecycleCommands } from "./commands/lifecycle.js";
 import { addRunCommands } from "./commands/run.js";
 import { addSettingsCommands } from "./commands/settings.js";
@@ -30,6 +31,8 @@ export function createProgram(context: Context): Command {
   addSettingsCommands(program, context);
   addImageCommands(program.command("image").description("manage images"), context);
   addVolumeCommands(program.command("volume").description("manage named volumes"), context);
+  const job = program.command("job").description("make, sign and submit jobs that need the operator's signature");
+  addJobKeyCommands(job, context);
   addAgentCommands(program, context);
   return program;
 }
