@@ -56,6 +56,7 @@ await Promise.all([
   build({ ...commonJs, entryPoints: ["src/agent/agent.ts"], outfile: "dist/agent.cjs" }),
   build({ ...commonJs, entryPoints: ["src/network/doorway/main.ts"], outfile: "dist/doorman.cjs" }),
   build({ ...commonJs, entryPoints: ["src/network/router/main.ts"], outfile: "dist/router.cjs" }),
+  build({ ...commonJs, entryPoints: ["src/backup/swap-main.ts"], outfile: "dist/swap.cjs" }),
   build({ ...common, entryPoints: ["src/sdk/index.ts"], outfile: "dist/sdk.js", format: "esm", packages: "external" }),
   // Every sandbox keeps this text in memory.
   build({
