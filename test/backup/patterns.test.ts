@@ -101,7 +101,8 @@ it("leaves out exactly what restic does", () => {
     }
   }
   const env = { PATH: process.env.PATH, HOME: base, RESTIC_REPOSITORY: join(base, "repository"), RESTIC_PASSWORD: "x" };
-  const restic = (...args) => execFileSync("restic", ["--no-cache", ...args], { env, encoding: "utf8" });
+  const restic = (...args) =>
+    execFileSync("restic", ["--no-cache", ...args], { env, encoding: "utf8", maxBuffer: 2 ** 26 });
   restic("init");
   const taken = restic("backup", "--dry-run", "-vv", ...excludes, join(base, "trees")).match(/(?<=\/)n\d+n/g);
   expect(taken.sort()).toEqual(expected.sort());
