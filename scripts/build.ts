@@ -1,4 +1,4 @@
-// Builds dist/: the CLI, the agent and its router, the SDK with its types, and the guest agent.
+// Builds dist/: the CLI, the agent and its router, the SDK with its types, the privileged helper and the guest agent.
 import { execFileSync, spawnSync } from "node:child_process";
 import { readFileSync, rmSync } from "node:fs";
 import { type BuildOptions, build, type Plugin } from "esbuild";
@@ -58,6 +58,14 @@ await Promise.all([
   build({ ...commonJs, entryPoints: ["src/network/router/main.ts"], outfile: "dist/router.cjs" }),
   build({ ...commonJs, entryPoints: ["src/backup/swap-main.ts"], outfile: "dist/swap.cjs" }),
   build({ ...common, entryPoints: ["src/sdk/index.ts"], outfile: "dist/sdk.js", format: "esm", packages: "external" }),
+  // It is installed alone, as a file that only root can change, so it may load nothing but Node's own modules.
+  build({
+    ...common,
+    entryPoints: ["src/helper/main.ts"],
+    outfile: "dist/helper.cjs",
+    format: "cjs",
+    banner: { js: "#!/usr/bin/env node" },
+  }),
   // Every sandbox keeps this text in memory.
   build({
     ...common,

@@ -10,6 +10,7 @@ const allowed: Record<string, string[]> = {
   wire: [],
   linux: ["wire"],
   guest: FOUNDATION,
+  helper: FOUNDATION,
   channel: FOUNDATION,
   storage: FOUNDATION,
   core: [...FOUNDATION, "channel", "storage"],

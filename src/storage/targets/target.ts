@@ -49,13 +49,33 @@ export interface TargetSpec {
   credentials: Credentials;
 }
 
+export interface TargetStatus {
+  /** With its credentials opened. */
+  spec: TargetSpec;
+  /** Tells it from an earlier target with the same id. */
+  incarnation: string;
+  /** How it is, as against `spec.state`. */
+  state: TargetState;
+  /** Why that is not what is wanted, or what else its owner should know. */
+  detail: string;
+  /** When this agent first saw that state, in milliseconds since 1970. */
+  since: number;
+  /** Empty if it is no folder. */
+  path: string;
+  freeBytes?: number;
+  totalBytes?: number;
+}
+
 /** A target that can be used now. */
 export type Place =
   | {
       is: "folder";
       /** Its usual path, for messages and comparisons. */
       path: string;
-      /** The same folder by a descriptor of ours. Writes through it can never land on a bare mount point. */
+      /**
+       * The same folder by a descriptor of ours. Writes through it can never land on a bare mount point.
+       * A child in another user namespace may not follow it: open it, and hand that child the descriptor.
+       */
       pinnedPath: string;
     }
   | { is: "sftp" | "s3"; spec: TargetSpec };

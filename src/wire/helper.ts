@@ -1,0 +1,45 @@
+// What the agent and its privileged helper say to each other.
+import type { ErrorCode } from "./errors.js";
+import { KiB } from "./limits.js";
+
+/** The helper is installed apart from the agent, and may be older. */
+export const HELPER_FORMAT = 1;
+export const HELPER_REQUEST_BYTES = 16 * KiB;
+export const HELPER_PATH = "/usr/local/libexec/hostler-helper";
+/** The helper's own place for the mount points of an agent without root. */
+export const HELPER_MOUNTS = "/var/lib/hostler-mounts";
+/** The mode of a bare mount point. The sticky bit, idle where nobody writes, tells ours from other folders. */
+export const BARE_MODE = 0o1555;
+
+export type MountType = "usb" | "nfs" | "cifs";
+
+export interface MountSite {
+  type: MountType;
+  /** A UUID, `server:/export` or `//server/share`. */
+  durableId: string;
+  path: string;
+}
+
+export interface ShareLogin {
+  username?: string | undefined;
+  password?: string | undefined;
+  domain?: string | undefined;
+}
+
+/** `stale` detaches a dead mount even if it is in use. `release` also gives up the mount point. */
+export type UnmountReason = "detach" | "stale" | "release";
+
+export interface HelperVerbs {
+  mount: {
+    request: MountSite & { login?: ShareLogin };
+    /** As the mount table has them. */
+    answer: { point: string; device: string; source: string };
+  };
+  unmount: {
+    request: MountSite & { reason: UnmountReason };
+    /** `foreign` is a mount that somebody else made, which stays. `held` is a disk that is still open somewhere. */
+    answer: { left: "nothing" | "foreign" | "held" };
+  };
+}
+
+export type HelperReply<Answer> = { answer: Answer } | { error: { code: ErrorCode; message: string } };
