@@ -62,7 +62,7 @@ test("through sudo, the helper keeps to its own places and its own mounts", asyn
 
   const swap = rig.disk();
   run("mkswap", "-U", swap.uuid, swap.image);
-  expect(ask("mount", { durableId: swap.plug().uuid })).toMatch(/unsupported.*holds swap/);
+  expect(ask("mount", { durableId: swap.plug().uuid, path: "/mnt/swap" })).toMatch(/unsupported.*holds swap/);
 });
 
 test("no name or login that passes can add an option or a line", () => {

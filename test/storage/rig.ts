@@ -1,13 +1,16 @@
 import { execFileSync, spawnSync } from "node:child_process";
 import { randomUUID } from "node:crypto";
-import { copyFileSync, mkdtempSync, rmSync, truncateSync, writeFileSync } from "node:fs";
+import { closeSync, copyFileSync, mkdtempSync, openSync, rmSync, truncateSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { expect } from "vitest";
 import { Helper } from "../../src/linux/helper.js";
+import { ioctlValue } from "../../src/linux/libc.js";
 import { allMounts } from "../../src/linux/mount-table.js";
 import { Sealer } from "../../src/storage/sealer.js";
 import { Targets } from "../../src/storage/targets/targets.js";
+
+const [LOOP_CLR_FD, LOOP_SET_CAPACITY] = [0x4c01, 0x4c07];
 
 export const HELPER = resolve("dist/helper.cjs");
 
@@ -23,7 +26,7 @@ export function spec(id, type, more = {}) {
 class Disk {
   uuid = randomUUID();
   node = "";
-  nodes = [];
+  devices = [];
 
   constructor(readonly image) {
     writeFileSync(image, "");
@@ -33,10 +36,10 @@ class Disk {
 
   /** Each time it is another device, since the earlier ones stay taken. */
   plug() {
-    this.backing = `${this.image}.${this.nodes.length}`;
+    this.backing = `${this.image}.${this.devices.length}`;
     copyFileSync(this.image, this.backing);
     this.node = run("losetup", "--find", "--show", this.backing);
-    this.nodes.push(this.node);
+    this.devices.push(openSync(this.node, "r"));
     return this;
   }
 
@@ -44,7 +47,7 @@ class Disk {
   unplug() {
     copyFileSync(this.backing, this.image);
     truncateSync(this.backing, 0);
-    run("losetup", "--set-capacity", this.node);
+    ioctlValue(this.devices.at(-1), LOOP_SET_CAPACITY, 0);
   }
 }
 
@@ -114,7 +117,10 @@ export class Rig {
     await Promise.allSettled(this.targets.all().map(({ spec }) => this.targets.forget(spec.id)));
     await this.targets.close();
     for (const { point } of allMounts().reverse()) if (point.startsWith(this.root)) run("umount", "-cil", point);
-    for (const node of this.disks.flatMap(({ nodes }) => nodes)) run("losetup", "--detach", node);
+    for (const fd of this.disks.flatMap(({ devices }) => devices)) {
+      ioctlValue(fd, LOOP_CLR_FD, 0);
+      closeSync(fd);
+    }
     spawnSync("chattr", ["-Rf", "-i", this.root]);
     rmSync(this.root, { recursive: true });
   }

@@ -49,9 +49,10 @@ test("a disk is noticed however it goes, takes no write meanwhile, and returns a
   expect(rig.calls.length).toBe(calls);
 
   const faults = {
-    "has gone": () => disk.unplug(),
+    "has gone|has lost": () => disk.unplug(),
     "is read-only": () => run("mount", "-o", "remount,ro", point),
     "has shut down": () => shutDown(point),
+    // Its device node vanishes.
     "plug it in": () => run("mount", "--bind", "/dev/null", disk.node),
   };
   for (const [reason, cause] of Object.entries(faults)) {
@@ -59,8 +60,8 @@ test("a disk is noticed however it goes, takes no write meanwhile, and returns a
     expect(statSync(`${loan.pinnedPath}/hostler/data`).size).toBe(100_000);
     cause();
     await expect.poll(() => loan.lost.reason).toMatchObject(unavailable(reason));
+    if (cause !== faults["has gone|has lost"]) disk.unplug();
     if (mountAt(disk.node)) run("umount", disk.node);
-    if (reason !== "has gone") disk.unplug();
     await expect.poll(() => mountAt(point)).toBeUndefined();
     expect(() => writeFileSync(`${point}/stray`, "")).toThrow();
     await loan.end();
