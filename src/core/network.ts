@@ -57,6 +57,11 @@ export interface Networks {
   restore(saved: (LinkRules & { slot: number })[]): { links: Link[]; done: Promise<void> };
   /** By slot. */
   traffic(): Promise<Map<number, Traffic>>;
+  /**
+   * Leads a fixed port of every link's gateway to the Unix socket at `path`, and returns that place. Call it after
+   * `restore`. It holds for as long as this agent lives.
+   */
+  relayApi(path: string): Promise<{ host: string; port: number }>;
   /** The links go on working. */
   close(): Promise<void>;
 }

@@ -8,11 +8,11 @@ import { NETWORK_TOOLS, requireTools } from "../linux/packages.js";
 import { isAlive } from "../linux/processes.js";
 import { until } from "../wire/deadline.js";
 import { HostlerError, messageOf, unless } from "../wire/errors.js";
-import { formatCidr } from "../wire/ipv4.js";
+import { formatAddress, formatCidr } from "../wire/ipv4.js";
 import type { AllowList } from "../wire/network.js";
 import { DEFAULT_SUBNET_BITS, isSlot, slotAfter } from "./address-plan.js";
 import { RoutedLink, type Routing } from "./link.js";
-import type { RouterStatus } from "./protocol.js";
+import { GUEST_API_PORT, type RouterStatus } from "./protocol.js";
 import { type Heard, RouterClient } from "./router-client.js";
 import { RouterProcess, type RouterProcessOptions } from "./router-process.js";
 
@@ -26,6 +26,7 @@ export class RoutedNetworks implements Networks, Routing {
   #client: Promise<RouterClient> | undefined;
   #restart: NodeJS.Timeout | undefined;
   #lastSlot = 0;
+  #apiSocket: string | undefined;
   #usable = false;
   /** Of the router's last start. */
   #failure: { error: HostlerError; until: number } | undefined;
@@ -96,6 +97,13 @@ export class RoutedNetworks implements Networks, Routing {
     return new Map(this.#links.size > 0 ? await this.call("traffic", null) : []);
   }
 
+  async relayApi(path: string): ReturnType<Networks["relayApi"]> {
+    const obstacle = this.obstacle();
+    if (obstacle) throw obstacle;
+    this.#apiSocket = path;
+    return { host: formatAddress(await this.call("relayApi", path)), port: GUEST_API_PORT };
+  }
+
   /** Every call is safe to repeat, so one that a dying router cut short is made again. */
   readonly call: Routing["call"] = async (method, argument) => {
     const client = await this.#connected();
@@ -155,15 +163,14 @@ export class RoutedNetworks implements Networks, Routing {
   async #connect(): Promise<RouterClient> {
     const client = new RouterClient(await this.#router.connect(), this.#heard);
     const links = [...this.#links.values()];
-    const states = await client
-      .call(
-        "sync",
-        links.map(({ spec }) => spec),
-      )
-      .catch((error: unknown) => {
-        client.close();
-        throw error;
-      });
+    const specs = links.map(({ spec }) => spec);
+    const [states] = await Promise.all([
+      client.call("sync", specs),
+      this.#apiSocket && client.call("relayApi", this.#apiSocket),
+    ]).catch((error: unknown) => {
+      client.close();
+      throw error;
+    });
     for (const [index, state] of states.entries()) links[index]?.heed(state);
     this.#failure = undefined;
     for (const link of links) link.listener?.routerStarted();

@@ -10,9 +10,11 @@ import type { Cidr } from "../wire/ipv4.js";
 import type { Port } from "../wire/network.js";
 
 /** An agent replaces a router that has another number. Raise it with any change to these messages or to the rules. */
-export const ROUTER_VERSION = 1;
+export const ROUTER_VERSION = 2;
 /** The descriptor of its network namespace, which a router is started with and keeps. */
 export const NAMESPACE_FD = 3;
+/** On the gateway. Guests keep the URL that they were started with, so it must never change. */
+export const GUEST_API_PORT = 8443;
 
 export interface RouterSettings {
   directory: string;
@@ -49,6 +51,8 @@ export interface RouterCalls {
   plug(link: LinkSpec): { tap?: number | undefined };
   remove(slot: number): null;
   traffic(nothing: null): [slot: number, Traffic][];
+  /** Leads `GUEST_API_PORT` to that Unix socket from now on. Returns the gateway. */
+  relayApi(path: string): number;
 }
 
 export interface RouterStatus {

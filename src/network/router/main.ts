@@ -15,6 +15,7 @@ import { formatAddress } from "../../wire/ipv4.js";
 import { limits } from "../../wire/limits.js";
 import { type RouterSettings, routerSocket } from "../protocol.js";
 import { AgentLine, type Handlers } from "./agent-line.js";
+import { ApiRelay } from "./api-relay.js";
 import { Host } from "./host.js";
 import { Links } from "./links.js";
 import { NameServer } from "./name-server.js";
@@ -59,6 +60,7 @@ async function runRouter(settings: RouterSettings): Promise<void> {
     refused: ({ slot }, name) => agent.tellOfRefusal(slot, `the name ${JSON.stringify(name)}`),
   }).listen(plan.gateway);
 
+  const api = new ApiRelay(plan.gateway);
   const handlers: Handlers = {
     sync: async (wanted) => {
       const states = await links.sync(wanted);
@@ -69,6 +71,7 @@ async function runRouter(settings: RouterSettings): Promise<void> {
     plug: (link) => links.plug(link),
     remove: (slot) => links.remove(slot).then(() => null),
     traffic: async () => links.traffic(),
+    relayApi: (path) => api.open(path).then(() => plan.gateway),
   };
   const leaveIfUnneeded = async (): Promise<void> => {
     if (agent.isConnected || links.anyRunning) return;

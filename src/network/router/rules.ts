@@ -13,6 +13,7 @@ import {
 import { limits } from "../../wire/limits.js";
 import type { AllowList, Port } from "../../wire/network.js";
 import type { AddressPlan } from "../address-plan.js";
+import { GUEST_API_PORT } from "../protocol.js";
 
 export const LOG_GROUP = 1;
 /** The names of the router's devices. Those of workloads begin with this, and no other does. */
@@ -79,6 +80,7 @@ function ruleset(plan: AddressPlan): string {
       type filter hook input priority filter; policy drop;
       iifname != ${workloads} goto rebuff
       ip daddr ${formatAddress(plan.gateway)} meta l4proto { tcp, udp } th dport 53 accept
+      ip daddr ${formatAddress(plan.gateway)} tcp dport ${GUEST_API_PORT} accept
       goto refuse
     }
 
