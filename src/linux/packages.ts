@@ -17,6 +17,7 @@ const packages = {
   runc: "runc",
   unshare: "util-linux",
   nsenter: "util-linux",
+  bwrap: "bubblewrap",
   mount: { apt: "mount", dnf: "util-linux", pacman: "util-linux" },
   ldd: { apt: "libc-bin", dnf: "glibc-common", pacman: "glibc" },
   newuidmap: { apt: "uidmap", dnf: "shadow-utils", pacman: "shadow" },

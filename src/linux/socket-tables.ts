@@ -12,8 +12,8 @@ export interface SocketRow {
   inode: string;
 }
 
-export function socketTablePaths(protocol: "tcp" | "udp"): string[] {
-  return [`/proc/net/${protocol}`, `/proc/net/${protocol}6`];
+export function socketTablePaths(protocol: "tcp" | "udp", folder = "/proc/net"): string[] {
+  return [`${folder}/${protocol}`, `${folder}/${protocol}6`];
 }
 
 export function parseSockets(table: string): SocketRow[] {
@@ -27,9 +27,19 @@ export function parseSockets(table: string): SocketRow[] {
 }
 
 export function ownSockets(protocol: "tcp" | "udp"): SocketRow[] {
-  return socketTablePaths(protocol).flatMap((path) =>
-    parseSockets(unless(["ENOENT"], () => readFileSync(path, "latin1")) ?? ""),
+  return socketsBeside("self", protocol);
+}
+
+/** Those in the network namespace of a process. */
+export function socketsBeside(pid: number | "self", protocol: "tcp" | "udp"): SocketRow[] {
+  return socketTablePaths(protocol, `/proc/${pid}/net`).flatMap((path) =>
+    parseSockets(unless(["ENOENT", "ESRCH"], () => readFileSync(path, "latin1")) ?? ""),
   );
+}
+
+/** The absolute paths that Unix sockets of our network namespace were bound to. They may be gone since. */
+export function boundSocketPaths(): string[] {
+  return [...new Set(readFileSync("/proc/net/unix", "utf8").match(/(?<=\d )\/.*/g))];
 }
 
 export function isServing({ state }: SocketRow, protocol: "tcp" | "udp"): boolean {

@@ -1,4 +1,4 @@
-import { closeSync, rmSync } from "node:fs";
+import { closeSync, openSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { GuestChannel } from "../../channel/channel.js";
@@ -14,6 +14,7 @@ import type { RecordFile } from "../../linux/durable.js";
 import { bareListener } from "../../linux/listener.js";
 import { measureProcesses } from "../../linux/process-tree.js";
 import {
+  allProcesses,
   bootId,
   identify,
   isAlive,
@@ -23,10 +24,12 @@ import {
   sendSignal,
 } from "../../linux/processes.js";
 import { connectUnix } from "../../linux/socket-path.js";
+import { type SocketRow, socketsBeside } from "../../linux/socket-tables.js";
 import { startTool } from "../../linux/tool.js";
-import { HostlerError } from "../../wire/errors.js";
+import { HostlerError, unless } from "../../wire/errors.js";
 import { GUEST_THREADS } from "../../wire/guest-boot.js";
 import { MiB } from "../../wire/limits.js";
+import { removeLayers } from "./seal.js";
 
 export const RECORD_FORMAT = 1;
 /** What the keeper itself may take of the cgroup's memory. */
@@ -38,8 +41,14 @@ export interface KeeperRecord {
   cgroup: CgroupPaths;
   /** The boot in which `cgroup` meant something. */
   boot: string;
+  /** Of a sealed run, this is the process that waits outside for `init`. */
   keeper?: ProcessIdentity | undefined;
+  /** A sealed run has none, since the pids that its keeper reports mean nothing here. */
   server?: ProcessIdentity | undefined;
+  /** Set for a sealed run: the folder that takes what it writes outside its copies. */
+  layers?: string | undefined;
+  /** A sealed run's keeper, as the host knows it. All of the run ends with it. */
+  init?: ProcessIdentity | undefined;
 }
 
 /** The guest agent that owns one run of a server: its exit code, its input and its recent output. */
@@ -61,36 +70,57 @@ export class Keeper implements Housing {
     return this.record.keeper !== undefined && isAlive(this.record.keeper);
   }
 
-  /** `runtimeRoot` is where its runtime's files are. */
-  async launch(runtimeRoot: string, { cpus, memoryMb, processes }: ProcessLaunch["limits"]): Promise<void> {
+  /** Why its seal could not be made, if that is so. */
+  get lastWords(): string {
+    return unless(["ENOENT"], () => readFileSync(this.#sealLog, "utf8").trim().slice(0, 1000)) ?? "";
+  }
+
+  /** `runtimeRoot` is where it finds its runtime's files. `seal` goes before its command, and waits for a line of input. */
+  async launch(runtimeRoot: string, limits: ProcessLaunch["limits"], seal?: string[]): Promise<void> {
+    const { cpus, memoryMb, processes } = limits;
     const cgroup = this.#cgroup;
     cgroup.create();
     cgroup.limit({
       cpus,
       memoryBytes: memoryMb && (memoryMb + KEEPER_MB) * MiB,
-      processes: processes && processes + GUEST_THREADS,
+      processes: processes && processes + GUEST_THREADS + (seal ? 1 : 0),
     });
     const { memory } = this.record.cgroup.controllers;
     const boot = { machine: "keeper", memoryEvents: memory && join(memory, cgroup.memoryEventsFile) } as const;
     const env = Object.fromEntries(GUEST_ENVIRONMENT.map((line) => line.split("=")));
     const listener = bareListener(join(this.directory, "guest.sock"));
+    let log: number | undefined;
     try {
+      log = seal && openSync(this.#sealLog, "w", 0o600);
       const options = { purpose: "start a keeper", cwd: "/", cleanEnvironment: true, env };
       const child = startTool(
-        guestCommand(this.record.runtime, runtimeRoot, boot),
-        ["ignore", "ignore", "ignore", listener],
+        [...(seal ?? []), ...guestCommand(this.record.runtime, runtimeRoot, boot)],
+        [seal ? "pipe" : "ignore", "ignore", log ?? "ignore", listener],
         options,
       );
       child.on("error", () => {}).unref();
       this.note({ keeper: identify(child.pid ?? 0) });
       await cgroup.add(child.pid ?? -1);
+      child.stdin?.on("error", () => {}).end("\n");
     } finally {
       closeSync(listener);
+      if (log !== undefined) closeSync(log);
     }
   }
 
-  note(processes: Pick<KeeperRecord, "keeper" | "server">): void {
+  note(processes: Pick<KeeperRecord, "keeper" | "server" | "init">): void {
     this.file.write(Object.assign(this.record, processes));
+  }
+
+  /** Call once a sealed keeper has answered. */
+  noteInit(): void {
+    const child = allProcesses().find(({ parent }) => parent === this.record.keeper?.pid);
+    this.note({ init: child && identify(child.pid) });
+  }
+
+  async sealedSockets(protocol: "tcp" | "udp"): Promise<SocketRow[]> {
+    const { init } = this.record;
+    return init && isAlive(init) ? socketsBeside(init.pid, protocol) : [];
   }
 
   async watch(signal: AbortSignal): Promise<Guest | string> {
@@ -118,13 +148,15 @@ export class Keeper implements Housing {
 
   /** The keeper goes last: while it lives, every orphan of the server is still its descendant. */
   async stop(): Promise<void> {
-    const { keeper, server, boot } = this.record;
+    const { keeper, server, init, layers, boot } = this.record;
+    if (init) await killAndWait(init);
     for (const leader of [server, keeper]) if (leader && isAlive(leader)) killSession(leader.pid);
     if (keeper) await killAndWait(keeper);
     // If we died before we learnt its pid, this ends it: an unclaimed keeper leaves when its agent hangs up.
     else (await connectUnix(join(this.directory, "guest.sock")).catch(() => undefined))?.destroy();
     if (server) await killAndWait(server);
     if (boot === bootId()) await this.#cgroup.destroy();
+    if (layers) await removeLayers(layers);
     rmSync(this.directory, { recursive: true, force: true });
     this.forget();
   }
@@ -140,6 +172,10 @@ export class Keeper implements Housing {
       () => {},
     );
     this.#cgroup.release();
+  }
+
+  get #sealLog(): string {
+    return join(this.directory, "seal.log");
   }
 
   #connected(): Promise<Guest> {

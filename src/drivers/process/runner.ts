@@ -1,5 +1,5 @@
 import { existsSync, rmSync, statSync } from "node:fs";
-import { resolve } from "node:path";
+import { dirname, join, resolve } from "node:path";
 import type { Check } from "../../core/driver.js";
 import { CommandRun, SERVER_TERMINAL } from "../../core/instances/command-run.js";
 import { hostUser } from "../../core/instances/host-user.js";
@@ -16,12 +16,16 @@ import { HostlerError } from "../../wire/errors.js";
 import { DEFAULT_PATH } from "../../wire/guest-boot.js";
 import { randomId } from "../../wire/names.js";
 import { Keeper, type KeeperRecord, RECORD_FORMAT } from "./keeper.js";
+import { SEALED_RUNTIME, sealCommand } from "./seal.js";
+import { planCovers } from "./sealed-covers.js";
+import { SealedPaths } from "./sealed-paths.js";
 
 type Own = ProcessLaunch & Launch;
 
 const CONTROLLERS = { cpus: "cpu", memoryMb: "memory", processes: "pids" } as const;
 
 export interface ProcessRunnerOptions {
+  /** Directly in the agent's home. */
   directory: string;
   assets: Assets;
   runtimes: Runtimes;
@@ -49,15 +53,18 @@ export class ProcessRunner implements Runner<Own> {
   }
 
   async start(id: string, launch: Own, signal: AbortSignal): Promise<Run> {
-    const { assets, runtimes, cgroupBase } = this.options;
-    const { executable, args, workdir: cwd, limits } = launch;
-    const cmd = statSync(resolve(cwd, executable), { throwIfNoEntry: false })?.isFile()
+    const { directory, assets, runtimes, cgroupBase } = this.options;
+    const { executable, args, workdir: cwd, limits, sealed } = launch;
+    const paths = sealed && new SealedPaths(sealed.copies);
+    const onHost = (path: string): string => paths?.onHost(path) ?? path;
+    const cmd = statSync(onHost(resolve(cwd, executable)), { throwIfNoEntry: false })?.isFile()
       ? resolve(cwd, executable)
       : executable;
-    const missing = [launch.root, cwd].find((folder) => !existsSync(folder));
+    const missing = [launch.root, cwd].find((folder) => !existsSync(onHost(folder)));
     if (missing)
       throw new HostlerError("not_found", `the folder ${missing} does not exist; make it, or correct the path`);
-    const user = hostUser(launch.user, launch.root);
+    const user = hostUser(launch.user, onHost(launch.root));
+    const env = { PATH: `${DEFAULT_PATH}:/usr/games`, HOME: user.home === "/" ? cwd : user.home, ...launch.env };
     const unenforced = Object.entries(CONTROLLERS).find(
       ([limit, name]) => limits[limit as keyof typeof limits] && !cgroupBase.controllers[name],
     );
@@ -70,20 +77,29 @@ export class ProcessRunner implements Runner<Own> {
     await this.#clear(id);
     const runtime = await runtimes.current();
     const cgroup = Cgroup.beneath(cgroupBase, `hostler-${id}-${randomId()}`).paths;
-    const keeper = this.#keepers.add(id, { runtime, cgroup, boot: bootId() });
+    const runtimeRoot = assets.path(runtime.id, "root");
+    const places = { agentHome: dirname(directory), homes: [env.HOME, user.home], workdir: cwd, program: cmd };
+    const layers = sealed && join(sealed.scratch, `layers-${randomId()}`);
+    const keeper = this.#keepers.add(id, { runtime, cgroup, boot: bootId(), layers });
     try {
-      await keeper.launch(assets.path(runtime.id, "root"), limits);
+      const seal = paths && layers ? sealCommand(planCovers(paths, places), layers, runtimeRoot) : undefined;
+      await keeper.launch(seal ? SEALED_RUNTIME : runtimeRoot, limits, seal);
       const { pid } = await keeper.use(signal, async (guest) => {
-        const env = { PATH: `${DEFAULT_PATH}:/usr/games`, HOME: user.home === "/" ? cwd : user.home, ...launch.env };
+        if (seal) keeper.noteInit();
         await guest.configure({ user: user.spec, workdir: cwd, env, volumes: [], maxProcesses: 0 }, signal);
         const terminal = launch.terminal ? SERVER_TERMINAL : undefined;
         return guest.commands.start({ cmd, args, cwd, tag: MAIN_TAG, stdin: true, terminal }, signal);
       });
-      keeper.note({ server: identify(pid) });
-      return new CommandRun(Date.now(), keeper);
+      if (!seal) keeper.note({ server: identify(pid) });
+      return runOf(keeper, Date.now());
     } catch (thrown) {
+      const { lastWords } = keeper;
       keeper.release();
       await keeper.stop();
+      if (lastWords) {
+        const message = `could not cut the copy off from the host (${lastWords}); check that this user may make namespaces`;
+        throw new HostlerError("unsupported", message, { cause: thrown });
+      }
       const { code, message } = HostlerError.from(thrown);
       throw new HostlerError(code, message.replaceAll("sandbox", "server"), { cause: thrown });
     }
@@ -92,7 +108,7 @@ export class ProcessRunner implements Runner<Own> {
   async adopt(id: string, _launch: Own, _signal: AbortSignal, startedAt: number): Promise<Run | undefined> {
     const keeper = this.#keepers.find(id);
     // One that was killed in this boot is a run that ended, and may have left a server behind.
-    if (keeper?.record.boot === bootId() && keeper.record.keeper) return new CommandRun(startedAt, keeper);
+    if (keeper?.record.boot === bootId() && keeper.record.keeper) return runOf(keeper, startedAt);
     await this.#clear(id);
     return undefined;
   }
@@ -101,4 +117,8 @@ export class ProcessRunner implements Runner<Own> {
     await this.#keepers.find(id)?.stop();
     rmSync(this.#keepers.path(id), { recursive: true, force: true });
   }
+}
+
+function runOf(keeper: Keeper, startedAt: number): Run {
+  return new CommandRun(startedAt, keeper, keeper.record.layers ? (kind) => keeper.sealedSockets(kind) : undefined);
 }
