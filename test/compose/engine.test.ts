@@ -7,6 +7,7 @@ import { allProcesses } from "../../src/linux/processes.js";
 import { until } from "../../src/wire/deadline.js";
 import { unless } from "../../src/wire/errors.js";
 import { ComposeEngine, type Service } from "../support/compose.js";
+import { dataCases } from "./data.js";
 import { hasEnded, log, never, readOutput } from "./helpers.js";
 
 const wait = (file: string) => `until [ -e ${file} ]; do sleep 0.1; done`;
@@ -41,6 +42,8 @@ describe.concurrent("compose on a real engine", () => {
       engine.stop(),
     );
   });
+
+  dataCases(() => engine, runner);
 
   test("runs a single service, stops it gracefully, and keeps the next run's log apart", async () => {
     const launch = { ...project("one", { game: SERVE, other: SERVE }), service: "game" };

@@ -115,6 +115,44 @@ test("release ends the output and its follower", async () => {
   await expect.poll(() => processStat(Number(text))).toBeUndefined();
 });
 
+test("names volumes as compose 2 would in the live folder, and tells of those that it leaves out", async () => {
+  const { launch, put, runner } = standIn(`
+    [ "$1" = -p ] && name=$2 || name=\${PWD##*/}
+    case "$*" in *config) . ./config;; *version*) echo 2.29.0;; esac`);
+  const { workdir: copy } = launch;
+  const volumes = (...keys: string[]) => keys.map((source) => ({ type: "volume", source, target: `/${source}` }));
+  const config = JSON.stringify({
+    name: "$name",
+    services: {
+      game: { depends_on: { db: {} }, volumes: volumes("world", "far") },
+      db: { volumes: volumes("rows") },
+      other: { volumes: volumes("unrelated") },
+    },
+    volumes: { world: { name: "$name.world", labels: { a: "b" } }, far: { driver: "rclone" }, rows: {}, unrelated: {} },
+  });
+  put("config", `echo "${config.replaceAll('"', '\\"')}" | /usr/bin/tr A-Z a-z`);
+  put("docker", `#!/bin/sh\ncase $2 in create) echo "$*" > ${copy}/made;; inspect) . ${copy}/volume;; esac`);
+  put("volume", `echo '[{"Mountpoint": "${copy}"}]'`);
+  const workdir = join(copy, "..", "absent", "My App");
+  const make = (DOCKER_HOST: string) =>
+    runner.ownFolders({ ...launch, workdir, file: "", project: "", env: { PATH: copy, DOCKER_HOST } }, never(), {
+      copies: [{ live: workdir, copy }],
+    });
+  expect(await make(`unix://${copy}/absent.sock`)).toEqual({
+    folders: { world: copy },
+    omitted: ["volume rows of service db, which game needs", "volume far, of type rclone"],
+  });
+  const labels = ["project=myapp", "volume=world", "version=2.29.0"].map(
+    (pair) => `--label=com.docker.compose.${pair}`,
+  );
+  expect(readFileSync(join(copy, "made"), "utf8")).toBe(
+    `volume create --label=a=b ${labels.join(" ")} -- myapp.world\n`,
+  );
+  await expect(make("tcp://127.0.0.1:1")).rejects.toThrow("may be on another machine");
+  put("volume", `echo '[{"Mountpoint": "${copy}/absent"}]'`);
+  await expect(make(`unix://${copy}/absent.sock`)).rejects.toThrow("is not on this machine");
+});
+
 test("probe gives one check", async () => {
   const checks = await standIn("").runner.probe();
   expect(checks).toMatchObject([{ name: "compose", status: expect.stringMatching(/^(ok|limited)$/) }]);

@@ -38,7 +38,7 @@ export class ComposeEngine {
   }
 
   /** Writes a compose file. Each service has the project's folder, `workdir`, as its own working folder. */
-  project(name: string, services: Record<string, Service>): ComposeLaunch & Launch {
+  project(name: string, services: Record<string, Service>, sections = {}): ComposeLaunch & Launch {
     const workdir = join(this.folder, "projects", name);
     mkdirSync(workdir, { recursive: true });
     const entries = Object.entries(services).map(([service, given]) => {
@@ -48,7 +48,7 @@ export class ComposeEngine {
       return [service, { image: "busybox", command, ...place, ...more }];
     });
     const file = join(workdir, "stack.yml");
-    writeFileSync(file, JSON.stringify({ version: "2.4", services: Object.fromEntries(entries) }));
+    writeFileSync(file, JSON.stringify({ version: "2.4", services: Object.fromEntries(entries), ...sections }));
     const rest = { service: "", user: "", env: { ...this.env }, ports: [] };
     return { driver: "compose", command: [], workdir, file, project: `p-${name}`, ...rest };
   }

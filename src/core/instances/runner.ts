@@ -44,6 +44,12 @@ export interface Run {
   release(): void;
 }
 
+export interface OwnFolders {
+  folders: Record<string, string>;
+  /** Data that the server writes and that is neither in those nor in its working folder. One on the host ends in " at PATH". */
+  omitted: string[];
+}
+
 /** One way to run servers. `L` is its own kind of launch. */
 export interface Runner<L extends Launch = Launch> {
   probe(): Promise<Check[]>;
@@ -55,5 +61,5 @@ export interface Runner<L extends Launch = Launch> {
    * The host folders of data that only the runner knows of, by a name that is the same on any machine. With `make`,
    * those that do not exist yet are made. Its settings are then read from `make.copies`, where those stand for a folder.
    */
-  ownFolders?(launch: L, signal: AbortSignal, make?: Pick<Sealed, "copies">): Promise<Record<string, string>>;
+  ownFolders?(launch: L, signal: AbortSignal, make?: Pick<Sealed, "copies">): Promise<OwnFolders>;
 }

@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { sendSignal } from "../../linux/processes.js";
 import { awaitTool, startTool, tailOf, toolFailure } from "../../linux/tool.js";
-import { abortError, onAbort, within } from "../../wire/deadline.js";
+import { abortError, LONGEST_TIMER_MS, onAbort, within } from "../../wire/deadline.js";
 import { HostlerError } from "../../wire/errors.js";
 import { MiB } from "../../wire/limits.js";
 
@@ -22,7 +22,11 @@ export interface Answer {
   stderr: string;
 }
 
+/** `up` may have to pull or build a game's images. */
+export const UP_MS = 60 * 60_000;
 const QUIET_MS = 30_000;
+const MOST_OUTPUT = 2000;
+const ONE_PIPE = ["/bin/sh", "-c", 'exec "$@" 2>&1', "sh"];
 
 function launch(call: Call, signal: AbortSignal): ChildProcess {
   if (signal.aborted) throw abortError(signal);
@@ -56,12 +60,24 @@ export async function ask(call: Call, signal: AbortSignal, timeoutMs = QUIET_MS)
   }
 }
 
-export async function demand(call: Call, signal: AbortSignal, timeoutMs?: number): Promise<void> {
-  const { code, stderr } = await ask(call, signal, timeoutMs);
-  if (code === 0) return;
+export async function demand(call: Call, signal: AbortSignal, timeoutMs?: number): Promise<string> {
+  const { code, stdout, stderr } = await ask(call, signal, timeoutMs);
+  if (code === 0) return stdout;
   if (!stderr.startsWith("setpriv:")) throw toolFailure(call.purpose, code, stderr);
   const message = `could not ${call.purpose}: "${call.argv[0]}" is missing or not executable; install it, or correct the compose command`;
   throw new HostlerError("missing_dependency", message);
+}
+
+/** Runs a user's command, for as long as `signal` allows. */
+export async function runBeside(
+  argv: string[],
+  cwd: string,
+  env: Record<string, string>,
+  signal: AbortSignal,
+): Promise<{ code: number; output: string }> {
+  const call = { argv: [...ONE_PIPE, ...argv], cwd, env, purpose: "run a command beside the stack" };
+  const { code, stdout } = await ask(call, signal, LONGEST_TIMER_MS);
+  return { code, output: stdout.slice(-MOST_OUTPUT) };
 }
 
 /**
@@ -69,7 +85,7 @@ export async function demand(call: Call, signal: AbortSignal, timeoutMs?: number
  * which keeps their order. Only one that `follows` may stay silent for long.
  */
 export async function* listen(call: Call, follows: boolean, signal: AbortSignal): AsyncGenerator<string> {
-  const child = launch({ ...call, argv: ["/bin/sh", "-c", 'exec "$@" 2>&1', "sh", ...call.argv] }, signal);
+  const child = launch({ ...call, argv: [...ONE_PIPE, ...call.argv] }, signal);
   const chunks: AsyncIterator<string> | undefined = child.stdout?.setEncoding("latin1")[Symbol.asyncIterator]();
   let closed = false;
   child.on("close", () => {

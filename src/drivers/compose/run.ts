@@ -7,9 +7,10 @@ import type { RecordFile } from "../../linux/durable.js";
 import { bootId } from "../../linux/processes.js";
 import { abortingAt, deferred, LONGEST_TIMER_MS } from "../../wire/deadline.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
+import { EngineClient, labelOf, PROJECT_LABEL } from "./engine.js";
 import type { Container } from "./listing.js";
 import { followLogs } from "./logs.js";
-import { ask, demand } from "./programs.js";
+import { ask, demand, runBeside } from "./programs.js";
 import { enrol, type RunRecord } from "./record.js";
 import { isEngine, type Stack } from "./stack.js";
 import { verdict } from "./verdict.js";
@@ -35,12 +36,12 @@ export class ComposeRun implements Run {
   #finishing: Promise<void> | undefined;
 
   constructor(
-    private readonly parts: RunParts,
+    protected readonly parts: RunParts,
     private record: RunRecord,
   ) {
     this.startedAt = record.startedAt;
-    if (record.source === "none" && record.stopped) this.#end({ code: 0 });
-    else if (record.source === "none" && record.boot !== bootId()) this.#end({ detail: "the host was restarted" });
+    if (record.source === "none" && record.stopped) this.end({ code: 0 });
+    else if (record.source === "none" && record.boot !== bootId()) this.end({ detail: "the host was restarted" });
     void watch({ ...parts, membership: () => this.record, check: () => this.#check() }, this.#over.signal);
   }
 
@@ -51,12 +52,23 @@ export class ComposeRun implements Run {
   /** Ends the run if that is what its containers show. */
   judge(seen: Container[]): void {
     const exit = this.record.source === "none" ? undefined : verdict(this.record.members, seen, this.#stopping);
-    if (exit) this.#end(exit);
+    if (exit) this.end(exit);
   }
 
   output(cursor: string, signal: AbortSignal): AsyncIterable<ConsoleChunk> {
     const stops = [signal, this.#released.signal];
     return followLogs({ ...this.parts, record: this.record, over: this.#over.signal, stops }, cursor);
+  }
+
+  /** On the host, where a `docker compose exec` in it finds this project. */
+  async exec(argv: string[], signal: AbortSignal): Promise<{ code: number; output: string }> {
+    const { target, env } = this.parts.stack;
+    const project = target.project || (await this.#labelledProject(signal).catch(() => ""));
+    const aim = {
+      ...(project && { COMPOSE_PROJECT_NAME: project }),
+      ...(target.file && { COMPOSE_FILE: target.file }),
+    };
+    return runBeside(argv, target.workdir, { ...env, ...aim }, signal);
   }
 
   /** The signal is the compose file's to choose, with `stop_signal`. */
@@ -75,7 +87,7 @@ export class ComposeRun implements Run {
     if (this.#over.signal.aborted) return;
     if (this.record.source !== "none") return void this.#check();
     this.#save({ stopped: true });
-    this.#end({ code: 0 });
+    this.end({ code: 0 });
   }
 
   async lingers(): Promise<boolean> {
@@ -87,8 +99,8 @@ export class ComposeRun implements Run {
   finish(): Promise<void> {
     // Once it has succeeded it must do nothing, since the same containers may be serving the next run.
     this.#finishing ??= abortingAt({ ms: 60_000, waitingFor: "the stack to be killed" }, async (signal) => {
-      await this.#kill(signal);
-      this.#end({ detail: "it was killed" });
+      await this.kill(signal);
+      this.end({ detail: "it was killed" });
       rmSync(this.parts.file.path, { force: true });
     }).catch((error: unknown) => {
       this.#finishing = undefined;
@@ -106,7 +118,7 @@ export class ComposeRun implements Run {
     this.#over.abort();
   }
 
-  async #kill(signal: AbortSignal): Promise<void> {
+  protected async kill(signal: AbortSignal): Promise<void> {
     const [{ stack }, { source, members, stopped }, purpose] = [this.parts, this.record, "kill the stack"];
     // Compose fails when nothing is left to kill, so only a look can tell whether a kill worked.
     const killAll = (): Promise<unknown> => ask(stack.compose(purpose, ["kill"]), signal);
@@ -123,6 +135,14 @@ export class ComposeRun implements Run {
     }
     const message = `could not make sure that the containers of ${this.parts.id} are stopped; check that their engine runs and answers, then try again`;
     throw new HostlerError("sandbox_unresponsive", message);
+  }
+
+  async #labelledProject(signal: AbortSignal): Promise<string> {
+    const { source, members } = this.record;
+    if (!isEngine(source)) return "";
+    const ids = members.slice(0, 1).map(({ id }) => id);
+    const [container = {}] = await new EngineClient(this.parts.stack, source).inspect("container", ids, signal);
+    return labelOf(container, PROJECT_LABEL);
   }
 
   async #check(): Promise<boolean> {
@@ -156,7 +176,7 @@ export class ComposeRun implements Run {
     this.parts.file.write(this.record);
   }
 
-  #end(exit: Exit): void {
+  protected end(exit: Exit): void {
     this.#exit.resolve(exit);
     this.#over.abort();
   }

@@ -2,18 +2,21 @@
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import type { Check } from "../../core/driver.js";
-import type { Run, Runner } from "../../core/instances/runner.js";
-import type { ComposeLaunch, Launch } from "../../core/instances/spec.js";
+import type { OwnFolders, Run, Runner } from "../../core/instances/runner.js";
+import type { ComposeLaunch, Launch, Sealed } from "../../core/instances/spec.js";
 import type { Log } from "../../core/log.js";
 import { RecordFile } from "../../linux/durable.js";
 import { bootId } from "../../linux/processes.js";
 import { abortError } from "../../wire/deadline.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import type { Container } from "./listing.js";
-import { ask, demand, findCompose } from "./programs.js";
+import { ask, demand, findCompose, UP_MS } from "./programs.js";
 import { enrol, RECORD_FORMAT, type RunRecord } from "./record.js";
-import { ComposeRun } from "./run.js";
+import { ComposeRun, type RunParts } from "./run.js";
+import { type SealedRecord, SealedRun } from "./sealed-run.js";
+import { startSealed } from "./sealed-start.js";
 import { type Source, Stack } from "./stack.js";
+import { ownFolders } from "./volumes.js";
 
 export interface ComposeOptions {
   directory: string;
@@ -21,9 +24,6 @@ export interface ComposeOptions {
   /** How often compose's own `ps` is asked, where no engine's client can be. */
   pollMs?: number;
 }
-
-/** `up` may have to pull or build a game's images. */
-const UP_MS = 60 * 60_000;
 
 export class ComposeRunner implements Runner<ComposeLaunch & Launch> {
   /** The compose program that was found, for each PATH and plugin folder. */
@@ -43,6 +43,7 @@ export class ComposeRunner implements Runner<ComposeLaunch & Launch> {
   async start(id: string, launch: ComposeLaunch & Launch, signal: AbortSignal): Promise<Run> {
     const stack = await this.#stack(launch, signal);
     if (signal.aborted) throw abortError(signal);
+    if (launch.sealed) return startSealed(this.#parts(id, stack, this.#sealedFile(id)), launch.sealed, signal);
     const begun = Date.now();
     try {
       await demand(stack.compose(`start ${id}`, ["up", "-d"]), signal, UP_MS);
@@ -56,6 +57,7 @@ export class ComposeRunner implements Runner<ComposeLaunch & Launch> {
   }
 
   async adopt(id: string, launch: ComposeLaunch & Launch, signal: AbortSignal): Promise<Run | undefined> {
+    if (launch.sealed) return this.#adoptSealed(id, launch.env);
     const record = this.#file(id).read();
     const unanswered = (error: unknown): undefined => {
       if (signal.aborted) throw abortError(signal);
@@ -73,6 +75,21 @@ export class ComposeRunner implements Runner<ComposeLaunch & Launch> {
     return record && this.#run(id, stack, record, seen);
   }
 
+  async ownFolders(
+    launch: ComposeLaunch & Launch,
+    signal: AbortSignal,
+    make?: Pick<Sealed, "copies">,
+  ): Promise<OwnFolders> {
+    return ownFolders(await this.#stack(launch, signal), make?.copies, signal);
+  }
+
+  /** By its record alone, since the launch names the live project. */
+  #adoptSealed(id: string, env: Record<string, string>): Run | undefined {
+    const file = this.#sealedFile(id);
+    const record = file.read();
+    return record && new SealedRun(this.#parts(id, new Stack(record.target, env), file), record);
+  }
+
   #enrol(id: string, stack: Stack, source: Source, containers: Container[], begun?: number): Run {
     const record = { target: stack.target, source, boot: bootId(), ...enrol(containers, begun) };
     mkdirSync(this.options.directory, { recursive: true, mode: 0o700 });
@@ -82,10 +99,14 @@ export class ComposeRunner implements Runner<ComposeLaunch & Launch> {
   }
 
   #run(id: string, stack: Stack, record: RunRecord, seen: Container[] | undefined): Run {
-    const { log, pollMs = 10_000 } = this.options;
-    const run = new ComposeRun({ id, stack, file: this.#file(id), log, pollMs }, record);
+    const run = new ComposeRun(this.#parts(id, stack, this.#file(id)), record);
     if (seen) run.judge(seen);
     return run;
+  }
+
+  #parts(id: string, stack: Stack, file: RecordFile<RunRecord>): RunParts {
+    const { log, pollMs = 10_000 } = this.options;
+    return { id, stack, file, log, pollMs };
   }
 
   async #stack(launch: ComposeLaunch & Launch, signal: AbortSignal): Promise<Stack> {
@@ -101,5 +122,9 @@ export class ComposeRunner implements Runner<ComposeLaunch & Launch> {
 
   #file(id: string): RecordFile<RunRecord> {
     return new RecordFile(join(this.options.directory, `${encodeURIComponent(id)}.json`), RECORD_FORMAT);
+  }
+
+  #sealedFile(id: string): RecordFile<SealedRecord> {
+    return new RecordFile(join(this.options.directory, "sealed", `${encodeURIComponent(id)}.json`), RECORD_FORMAT);
   }
 }

@@ -15,8 +15,13 @@ export function isEngine(source: Source): source is Engine {
 export class Stack {
   constructor(
     readonly target: Target,
-    private readonly env: Record<string, string>,
+    readonly env: Record<string, string>,
   ) {}
+
+  /** The likelier first. */
+  get engines(): [Engine, Engine] {
+    return /podman/.test(this.target.command.join(" ")) ? ["podman", "docker"] : ["docker", "podman"];
+  }
 
   compose(purpose: string, args: string[], service = this.target.service): Call {
     const { command, file, project, workdir } = this.target;
@@ -35,11 +40,8 @@ export class Stack {
 
   /** All of its containers, from the cheapest source that knows them. */
   async discover(signal: AbortSignal): Promise<{ source: Source; containers: Container[] }> {
-    const ids = await this.#ids(signal);
-    const engines: Engine[] = /podman/.test(this.target.command.join(" "))
-      ? ["podman", "docker"]
-      : ["docker", "podman"];
-    for (const source of ids?.length ? engines : []) {
+    const ids = await this.ids(signal);
+    for (const source of ids?.length ? this.engines : []) {
       const found = await this.#inspect(source, ids ?? [], signal);
       const { service } = this.target;
       const containers = found?.filter((container) => !service || container.service === service);
@@ -59,7 +61,7 @@ export class Stack {
     return isEngine(source) ? this.#inspect(source, ids, signal) : this.#list(source, signal);
   }
 
-  async #ids(signal: AbortSignal): Promise<string[] | undefined> {
+  async ids(signal: AbortSignal): Promise<string[] | undefined> {
     const purpose = "list the containers";
     // podman-compose 1.0 takes neither -a nor a service.
     for (const call of [this.compose(purpose, ["ps", "-a", "-q"]), this.compose(purpose, ["ps", "-q"], "")]) {
