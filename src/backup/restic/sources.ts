@@ -1,0 +1,55 @@
+// Tells the files that a backup could not read from those that a running server removed while it was made.
+import type { Work } from "../../core/data/archive.js";
+import { runTool } from "../../linux/tool.js";
+import { abortError } from "../../wire/deadline.js";
+import { HostlerError, hasCode } from "../../wire/errors.js";
+import type { Workshop } from "../workshop.js";
+import type { Complaint } from "./output.js";
+
+const MOST_NAMED = 10;
+const MOST_DOUBTS = 1000;
+/** 0.14 says this in plain text, and goes on as if nothing were wrong. */
+const LOST_ATTRIBUTE = /^can not obtain extended attribute .*? for (\/.*):$/;
+
+/** What `path` is and which one, or undefined if there is none. */
+export async function inspect(workshop: Workshop, path: string, work: Work): Promise<string | undefined> {
+  const argv = await workshop.command(["stat", "-c", "%F %d:%i", "--", path], work.asGuest);
+  return runTool(argv, { purpose: `look at ${path}`, cleanEnvironment: true, signal: work.signal }).catch((error) => {
+    if (hasCode(error, "internal_error") && error.message.endsWith("No such file or directory")) return undefined;
+    throw error;
+  });
+}
+
+export class Omissions {
+  /** Until restic complains of a file. */
+  isEmpty = true;
+  readonly #unread = new Map<string, string>();
+  readonly #doubts = new Set<string>();
+  #hasMore = false;
+
+  note({ text, item = LOST_ATTRIBUTE.exec(text)?.[1], isMissing }: Complaint): void {
+    if (item === undefined) return;
+    this.isEmpty = false;
+    if (isMissing) return;
+    const canLook = item.startsWith("/") && !item.includes("\uFFFD") && this.#doubts.size < MOST_DOUBTS;
+    if (isMissing === undefined && canLook) this.#doubts.add(item);
+    else this.#add(item, text);
+  }
+
+  async requireOnlyVanished(workshop: Workshop, work: Work): Promise<void> {
+    for (const path of this.#doubts) {
+      const isThere = await inspect(workshop, path, work).catch(() => true);
+      if (isThere) this.#add(path, "unreadable");
+    }
+    if (work.signal.aborted) throw abortError(work.signal);
+    if (this.#unread.size === 0) return;
+    const named = [...this.#unread].map(([path, cause]) => `${JSON.stringify(path)} (${cause})`).join(", ");
+    const message = `no backup was kept, since these could not be read: ${named}${this.#hasMore ? " and more" : ""}`;
+    throw new HostlerError("forbidden", `${message}; make them readable, or exclude them`);
+  }
+
+  #add(path: string, cause: string): void {
+    if (this.#unread.size < MOST_NAMED) this.#unread.set(path, cause);
+    else this.#hasMore ||= !this.#unread.has(path);
+  }
+}
