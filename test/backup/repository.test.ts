@@ -131,9 +131,10 @@ describe("a backup that lacks something is not kept", () => {
     // restic has listed the folder, and is busy with the first files when the last ones go.
     const path = fresh("live", { y: "", ...Object.fromEntries([..."abcdefgh"].map((name) => [name, ""])) });
     for (const name of "abcdefgh") fs.truncateSync(join(path, name), 2 ** 40);
+    fs.mkdirSync(join(path, "z"));
     const progress = (done) => {
       if (done === 0 || !fs.existsSync(join(path, "y"))) return;
-      fs.rmSync(join(path, "y"));
+      for (const name of "yz") fs.rmSync(join(path, name), { recursive: true });
       for (const name of "abcdefgh") fs.truncateSync(join(path, name));
     };
     expect(await save(repository, path, { progress })).toMatchObject({ files: 8 });

@@ -38,7 +38,7 @@ export function isStale(lock: Pick<Lock, "time" | "hostname" | "pid">): boolean 
 export async function runLocking(restic: Restic, args: string[], call: Call): Promise<Outcome> {
   for (let attempt = 1; ; attempt++) {
     const outcome = await restic.run(args, call);
-    const isLocked = outcome.code !== 0 && /unable to create lock|already locked/.test(outcome.said);
+    const isLocked = outcome.code !== 0 && /already locked|invalid lock/.test(outcome.said);
     if (!isLocked || attempt === ATTEMPTS) return outcome;
     const live = await removeStale(restic, call.signal);
     const holder = live.find(({ exclusive }) => exclusive || args[0] !== "backup");

@@ -59,7 +59,7 @@ export function parseComplaint(line: string): Complaint {
   const { message: said, Op: call, Err: errno } = (error ?? {}) as Message;
   const about = typeof item === "string" ? item : "";
   if (typeof said === "string")
-    return { text: said, item: about, isMissing: said.endsWith("no such file or directory") };
+    return { text: said, item: about, isMissing: /no such file or directory\s*$/.test(said) };
   if (typeof errno !== "number") return { text: "unreadable", item: about };
   return { text: `${call}: ${errnoName(errno)}`, item: about, isMissing: errnoName(errno) === "ENOENT" };
 }

@@ -18,6 +18,8 @@ import { StallWatch } from "./stall.js";
 /** How long an interrupted restic has to remove its lock. */
 const GRACE_MS = 10_000;
 const KEPT_LINES = 12;
+/** restic would repeat these for minutes, while a server waits for its backup to end. */
+const HOPELESS = /^Save\(.*retrying.*?: (.*(read-only file system|permission denied|no space left on device))/;
 export const WRONG_PASSWORD = "wrong password or no key found";
 
 export interface Call {
@@ -83,15 +85,21 @@ export class Restic {
   }
 
   requireSuccess({ code, said }: Outcome, { purpose }: Pick<Call, "purpose">): void {
-    if (code === 0) return;
-    const failure = (errorCode: ErrorCode, cause: string): HostlerError =>
-      new HostlerError(errorCode, `could not ${purpose} on "${this.target}": ${cause}`);
-    const cause = said.split("\n").join("; ") || `restic ended with code ${code}`;
-    if (/no space left on device|quota exceeded/i.test(said)) {
-      throw failure("capacity_unavailable", `a disk is full; free some space (${cause})`);
-    }
-    if (said.includes(WRONG_PASSWORD)) throw foreignRepository(this.target, this.store);
-    throw sshRefusal(this.target, said, this.workshop.directory) ?? failure("internal_error", cause);
+    if (code !== 0) throw this.failure(said || `restic ended with code ${code}`, purpose);
+  }
+
+  failure(said: string, purpose: string): HostlerError {
+    const { target, store } = this;
+    const because = (code: ErrorCode, advice = ""): HostlerError =>
+      new HostlerError(code, `could not ${purpose} on "${target}": ${said.replaceAll("\n", "; ")}${advice}`);
+    if (said.includes(WRONG_PASSWORD)) return foreignRepository(target, store);
+    if (/no space left on device|quota exceeded/i.test(said))
+      return because("capacity_unavailable", "; free some space");
+    const refusal = sshRefusal(target, said, this.workshop.directory);
+    const isLost = /ssh command exited|connection (lost|refused|reset)|read-only file system/i.test(said);
+    return (
+      refusal ?? (isLost ? because("capacity_unavailable", `; check ${store.address}`) : because("internal_error"))
+    );
   }
 
   async #attend(child: ChildProcess, call: Call): Promise<Outcome> {
@@ -118,6 +126,8 @@ export class Restic {
       const text = complaint.text.trim().slice(0, 400);
       if (!text) return;
       if (!lines.includes(text) && lines.push(text) > KEPT_LINES) lines.shift();
+      const [, hopeless] = HOPELESS.exec(complaint.text) ?? [];
+      if (hopeless) throw this.failure(hopeless, call.purpose);
       call.onComplaint?.(complaint);
     };
     child.stdout?.on("data", listening(call.onOutput));

@@ -39,7 +39,7 @@ export async function restorePaths(
     // The folders above are only the way there, and their owners may be none that we can give.
     const isAbove = above.some((folder) => folder === item || text.startsWith(`${IGNORING}${folder}: `));
     if (isAbove && /chown|xattr/i.test(text)) excused++;
-    else restic.requireSuccess({ code: 1, said: item ? `${item}: ${text}` : text.replace(IGNORING, "") }, { purpose });
+    else throw restic.failure(item ? `${item}: ${text}` : text.replace(IGNORING, ""), purpose);
   };
   const onOutput = splitMessages((message) => {
     if ("total_bytes" in message)

@@ -3,6 +3,7 @@ import { basename, join } from "node:path";
 import { requireTools } from "../../linux/packages.js";
 import { awaitTool, startTool, tailOf } from "../../linux/tool.js";
 import type { TargetSpec } from "../../storage/targets/target.js";
+import { abortingAt } from "../../wire/deadline.js";
 import { ignoring } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
 import type { Workshop } from "../workshop.js";
@@ -83,18 +84,19 @@ export class SftpStore implements Store {
     const { workshop, spec } = this;
     requireTools("backups over SFTP", ["ssh", "sftp"]);
     return workshop.withScratch(async (cwd) => {
-      const timeoutMs = workshop.patience.answerMs;
-      await writeSshConfig(spec, cwd, timeoutMs);
+      const ms = workshop.patience.answerMs;
+      await writeSshConfig(spec, cwd, ms);
       await writeFile(join(cwd, "batch"), commands.map((command) => `@${command}\n`).join(""));
       if (upload) await writeFile(join(cwd, LOCAL), upload, { mode: 0o600 });
       const sftp = ["sftp", "-F", SSH_CONFIG, "-b", "batch", SSH_ALIAS];
       const argv = await workshop.command(["prlimit", `--fsize=${LARGEST_FILE_BYTES}`, "--core=0", ...sftp]);
-      const options = { purpose: `reach the storage "${spec.id}"`, cwd, cleanEnvironment: true, timeoutMs, signal };
+      const options = { purpose: `reach the storage "${spec.id}"`, cwd, cleanEnvironment: true, timeoutMs: 2 * ms };
       const child = startTool(argv, ["ignore", "pipe", "pipe"], options);
       const [stdout, stderr] = [tailOf(child.stdout, LARGEST_FILE_BYTES), tailOf(child.stderr)];
-      const succeeded = (await awaitTool(child, "close", options)) === 0;
+      const deadline = { ms, waitingFor: `the storage "${spec.id}"`, signal };
+      const code = await abortingAt(deadline, (signal) => awaitTool(child, "close", { ...options, signal }));
       const file = await readFile(join(cwd, LOCAL)).catch(ignoring("ENOENT"));
-      return { succeeded, stdout: stdout(), stderr: stderr(), file };
+      return { succeeded: code === 0, stdout: stdout(), stderr: stderr(), file };
     });
   }
 
