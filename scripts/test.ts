@@ -15,6 +15,7 @@ await requirePackages({
   "/usr/lib/python3/dist-packages/rcon": "python3-rcon",
   "/usr/games/teeworlds-server": "teeworlds-server",
   restic: "restic",
+  bwrap: "bubblewrap",
   minisign: "minisign",
   sshd: "openssh-server",
   sftp: "openssh-client",

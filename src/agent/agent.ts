@@ -1,7 +1,10 @@
 import { closeSync, mkdirSync, readFileSync, realpathSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { openCore } from "../core/core.js";
-import { Instances } from "../core/instances/instances.js";
+import type { Data } from "../core/data/data.js";
+import { dataChecks } from "../core/data/status.js";
+import type { Desired } from "../core/desired/step.js";
+import type { Caller } from "../core/gate.js";
 import type { Log } from "../core/log.js";
 import type { Core } from "../core/parts.js";
 import { Store } from "../core/store.js";
@@ -13,15 +16,19 @@ import { NatsDoor } from "../doors/nats/door.js";
 import { Telemetry } from "../host/telemetry.js";
 import { tryLock } from "../linux/descriptors.js";
 import { agentLog, agentSocket } from "../linux/home.js";
+import { trimMemoryWhenQuiet } from "../linux/memory.js";
 import { connectUnix } from "../linux/socket-path.js";
 import { UserNamespace } from "../linux/user-namespace.js";
 import { buildInfo } from "../wire/build-info.js";
 import { deferred, until, within } from "../wire/deadline.js";
 import { HostlerError, messageOf, unless } from "../wire/errors.js";
-import { type Config, loadConfig } from "./config.js";
+import { type Config, desiredIn, loadConfig, parseDesired } from "./config.js";
+import { type Estate, wireData } from "./data-wiring.js";
 import { createLog } from "./log.js";
 import { wire } from "./wiring.js";
 
+/** Only the owner can send the agent a signal. */
+const OWNER: Caller = { door: "signal", local: true };
 const ADOPTION_WAIT_MS = 3000;
 const IDLE_EXIT_MS = 5 * 60_000;
 /** How long an agent that is on its way out may keep the lock. */
@@ -59,8 +66,12 @@ export async function runAgent(options: AgentOptions): Promise<void> {
   }
 }
 
-function readConfig(home: string, { configFile }: AgentOptions): Config {
-  return loadConfig(configFile ?? join(home, "hostler.toml"), configFile !== undefined);
+function configFileOf(home: string, { configFile }: AgentOptions): string {
+  return resolve(configFile ?? join(home, "hostler.toml"));
+}
+
+function readConfig(home: string, options: AgentOptions): Config {
+  return loadConfig(configFileOf(home, options), options.configFile !== undefined);
 }
 
 async function serveUntilStopped(
@@ -78,15 +89,20 @@ async function serveUntilStopped(
 
   const { diagnose, instanceOptions, ...coreOptions } = wire(home, config, parts);
   const { core, close } = await openCore(coreOptions);
-  const instances = new Instances(core, instanceOptions);
-  const declaredInstances = (): Config["instance"] => readConfig(home, options).instance;
+  const estate = wireData(home, config, core, parts.ids, instanceOptions);
+  const { data, reconciler, jobs } = estate;
+  const { instances } = data;
+  const configured = (): Desired => desiredIn(readConfig(home, options));
   process.on("SIGHUP", () => {
     try {
-      log.info(instances.reload(declaredInstances()), "reloaded");
+      const { steps, act } = reconciler.apply(OWNER, configured(), { source: "config", edited: true });
+      log.info({ steps: steps.map(({ action, id }) => `${action} ${id}`) }, "reloaded");
+      void act();
     } catch (error) {
       log.warn({ reason: messageOf(error) }, "kept the old configuration");
     }
   });
+  const stopTrimming = trimMemoryWhenQuiet();
   const { preview_listen, preview_url } = config.network;
   const previews = new Previews(core, {
     listen: preview_listen,
@@ -100,30 +116,27 @@ async function serveUntilStopped(
   try {
     const agent: AgentControls = {
       tokens: new Tokens(store),
-      diagnose,
-      declaredInstances,
+      diagnose: async () => [...(await diagnose()), ...dataChecks(data)],
+      configured,
+      parseDesired,
+      configFile: configFileOf(home, options),
       stop: stopping.resolve,
       listenAddress: () => tcp?.address ?? "",
       previewUrl: (id, preview) => previews.urlOf(id, preview),
     };
+    const services = { core, instances, data, reconciler, jobs, agent };
     // A caller should find a server that ended meanwhile as it is, but not wait for one that is slow to stop.
-    await within({ ms: ADOPTION_WAIT_MS, waitingFor: "instances" }, instances.open(config.instance)).catch(() => {});
-    fleet = joinFleet(config, instances, log);
+    await within({ ms: ADOPTION_WAIT_MS, waitingFor: "instances" }, estate.open()).catch(() => {});
+    fleet = joinFleet(config, data, log);
     if (preview_listen || core.registry.all().some(({ record }) => record.previews.length > 0)) await previews.open();
     const { listen, tls_cert: cert, tls_key: key, tls_client_ca: clientCa } = config.agent;
     tcp =
-      listen &&
-      (await listenOnTcp(
-        { core, instances, agent },
-        { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined },
-      ));
+      listen && (await listenOnTcp(services, { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined }));
     if (tcp) listeners.push(tcp);
-    listeners.push(await listenLocally({ core, instances, agent }, agentSocket(home)));
+    listeners.push(await listenLocally(services, agentSocket(home)));
     log.info({ ...buildInfo(), pid: process.pid, listening: listeners.map(({ address }) => address) }, "agent ready");
     const idle =
-      onDemand && !tcp && !fleet
-        ? watchForIdleness(core, instances, idleExitMs, () => stopping.resolve(stop))
-        : undefined;
+      onDemand && !tcp && !fleet ? watchForIdleness(core, estate, idleExitMs, () => stopping.resolve(stop)) : undefined;
     stop = await stopping.promise;
     clearInterval(idle);
   } finally {
@@ -131,26 +144,33 @@ async function serveUntilStopped(
     for (const listener of listeners) listener.refuse();
     previews.close();
     await fleet?.close();
+    stopTrimming();
+    await estate.close();
     await close(stop, () => instances.close());
+    await data.targets.close();
     await Promise.all(listeners.map((listener) => listener.close()));
   }
 }
 
-function joinFleet({ agent, probe }: Config, instances: Instances, log: Log): NatsDoor | undefined {
+function joinFleet({ agent, probe }: Config, data: Data, log: Log): NatsDoor | undefined {
   const { nats_url: url, license_id: license, nats_password: password, heartbeat_seconds: heartbeatSeconds } = agent;
   if (!url || !license) return undefined;
   return new NatsDoor(
     { url, license, password, heartbeatSeconds, probes: probe },
-    { instances, telemetry: new Telemetry(), log },
+    { data, telemetry: new Telemetry(), log },
   );
 }
 
-function watchForIdleness(core: Core, instances: Instances, idleExitMs: number, leave: () => void): NodeJS.Timeout {
+function watchForIdleness(core: Core, estate: Estate, idleExitMs: number, leave: () => void): NodeJS.Timeout {
   let [busyAt, changes] = [performance.now(), core.changes.ended];
   return setInterval(
     () => {
-      const wanted = instances.all().some(({ record }) => record.desired !== "stopped");
-      if (wanted || core.registry.sandboxes().length > 0 || core.queues.isBusy || changes !== core.changes.ended)
+      if (
+        estate.isNeeded() ||
+        core.registry.sandboxes().length > 0 ||
+        core.queues.isBusy ||
+        changes !== core.changes.ended
+      )
         busyAt = performance.now();
       changes = core.changes.ended;
       if (performance.now() - busyAt >= idleExitMs) leave();

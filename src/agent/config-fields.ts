@@ -1,7 +1,12 @@
 // The kinds of value in hostler.toml. Each message completes a sentence that begins with the key.
 import * as z from "zod";
+import { nextTime } from "../core/instances/timetable.js";
 import { messageOf } from "../wire/errors.js";
+import { SLUG } from "../wire/names.js";
 import { parseDuration, parseMegabytes } from "../wire/units.js";
+
+/** `key` is dotted, within the table. The message completes a sentence that begins with it. */
+export type Complain = (key: string, message: string) => void;
 
 export function whole(least: number, most: number): z.ZodNumber {
   const error = `must be a whole number from ${least} to ${most}`;
@@ -43,13 +48,36 @@ export function parsed<T>(parse: (written: string) => T | undefined, advice: str
   });
 }
 
-/** In milliseconds, and short enough for a timer. */
-export function duration(leastMs: number): z.ZodType<number> {
-  const within = (ms = -1): number | undefined => (ms >= leastMs && ms <= 24 * 86_400_000 ? ms : undefined);
+/** In milliseconds, and by default short enough for a timer. */
+export function duration(leastMs: number, mostDays = 24): z.ZodType<number> {
+  const within = (ms = -1): number | undefined => (ms >= leastMs && ms <= mostDays * 86_400_000 ? ms : undefined);
   return parsed(
     (written) => within(parseDuration(written)),
-    `must be a time such as "30s" or "15m", from ${leastMs / 1000} s to 24 days`,
+    `must be a time such as "30s" or "15m", from ${leastMs / 1000} s to ${mostDays} days`,
   );
 }
 
 export const megabytes = parsed(parseMegabytes, 'must be a size with its unit, such as "512m" or "8g"');
+
+export const slug = text.regex(SLUG, 'must be up to 64 of a-z, 0-9, "_" and "-"');
+
+export const cron = parsed(
+  (pattern) => (nextTime({ cron: pattern }, Date.now(), 0) < Number.POSITIVE_INFINITY ? pattern : undefined),
+  "never comes",
+);
+
+/** A table, or else its short form. Unlike a union, it reports the problems of the form that was written. */
+export function either<Short, Long>(short: z.ZodType<Short>, long: z.ZodType<Long>): z.ZodType<Short | Long> {
+  const schema = z.unknown().transform((written, context) => {
+    const isTable = typeof written === "object" && !Array.isArray(written);
+    const result = (isTable ? long : short).safeParse(written);
+    if (result.success) return result.data;
+    context.issues.push(...(result.error.issues as typeof context.issues));
+    return z.NEVER;
+  });
+  longForms.set(schema, long);
+  return schema;
+}
+
+/** For suggesting keys. */
+export const longForms = new WeakMap<z.core.$ZodType, z.core.$ZodType>();

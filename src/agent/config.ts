@@ -1,11 +1,16 @@
 import { dirname, resolve } from "node:path";
 import * as z from "zod";
-import type { InstanceSpec } from "../core/instances/spec.js";
+import type { Desired } from "../core/desired/step.js";
+import { ACCESS_LEVELS } from "../core/gate.js";
+import { HostlerError } from "../wire/errors.js";
 import { isPrivate, parseCidr } from "../wire/ipv4.js";
-import { parsed, port, table, text, whole } from "./config-fields.js";
+import { formatBytes, limits } from "../wire/limits.js";
+import { parsePublicKey } from "../wire/minisign.js";
+import { type Complain, parsed, port, table, text, whole } from "./config-fields.js";
 import { instanceSpec } from "./instance-spec.js";
 import { instanceTable } from "./instance-table.js";
-import { readToml } from "./toml-file.js";
+import { storageTable, targetSpec } from "./storage-table.js";
+import { checkToml, readToml } from "./toml-file.js";
 
 const address = parsed((value) => {
   const [, bracketed, plain, number] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(value) ?? [];
@@ -30,25 +35,28 @@ const brokerUrl = text.regex(
   'must be like "nats://HOST:4222" or "tls://HOST:4222", with no password in it',
 );
 
-function instances(folder: string): z.ZodType<InstanceSpec[]> {
-  const instance = instanceTable.transform((written, context) =>
-    instanceSpec(written, folder, (key, message) =>
-      context.addIssue({ code: "custom", path: key.split("."), message }),
-    ),
+/** A list of tables, each with an id of its own. */
+function declared<Written, Spec extends { id: string }>(
+  name: string,
+  schema: z.ZodType<Written>,
+  interpret: (written: Written, complain: Complain) => Spec,
+): z.ZodType<Spec[]> {
+  const entry = schema.transform((written, context) =>
+    interpret(written, (key, message) => context.addIssue({ code: "custom", path: key.split("."), message })),
   );
-  return z.array(instance, "must be written [[instance]], with two brackets").superRefine((specs, context) => {
+  return z.array(entry, `must be written [[${name}]], with two brackets`).superRefine((specs, context) => {
+    const seen = new Set<string>();
     for (const [index, { id }] of specs.entries()) {
-      if (specs.findIndex((other) => other.id === id) === index) continue;
-      context.addIssue({
-        code: "custom",
-        path: [index, "id"],
-        message: "is that of an earlier instance; give each its own",
-      });
+      const message = `is that of an earlier ${name}; give each its own`;
+      if (seen.has(id)) context.addIssue({ code: "custom", path: [index, "id"], message });
+      seen.add(id);
     }
   });
 }
 
-function schemaFor(folder: string) {
+/** `ownFolder` is absent for text that comes from another machine. */
+function schemaFor(ownFolder: string | undefined) {
+  const folder = ownFolder ?? "/";
   const path = text.transform((value) => resolve(folder, value));
   /** A bare name is looked up on PATH. */
   const program = text.transform((value) => (value.includes("/") ? resolve(folder, value) : value));
@@ -59,6 +67,10 @@ function schemaFor(folder: string) {
         nats_url: brokerUrl.optional(),
         nats_password: text.optional(),
         heartbeat_seconds: whole(1, 86_400).default(60),
+        operator_key: parsed(parsePublicKey, "must be a minisign public key").optional(),
+        remote_access: z.enum(ACCESS_LEVELS, "must be observe, operate or full").optional(),
+        reconcile_seconds: whole(1, 3600).default(10),
+        guest_api_listen: address.optional(),
         listen: address.optional(),
         tls_cert: path.optional(),
         tls_key: path.optional(),
@@ -106,7 +118,13 @@ function schemaFor(folder: string) {
       .array(table({ name: text, host: text, port }), "must be written [[probe]], with two brackets")
       .max(64, "may be given 64 times at most")
       .default([]),
-    instance: instances(folder).default([]),
+    generation: whole(0, Number.MAX_SAFE_INTEGER).optional(),
+    storage: declared("storage", storageTable, (written, complain) => targetSpec(written, ownFolder, complain)).default(
+      [],
+    ),
+    instance: declared("instance", instanceTable, (written, complain) =>
+      instanceSpec(written, folder, complain),
+    ).default([]),
     images: z.strictObject({ insecure_registries: z.array(text, "must be a list").default([]) }).prefault({}),
   });
 }
@@ -116,4 +134,15 @@ export type Config = z.output<ReturnType<typeof schemaFor>>;
 /** Relative paths in the file start at its own folder. Unless `required`, a missing file means the defaults. */
 export function loadConfig(file: string, required: boolean): Config {
   return readToml(file, schemaFor(dirname(resolve(file))), required);
+}
+
+export function desiredIn({ generation, instance, storage }: Config): Desired {
+  return { generation, instances: instance, storage };
+}
+
+/** Text in the configuration's format, of which only instances and storage count. `file` is absent if it is not of this host. */
+export function parseDesired(text: string, file: string | undefined): Desired {
+  if (Buffer.byteLength(text) > limits.configurationBytes)
+    throw new HostlerError("limit_exceeded", `desired state has at most ${formatBytes(limits.configurationBytes)}`);
+  return desiredIn(checkToml(file ?? "desired state", text, schemaFor(file && dirname(file))));
 }

@@ -8,28 +8,35 @@ import type {
   ScheduleEntry,
   SteamSettings,
 } from "../core/instances/spec.js";
+import type { MountRequest } from "../core/spec.js";
 import { type Preset, presetFor, presets } from "../games/presets.js";
 import { webRconPasswordProblem } from "../games/rcon.js";
-import { limits } from "../wire/limits.js";
+import { formatBytes, KiB, limits } from "../wire/limits.js";
 import type { Port } from "../wire/network.js";
+import { hooksOf } from "./backup-table.js";
+import type { Complain } from "./config-fields.js";
+import { holdingsOf } from "./holdings.js";
 import type { InstanceTable } from "./instance-table.js";
 import { distance } from "./spelling.js";
-
-/** `key` is dotted, within the table. The message completes a sentence that begins with it. */
-export type Complain = (key: string, message: string) => void;
 
 /** Where a container has its instance's root. */
 const ROOT_MOUNT = "/data";
 const DEFAULT_STOP_MS = 30_000;
+/** A game may take minutes to load its world. */
+const HEALTH_MS = { plain: 60_000, game: 15 * 60_000 };
+const BOOTSTRAP_BYTES = 32 * KiB;
 
 const GUESTS = ["container", "vm"];
 const USED_BY: Partial<Record<keyof InstanceTable, string[]>> = {
   ...Object.fromEntries(
     ["args", "user", "tty", "memory", "cpus", "pids_limit"].map((key) => [key, ["process", ...GUESTS]]),
   ),
-  ...Object.fromEntries(["disk", "volumes", "network"].map((key) => [key, GUESTS])),
+  ...Object.fromEntries(["disk", "network"].map((key) => [key, GUESTS])),
   ...Object.fromEntries(
-    ["state", "ports", "sleep_after", "env", "working_dir"].map((key) => [key, ["process", "compose", ...GUESTS]]),
+    ["state", "ports", "sleep_after", "env", "working_dir", "health", "guest_api", "bootstrap"].map((key) => [
+      key,
+      ["process", "compose", ...GUESTS],
+    ]),
   ),
   root: ["", "process", "compose", "container"],
 };
@@ -47,7 +54,12 @@ export function instanceSpec(written: InstanceTable, folder: string, complain: C
   const driver = driverOf(written, complain);
   const ports = (written.ports ?? []).flat().map((port) => ({ ...port, hostPort: port.hostPort || port.guestPort }));
   if (ports.length > limits.publishedPorts) complain("ports", `holds more than ${limits.publishedPorts} ports`);
-  const launch = driver ? launchOf(driver, written, { folder, root, ports }) : undefined;
+  const { holdings, mounts } = holdingsOf(
+    written.volumes ?? [],
+    { root, folder, inGuest: GUESTS.includes(driver) },
+    complain,
+  );
+  const launch = driver ? launchOf(driver, written, { mounts, root, ports }) : undefined;
   // The agent asks on 127.0.0.1, where a guest's port is only as it is published.
   const onHost = (number: number, protocol: Port["protocol"], key: string): number => {
     if (!GUESTS.includes(driver)) return number;
@@ -65,6 +77,7 @@ export function instanceSpec(written: InstanceTable, folder: string, complain: C
   if (sleepAfterSec > 0 && !GUESTS.includes(driver)) checkWakeable(ports, queryPort, complain);
   if ((stop.rcon || written.schedule.some((entry) => entry.rcon)) && !rcon)
     complain("rcon", "is missing, and a command needs it");
+  checkData(written, driver, rcon !== undefined, complain);
   const ownWay = stop.rcon ?? stop.console ?? stop.signal;
 
   return {
@@ -85,7 +98,34 @@ export function instanceSpec(written: InstanceTable, folder: string, complain: C
     rcon: rcon && { ...rcon, port: onHost(rcon.port, "tcp", "rcon.port") },
     steam: steamOf(written, preset),
     schedule: written.schedule.map(scheduleEntryOf),
+    holdings,
+    backups: written.backup,
+    saving: hooksOf(preset?.saving?.before, preset?.saving?.after),
+    health: {
+      exec: written.health?.exec ?? [],
+      timeoutMs: written.health?.timeout ?? HEALTH_MS[preset ? "game" : "plain"],
+    },
+    golden: written.golden ?? "",
+    guestApi: written.guest_api ?? false,
+    bootstrap: JSON.parse(JSON.stringify(written.bootstrap ?? {})),
   };
+}
+
+/** A hook that could never run would let backups pass for consistent. */
+function checkData(written: InstanceTable, driver: string, hasRcon: boolean, complain: Complain): void {
+  const hasConsole = driver !== "" && driver !== "compose";
+  for (const { rcon, console, exec } of written.backup.flatMap(({ hooks }) =>
+    hooks ? [hooks.before, hooks.after] : [],
+  )) {
+    const canAsk = (rcon.length > 0 && hasRcon) || (console.length > 0 && hasConsole);
+    if ((rcon.length + console.length > 0 && !canAsk) || (exec.length > 0 && !driver))
+      complain("backup", "has a hook that this instance has no RCON, console or process for");
+  }
+  if (written.backup.some(({ cold }) => cold) && !driver) complain("backup.stop", "needs a server that Hostler runs");
+  if (written.guest_api && written.network === "none")
+    complain("guest_api", 'needs a network; "allow=" lets it reach nothing else');
+  if (JSON.stringify(written.bootstrap ?? {}).length > BOOTSTRAP_BYTES)
+    complain("bootstrap", `is over ${formatBytes(BOOTSTRAP_BYTES)}`);
 }
 
 function driverOf(written: InstanceTable, complain: Complain): Launch["driver"] | "" {
@@ -112,7 +152,7 @@ function driverOf(written: InstanceTable, complain: Complain): Launch["driver"] 
 function launchOf(
   driver: Launch["driver"],
   written: InstanceTable,
-  { folder, root, ports }: { folder: string; root: string; ports: Port[] },
+  { mounts: volumes, root, ports }: { mounts: MountRequest[]; root: string; ports: Port[] },
 ): Launch {
   const { executable = "", args = [], tty: terminal = false, working_dir, docker_compose: compose } = written;
   const common = { user: written.user ?? "", env: written.env ?? {}, ports };
@@ -136,10 +176,7 @@ function launchOf(
       ...common,
     };
   }
-  const mounts = (written.volumes ?? []).map((mount) =>
-    mount.source.includes("/") ? { ...mount, source: resolve(folder, mount.source) } : mount,
-  );
-  if (root) mounts.unshift({ source: root, target: ROOT_MOUNT, readOnly: false });
+  const mounts = root ? [{ source: root, target: ROOT_MOUNT, readOnly: false }, ...volumes] : volumes;
   return {
     ...{ driver, executable, args, terminal, mounts, ...common },
     image: written.image ?? "",

@@ -1,26 +1,24 @@
 // An `[[instance]]` table as it is written.
 import * as z from "zod";
-import { nextTime } from "../core/instances/timetable.js";
 import { signalNumber } from "../wire/commands.js";
+import { RESERVED_INSTANCE_IDS } from "../wire/names.js";
 import { formatPolicy, parsePolicy, parsePorts } from "../wire/network.js";
+import { backups, health, volume } from "./backup-table.js";
 import {
   anyText,
+  cron,
   duration,
   flag,
   listOf,
   megabytes,
   parsed,
   port,
+  slug,
   table,
   text,
   texts,
   whole,
 } from "./config-fields.js";
-
-/** They stand where an instance's id does in NATS subjects. */
-const RESERVED_IDS = ["host", "reply"];
-
-export const slug = text.regex(/^[a-z0-9_-]{1,64}$/, 'must be up to 64 of a-z, 0-9, "_" and "-"');
 
 const word = z.union([anyText, z.number().transform(String), z.boolean().transform(String)], "must be text in quotes");
 
@@ -33,16 +31,6 @@ const listening = parsed((written) => {
   const [only, ...others] = /^\d+(\/\w+)?$/.test(written) ? parsePorts(written) : [];
   return only && others.length === 0 ? { number: only.guestPort, protocol: only.protocol } : undefined;
 }, 'must be a port, such as 25565 or "8303/udp"');
-
-const cron = parsed(
-  (pattern) => (nextTime({ cron: pattern }, Date.now(), 0) < Number.POSITIVE_INFINITY ? pattern : undefined),
-  "never comes",
-);
-
-const volume = parsed((written) => {
-  const [, source, target, mode] = /^(.+?):(\/[^:]*)(?::(ro|rw))?$/.exec(written) ?? [];
-  return source && target ? { source, target, readOnly: mode === "ro" } : undefined;
-}, 'must be "NAME:/path" or "/host/path:/path", with an optional ":ro"');
 
 const scheduleEntry = table({
   cron: cron.optional(),
@@ -59,8 +47,8 @@ const scheduleEntry = table({
 
 export const instanceTable = table({
   id: slug.refine(
-    (id) => !RESERVED_IDS.includes(id),
-    `is reserved; no instance can be called ${RESERVED_IDS.join(" or ")}`,
+    (id) => !RESERVED_INSTANCE_IDS.includes(id),
+    `is reserved; no instance can be called ${RESERVED_INSTANCE_IDS.join(" or ")}`,
   ),
   game: anyText.default(""),
   label: anyText.default(""),
@@ -112,6 +100,11 @@ export const instanceTable = table({
   restart_limit: whole(0, 1_000_000).default(5),
   sleep_after: duration(0).optional(),
   schedule: listOf(scheduleEntry).default([]),
+  backup: backups.default([]),
+  health: health.optional(),
+  golden: text.optional(),
+  guest_api: flag.optional(),
+  bootstrap: z.record(z.string(), z.unknown(), "must be a table").optional(),
   steam: table({
     app_id: whole(1, 2 ** 32 - 1).optional(),
     branch: text.regex(/^\w[\w.-]*$/, "must be a branch's name").optional(),

@@ -2,6 +2,7 @@ import { parse, TomlError } from "smol-toml";
 import * as z from "zod";
 import { readTextFile } from "../linux/text-file.js";
 import { HostlerError, hasCode } from "../wire/errors.js";
+import { longForms } from "./config-fields.js";
 import { distance } from "./spelling.js";
 
 type Path = readonly PropertyKey[];
@@ -14,6 +15,11 @@ export function readToml<Schema extends z.ZodType>(file: string, schema: Schema,
   } catch (error) {
     if (required || !hasCode(error, "not_found")) throw error;
   }
+  return checkToml(file, source, schema);
+}
+
+/** `file` is only for the errors. */
+export function checkToml<Schema extends z.ZodType>(file: string, source: string, schema: Schema): z.output<Schema> {
   const result = schema.safeParse(parseToml(file, source));
   if (result.success) return result.data;
   const problems = result.error.issues.flatMap((issue) =>
@@ -71,6 +77,8 @@ function lineOf(source: string, path: Path): number {
 }
 
 function keysAt(schema: z.core.$ZodType, path: Path): string[] {
+  const long = longForms.get(schema);
+  if (long) return keysAt(long, typeof path[0] === "number" ? path.slice(1) : path);
   if (schema instanceof z.ZodPrefault || schema instanceof z.ZodOptional || schema instanceof z.ZodDefault) {
     return keysAt(schema.unwrap(), path);
   }

@@ -6,6 +6,7 @@ import { Capacity, measureHost } from "../core/capacity.js";
 import type { CoreOptions } from "../core/core.js";
 import type { Check } from "../core/driver.js";
 import type { InstancesOptions } from "../core/instances/instances.js";
+import type { Runner } from "../core/instances/runner.js";
 import type { Log } from "../core/log.js";
 import type { Store } from "../core/store.js";
 import { openOwnDoors } from "../doors/local/door.js";
@@ -26,15 +27,17 @@ import { Assets } from "../storage/assets.js";
 import { Volumes } from "../storage/volumes.js";
 import type { Config } from "./config.js";
 
-function bundle(name: string): string {
+export type InstanceWiring = Omit<InstancesOptions, "runners"> & { runners: Record<"process" | "compose", Runner> };
+
+export function bundle(name: string): string {
   return fileURLToPath(new URL(name, import.meta.url));
 }
 
 export function wire(
   home: string,
-  { sandbox, images, vm, network, sleep, games }: Config,
+  { agent, sandbox, images, vm, network, sleep, games }: Config,
   { store, ids, log }: { store: Store; ids: UserNamespace; log: Log },
-): CoreOptions & { diagnose(): Promise<Check[]>; instanceOptions: InstancesOptions } {
+): CoreOptions & { diagnose(): Promise<Check[]>; instanceOptions: InstanceWiring } {
   const assets = new Assets(join(home, "assets"), ids);
   const runtimes = new Runtimes(assets, {
     node: sandbox.guest_node ?? process.execPath,
@@ -69,6 +72,7 @@ export function wire(
     directory: join(home, "workloads"),
     defaultDriver: sandbox.driver,
     poolSize: sandbox.pool,
+    remoteAccess: agent.remote_access ?? (agent.operator_key ? "operate" : "full"),
     images: new Images({ table: store.table("images"), assets, ids, insecureRegistries: images.insecure_registries }),
     volumes: new Volumes(join(home, "volumes"), ids),
     otherAssets: () => runners.process.assetsInUse(),

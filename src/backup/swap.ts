@@ -1,11 +1,12 @@
 // Replaces the content of a live folder with a restored one. It blocks, so the agent runs it as a program of its own.
-import { lstatSync, mkdirSync, readdirSync, readFileSync, realpathSync, rmdirSync } from "node:fs";
+import { lstatSync, mkdirSync, readdirSync, realpathSync, rmdirSync } from "node:fs";
 import { basename, dirname, relative } from "node:path";
 import type { Swap } from "../core/data/archive.js";
 import { Pin } from "../linux/beneath.js";
 import { HostlerError } from "../wire/errors.js";
 import { Matcher } from "../wire/patterns.js";
 import { applyAttributes, attributesOf } from "./attributes.js";
+import { requireNoMountWithin } from "./mount-points.js";
 import { OWN_NAMES, runPhases } from "./swap-phases.js";
 
 export async function swapFolder(swap: Swap): Promise<void> {
@@ -41,14 +42,8 @@ function routeToFresh({ stage, fresh }: Swap): string[] {
   );
 }
 
-/** A mount point cannot be moved, and what is mounted on it is not ours to delete. */
 function requireOneFilesystem(livePath: string, live: Pin, stage: Pin): void {
   if (live.stat().dev !== stage.stat().dev)
     throw new HostlerError("invalid_request", `the restored data must be on the filesystem of ${livePath}`);
-  const character = (_: string, octal: string): string => String.fromCharCode(Number.parseInt(octal, 8));
-  const mounted = readFileSync("/proc/self/mountinfo", "utf8")
-    .split("\n")
-    .map((row) => row.split(" ")[4]?.replace(/\\(\d{3})/g, character))
-    .find((point) => point?.startsWith(`${livePath}/`));
-  if (mounted) throw new HostlerError("conflict", `${mounted} is a mount point; unmount it for the restore`);
+  requireNoMountWithin(livePath);
 }

@@ -85,6 +85,16 @@ export class Context {
     }
   }
 
+  /** Without `yes`, asks on a terminal if the agent says that `work` needs the owner's word. */
+  async withConsent<T>(yes: boolean | undefined, work: (confirm: boolean) => Promise<T>): Promise<T> {
+    return work(yes ?? false).catch(async (error: unknown) => {
+      const what = hasCode(error, "forbidden") ? error.details.confirm : undefined;
+      const { confirm } = await import("./ask.js");
+      if (!what || !(await confirm(`Go on with ${what}?`, this.signal))) throw error;
+      return work(true);
+    });
+  }
+
   /** Under `npm start`, also installs what a command could do without. */
   async setUpIfAsked(tools: readonly Tool[]): Promise<void> {
     if (defaultConsent() === "ask") return;

@@ -151,3 +151,7 @@ export function createOptions(flags: SandboxFlags): CreateOptions {
     idleTimeoutSec: seconds(flags.idleTimeout),
   };
 }
+
+export function withYesFlag(command: Command, meaning = "confirm, without being asked"): Command {
+  return command.option("-y, --yes", meaning);
+}

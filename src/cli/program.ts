@@ -1,20 +1,22 @@
 import { Command } from "commander";
 import { buildInfo } from "../wire/build-info.js";
 import { addAgentCommands } from "./commands/agent.js";
+import { addBackupCommands } from "./commands/backups.js";
 import { addCopyCommand } from "./commands/copy.js";
 import { addInspectCommands } from "./commands/inspect.js";
 import { addInstanceCommands } from "./commands/instances.js";
-import { addJobKeyCommands } from "./commands/job-keys.js";
+import { addJobCommands } from "./commands/jobs.js";
 import { addLifecycleCommands } from "./commands/lifecycle.js";
 import { addRunCommands } from "./commands/run.js";
 import { addSettingsCommands } from "./commands/settings.js";
+import { addStateCommands } from "./commands/state.js";
 import { addImageCommands, addVolumeCommands } from "./commands/storage.js";
 import type { Context } from "./context.js";
 
 export function createProgram(context: Context): Command {
   const { version, commit, builtAt } = buildInfo();
   const program = new Command("hostler")
-    .description("Run sandboxes on your own Linux machine.")
+    .description("Run sandboxes and servers on your own Linux machine.")
     .version(`hostler ${version} (commit ${commit}, built ${builtAt})`)
     .enablePositionalOptions()
     .configureOutput({ outputError: (text, write) => write(text.replace(/^error:/, "hostler:")) })
@@ -31,8 +33,9 @@ export function createProgram(context: Context): Command {
   addSettingsCommands(program, context);
   addImageCommands(program.command("image").description("manage images"), context);
   addVolumeCommands(program.command("volume").description("manage named volumes"), context);
-  const job = program.command("job").description("make, sign and submit jobs that need the operator's signature");
-  addJobKeyCommands(job, context);
+  addStateCommands(program, context);
+  addBackupCommands(program, context);
+  addJobCommands(program, context);
   addAgentCommands(program, context);
   return program;
 }

@@ -18,6 +18,8 @@ export interface JournalEntry {
   born: number | undefined;
   /** Set once the change has gone too far to be undone. */
   step?: "destroying";
+  /** How far a procedure on an instance has come. The instance's next change settles it. */
+  progress?: unknown;
 }
 
 export interface Change {
@@ -58,7 +60,7 @@ export class Changes {
   async apply<T>(change: Change, work: (context: ChangeContext) => Promise<T>): Promise<T> {
     const { gate, queues } = this.parts;
     const { operation, subject } = change;
-    gate.admit(operation);
+    gate.admit(change.caller, operation, this.parts.registry.find(subject)?.record);
     if (operation === "stop") {
       const reason = new HostlerError("cancelled", "a stop came before this had ended");
       return queues.overtake(subject, reason, (signal) => this.#journalled(change, signal, work));
@@ -71,7 +73,8 @@ export class Changes {
   /** Queues the settling of what an earlier agent left unfinished. */
   async recover(): Promise<void> {
     const { journal, queues } = this.parts;
-    await Promise.all(journal.all().map((entry) => queues.run(entry.subject, () => this.#settle(entry))));
+    const entries = journal.all().filter(({ progress }) => progress === undefined);
+    await Promise.all(entries.map((entry) => queues.run(entry.subject, () => this.#settle(entry))));
   }
 
   async #journalled<T>(

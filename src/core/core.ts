@@ -2,7 +2,7 @@ import { within } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
 import { Changes, type JournalEntry } from "./changes.js";
 import { Events } from "./events.js";
-import { AGENT, Gate } from "./gate.js";
+import { type Access, AGENT, Gate } from "./gate.js";
 import { assetsOf } from "./image.js";
 import { destroy } from "./operations/destroy.js";
 import { recover, settle } from "./operations/recover.js";
@@ -12,6 +12,7 @@ import { Pool } from "./pool.js";
 import { Queues } from "./queues.js";
 import { Registry } from "./registry.js";
 import { startRounds } from "./rounds.js";
+import type { Template } from "./template.js";
 
 /** Adoption is usually over in milliseconds. A guest that takes longer must not keep the API away. */
 const ADOPTION_WAIT_MS = 3000;
@@ -31,6 +32,7 @@ type Given =
   | "log";
 export type CoreOptions = Pick<Core, Given> & {
   poolSize: number;
+  remoteAccess: Access;
   /** Those in use by anything that is no workload. */
   otherAssets(): string[];
 };
@@ -42,9 +44,9 @@ export interface RunningCore {
 }
 
 /** Puts the core together and takes over whatever an earlier agent left. */
-export async function openCore({ poolSize, otherAssets, ...given }: CoreOptions): Promise<RunningCore> {
+export async function openCore({ poolSize, remoteAccess, otherAssets, ...given }: CoreOptions): Promise<RunningCore> {
   const { store, assets, log } = given;
-  const [gate, queues, events] = [new Gate(), new Queues(), new Events(log)];
+  const [gate, queues, events] = [new Gate(remoteAccess), new Queues(), new Events(log)];
   const journal = store.table<JournalEntry>("journal");
   const registry = new Registry(store.table("workloads"));
   const core: Core = {
@@ -69,6 +71,10 @@ export async function openCore({ poolSize, otherAssets, ...given }: CoreOptions)
     collect: async () => {
       const removed = await assets.collect([
         ...core.templates.all().flatMap(({ origin }) => assetsOf(origin)),
+        ...store
+          .table<Template>("seeds")
+          .all()
+          .flatMap(({ origin }) => assetsOf(origin)),
         ...core.drivers.flatMap((driver) => driver.assetsInUse()),
         ...core.images.assetsInUse(),
         ...otherAssets(),

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import type { ProcessIdentity } from "../linux/processes.js";
-import type { Origin, Progress } from "./image.js";
+import type { Image, Origin, Progress } from "./image.js";
 
 export interface Limits {
   cpus: number;
@@ -87,6 +87,12 @@ export interface Snapshots {
   readonly keepsMemory: boolean;
   /** Saves a machine as something to start others from, and leaves it as it was. `added` names the new assets. */
   capture(key: string, options: { memory: boolean }, signal: AbortSignal): Promise<{ origin: Origin; added: string[] }>;
+  /** Copies all that a machine has written into an empty folder, in a form that needs only its image. */
+  export(key: string, directory: string, signal: AbortSignal): Promise<void>;
+  /** Makes something to start from of what `export` wrote, on this host or another. The folder is used up. */
+  import(directory: string, image: Image, signal: AbortSignal): Promise<Origin>;
+  /** Whether a machine that starts from a saved disk can be given another size. */
+  readonly resizes: boolean;
 }
 
 /**

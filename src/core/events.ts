@@ -10,7 +10,12 @@ export type EventType =
   | `sandbox.${"created" | "destroyed" | "paused" | "auto_paused" | "resumed" | "rolled_back" | "stopped" | "error"}`
   | `sandbox.${"warm" | "asleep" | "woke" | "sleep_cancelled" | `${"checkpoint" | "restore" | "secret"}_failed`}`
   | "network.refused"
+  | "change.held"
   | `instance.${"starting" | "running" | "stopping" | "stopped" | "crashed" | "asleep"}`
+  | `instance.${"removed" | "restored" | "updated" | "rolled_back"}`
+  | `backup.${"done" | "failed" | "overdue"}`
+  | `restore_test.${"passed" | "failed"}`
+  | `storage.${"attached" | "disconnected" | "decommissioned" | "damaged"}`
   | `${"template" | "image" | "volume"}.${"created" | "deleted"}`;
 
 export interface HostEvent {

@@ -9,6 +9,13 @@ export interface Caller {
 
 /** The agent acting of its own accord. */
 export const AGENT: Caller = { door: "agent", local: true };
+/** A workload, which its door confines to itself and its tenant. `remote_access` is not about these. */
+export const GUEST: Caller = { door: "guest", local: false };
+/** A job whose signature has been checked, by whichever door it came. */
+export const OPERATOR: Caller = { door: "job", local: true };
+
+export const ACCESS_LEVELS = ["observe", "operate", "full"] as const;
+export type Access = (typeof ACCESS_LEVELS)[number];
 
 export type Operation =
   | "create"
@@ -26,27 +33,68 @@ export type Operation =
   | "reconcile"
   | "template"
   | "image"
-  | "volume";
+  | "volume"
+  | "apply"
+  | "backup"
+  | "restore"
+  | "restore-test";
+
+/** Where a workload came from, as the agent recorded it at its birth. */
+interface Provenance {
+  id: string;
+  kind: string;
+  createdBy?: string;
+}
+
+export type Resource = "image" | "template" | "volume";
 
 const whileDraining: readonly Operation[] = ["destroy", "reconcile"];
 
 /** Decides what a caller may do, the same way for every door. */
 export class Gate {
   #draining = false;
+  /** The instance that stands on a resource, if any does. */
+  holderOf: (kind: Resource, name: string) => string | undefined = () => undefined;
+
+  constructor(readonly remoteAccess: Access = "full") {}
+
+  get isDraining(): boolean {
+    return this.#draining;
+  }
 
   /** From now on, nothing new is begun. */
   drain(): void {
     this.#draining = true;
   }
 
-  admit(operation: Operation): void {
+  /** For every change. `workload` is its subject, if that is one. */
+  admit(caller: Caller, operation: Operation, workload?: Provenance): void {
+    this.require(caller, "operate", "changing anything");
+    this.requireReach(caller, workload);
     if (this.#draining && !whileDraining.includes(operation)) {
       throw new HostlerError("host_draining", "the agent is shutting down; try again in a moment");
     }
   }
 
+  /** `what` is the subject of a sentence, here and below. */
+  require(caller: Caller, level: Access, what: string): void {
+    if (caller.local || caller === GUEST) return;
+    if (ACCESS_LEVELS.indexOf(this.remoteAccess) >= ACCESS_LEVELS.indexOf(level)) return;
+    throw new HostlerError(
+      "forbidden",
+      `${what} needs remote_access = "${level}", and this host has "${this.remoteAccess}"; only its owner can change that`,
+    );
+  }
+
+  /** For whatever goes inside a workload: commands, files, consoles and ports. */
+  requireReach(caller: Caller, workload: Provenance | undefined): void {
+    if (!workload) return;
+    const own = workload.kind === "sandbox" && workload.createdBy === caller.door;
+    this.require(caller, own ? "operate" : "full", `reaching into the ${workload.kind} "${workload.id}"`);
+  }
+
   /** For whatever would cost a workload its disk. An instance holds data, and goes only with its declaration. */
-  requireDisposable(caller: Caller, record: { id: string; kind: string } | undefined): void {
+  requireDisposable(caller: Caller, record: Provenance | undefined): void {
     if (record?.kind !== "instance" || caller === AGENT) return;
     throw new HostlerError(
       "forbidden",
@@ -54,7 +102,25 @@ export class Gate {
     );
   }
 
-  /** For whatever reads or changes the host itself. `what` is the subject of a sentence. */
+  /** For whatever replaces, removes or attaches something that an instance may stand on. */
+  requireUnheld(caller: Caller, kind: Resource, name: string): void {
+    const holder = caller.local ? undefined : this.holderOf(kind, name);
+    if (!holder) return;
+    throw new HostlerError(
+      "forbidden",
+      `the ${kind} "${name}" belongs to the instance "${holder}", and only the machine's owner may touch it; use another name`,
+    );
+  }
+
+  /** For whatever destroys or overwrites an instance's data. The owner confirms; anybody else brings a signed job. */
+  requireConsent(caller: Caller, confirmed: boolean, what: string, job: string): void {
+    if (caller === OPERATOR || (caller.local && confirmed)) return;
+    throw caller.local
+      ? new HostlerError("forbidden", `${what} cannot be undone; confirm it with --yes`, { details: { confirm: what } })
+      : new HostlerError("forbidden", `${what} needs the operator's signature; see "hostler job new ${job}"`);
+  }
+
+  /** For whatever reads or changes the host itself. */
   requireOwner(caller: Caller, what: string): void {
     if (!caller.local) throw new HostlerError("forbidden", `${what} is only for callers on the agent's own socket`);
   }

@@ -20,7 +20,7 @@ export interface Image {
 /** What a machine starts from. */
 export interface Origin {
   image: Image;
-  /** An asset that only the driver which saved it understands: a VM's disk, and perhaps its memory. */
+  /** An asset that only the driver which saved it understands: a machine's disk, and perhaps its memory. */
   saved?: string;
 }
 

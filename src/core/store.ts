@@ -81,7 +81,18 @@ export class Store {
     return table as Table<T>;
   }
 
+  /** All of the writes in `work` survive a crash, or none. If it throws, those before that stay, as they do in memory. */
+  together<T>(work: () => T): T {
+    this.#database.exec("BEGIN");
+    try {
+      return work();
+    } finally {
+      if (this.#database.inTransaction) this.#database.exec("COMMIT");
+    }
+  }
+
   sync(): void {
+    if (this.#database.inTransaction) return;
     this.#database.exec("PRAGMA wal_checkpoint(FULL)");
   }
 

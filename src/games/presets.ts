@@ -1,8 +1,10 @@
 // What is known of each game. An instance's own settings override any of it.
-import type { RconSettings, StopSettings } from "../core/instances/spec.js";
+import type { Hook, RconSettings, StopSettings } from "../core/instances/spec.js";
 
 export interface Preset {
   stop: Partial<StopSettings>;
+  /** Around a backup. */
+  saving?: { before: Partial<Hook>; after?: Partial<Hook> };
   /** Plain text; a line that holds any of them means ready. */
   readyLines: string[];
   /** It prints no such line, and is ready when its RCON port listens. */
@@ -19,6 +21,7 @@ export interface Preset {
 export const presets: Record<string, Preset> = {
   rust: {
     stop: { rcon: ["quit"], signal: "SIGINT", budgetMs: 90_000 },
+    saving: { before: { rcon: ["server.save"] } },
     readyLines: ["Server startup complete"],
     rcon: { kind: "webrcon", dialect: "rust", port: 28016 },
     steam: { linux: 258550 },
@@ -32,6 +35,7 @@ export const presets: Record<string, Preset> = {
   },
   soulmask: {
     stop: { rcon: ["SaveAndExit 1"], signal: "SIGINT", budgetMs: 90_000 },
+    saving: { before: { rcon: ["SaveWorld 1"] } },
     readyLines: ["OnCreateSessionComplete GameSession bSuccess: 1"],
     rcon: { kind: "source", dialect: "soulmask", port: 19000 },
     steam: { linux: 3017300, windows: 3017310 },
@@ -43,18 +47,28 @@ export const presets: Record<string, Preset> = {
   },
   minecraft: {
     stop: { console: ["stop"], budgetMs: 60_000 },
+    saving: {
+      before: {
+        rcon: ["save-off", "save-all flush"],
+        console: ["save-off", "save-all flush"],
+        waitFor: "Saved the game",
+      },
+      after: { rcon: ["save-on"], console: ["save-on"] },
+    },
     readyLines: [')! For help, type "help"'],
     rcon: { kind: "source", dialect: "minecraft", port: 25575 },
     noSteam: "Minecraft is not on Steam; replace the server's jar, then restart it",
   },
   palworld: {
     stop: { rcon: ["Save", "Shutdown 1"], signal: "SIGINT", budgetMs: 60_000 },
+    saving: { before: { rcon: ["Save"] } },
     readyLines: ["Running Palworld dedicated server on :"],
     rcon: { kind: "source", dialect: "palworld", port: 25575 },
     steam: { linux: 2394010 },
   },
   ark: {
     stop: { rcon: ["saveworld", "DoExit"], signal: "SIGINT", budgetMs: 120_000 },
+    saving: { before: { rcon: ["saveworld"] } },
     readyLines: [],
     readyByRconPort: true,
     rcon: { kind: "source", dialect: "ark", port: 27020 },
@@ -63,6 +77,7 @@ export const presets: Record<string, Preset> = {
   factorio: {
     // The signal saves as `/quit` does, and needs no console.
     stop: { rcon: ["/quit"], signal: "SIGINT", budgetMs: 60_000 },
+    saving: { before: { rcon: ["/server-save"], console: ["/server-save"], waitFor: "Saving finished" } },
     // The first is printed only where RCON is on.
     readyLines: ["Starting RCON interface at", "changing state from(CreatingGame) to(InGame)"],
     rcon: { kind: "source", dialect: "factorio" },

@@ -26,6 +26,7 @@ export async function diagnose({ home, drivers, assets, runtimes, capacity, netw
     ...(await networks.probe()),
     checkTools("minimal image", ["busybox"], "the minimal image"),
     checkTools("OCI images", ["skopeo", "umoci"]),
+    checkTools("backups", ["restic", "bwrap"], "backups and restore tests"),
   ];
 }
 

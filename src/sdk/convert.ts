@@ -166,3 +166,7 @@ export function templateInfoOf({
 export function cutShort(what: string): HostlerError {
   return new HostlerError("agent_unreachable", `the agent's reply ended before ${what}; try again`);
 }
+
+export function optionalDate(ms: bigint | undefined): Date | undefined {
+  return ms === undefined ? undefined : dateOf(ms);
+}

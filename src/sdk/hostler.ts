@@ -1,13 +1,20 @@
+import { Backups } from "./backups.js";
 import { dateOf } from "./convert.js";
+import type { ApplyOptions, ApplyResult } from "./data-types.js";
 import { Instances } from "./instance.js";
+import { Jobs } from "./jobs.js";
 import { Rpc } from "./rpc.js";
 import { createSandbox, Sandbox } from "./sandbox.js";
+import { apply, Storage } from "./state.js";
 import { Images, Templates, Volumes } from "./storage.js";
 import type { Abortable, AgentInfo, ConnectionOptions, CreateOptions, HostEvent } from "./types.js";
 
 /** A client of one agent. It connects on first use, and holds nothing that keeps a program alive. */
 export class Hostler implements AsyncDisposable {
   readonly instances: Instances;
+  readonly backups: Backups;
+  readonly storage: Storage;
+  readonly jobs: Jobs;
   readonly images: Images;
   readonly templates: Templates;
   readonly volumes: Volumes;
@@ -17,6 +24,9 @@ export class Hostler implements AsyncDisposable {
   constructor(options: ConnectionOptions = {}) {
     this.rpc = new Rpc(options);
     this.instances = new Instances(this.rpc);
+    this.backups = new Backups(this.rpc);
+    this.storage = new Storage(this.rpc);
+    this.jobs = new Jobs(this.rpc);
     this.images = new Images(this.rpc);
     this.templates = new Templates(this.rpc);
     this.volumes = new Volumes(this.rpc);
@@ -33,6 +43,11 @@ export class Hostler implements AsyncDisposable {
 
   async list({ signal }: Abortable = {}): Promise<Sandbox[]> {
     return (await this.rpc.sandboxes.list({}, { signal })).sandboxes.map((message) => new Sandbox(this.rpc, message));
+  }
+
+  /** Desired state, as TOML in the configuration's format. Resolves when every step is done, has failed or is held. */
+  apply(text: string, options: ApplyOptions = {}): Promise<ApplyResult> {
+    return apply(this.rpc, text, options);
   }
 
   /** What happens from now on. The first event is `watching`; nothing after it is missed. */

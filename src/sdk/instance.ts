@@ -1,16 +1,18 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { HostlerError } from "../wire/errors.js";
 import type * as pb from "../wire/gen/hostler/v1/instance_pb.js";
-import { dateOf, wholeNumber } from "./convert.js";
+import { dateOf, optionalDate, wholeNumber } from "./convert.js";
 import { Files } from "./files.js";
 import type { Rpc } from "./rpc.js";
 import type { Abortable, InstanceInfo, ReloadResult } from "./types.js";
 
 const POLL_MS = 100;
 
-function infoOf({ $typeName, $unknown, state, createdAtMs, memoryBytes, ...plain }: pb.Instance): InstanceInfo {
+function infoOf(message: pb.Instance): InstanceInfo {
+  const { $typeName, $unknown, createdAtMs, memoryBytes, lastBackupAtMs, lastGoodBackupAtMs, ...plain } = message;
   const measured = memoryBytes !== undefined && { memoryBytes: Number(memoryBytes) };
-  return { ...plain, state: state as InstanceInfo["state"], createdAt: dateOf(createdAtMs), ...measured };
+  const backups = { lastBackupAt: optionalDate(lastBackupAtMs), lastGoodBackupAt: optionalDate(lastGoodBackupAtMs) };
+  return { ...plain, createdAt: dateOf(createdAtMs), ...measured, ...backups } as InstanceInfo;
 }
 
 /** A long-lived server that is declared in the agent's configuration. */
@@ -105,9 +107,13 @@ export class Instance {
     return JSON.parse(json);
   }
 
-  /** Stops and forgets one that is no longer declared. Its root and its volumes stay. */
-  async remove({ signal }: Abortable = {}): Promise<void> {
-    await this.rpc.instances.removeInstance({ instance: this.id }, { signal });
+  /** Stops and forgets it. Its folders and backups stay. It needs `confirm` if it is still declared, or with `volumes`. */
+  async remove({
+    confirm: confirmed,
+    volumes,
+    signal,
+  }: Abortable & { confirm?: boolean; volumes?: boolean } = {}): Promise<void> {
+    await this.rpc.instances.removeInstance({ instance: this.id, confirmed, volumes }, { signal });
   }
 
   async #update(reply: Promise<pb.Instance>): Promise<InstanceInfo> {

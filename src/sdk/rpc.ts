@@ -3,11 +3,14 @@ import { resolve } from "node:path";
 import type { Duplex } from "node:stream";
 import { defaultHome } from "../linux/home.js";
 import { HostlerError } from "../wire/errors.js";
+import { BackupService } from "../wire/gen/hostler/v1/backup_pb.js";
 import { FileService } from "../wire/gen/hostler/v1/file_pb.js";
 import { HostService } from "../wire/gen/hostler/v1/host_pb.js";
 import { InstanceService } from "../wire/gen/hostler/v1/instance_pb.js";
+import { JobService } from "../wire/gen/hostler/v1/job_pb.js";
 import { ProcessService } from "../wire/gen/hostler/v1/process_pb.js";
 import { SandboxService } from "../wire/gen/hostler/v1/sandbox_pb.js";
+import { StateService } from "../wire/gen/hostler/v1/state_pb.js";
 import { StorageService } from "../wire/gen/hostler/v1/storage_pb.js";
 import { LocalAgent } from "./local-agent.js";
 import { type Client, clientOf, type Endpoint } from "./transport.js";
@@ -35,6 +38,9 @@ export class Rpc {
   readonly files: Client<typeof FileService>;
   readonly storage: Client<typeof StorageService>;
   readonly instances: Client<typeof InstanceService>;
+  readonly backups: Client<typeof BackupService>;
+  readonly state: Client<typeof StateService>;
+  readonly jobs: Client<typeof JobService>;
   readonly host: Client<typeof HostService>;
   readonly #agent: Agent;
 
@@ -53,6 +59,9 @@ export class Rpc {
     this.files = clientOf(FileService, endpoint);
     this.storage = clientOf(StorageService, endpoint);
     this.instances = clientOf(InstanceService, endpoint);
+    this.backups = clientOf(BackupService, endpoint);
+    this.state = clientOf(StateService, endpoint);
+    this.jobs = clientOf(JobService, endpoint);
     this.host = clientOf(HostService, endpoint);
   }
 

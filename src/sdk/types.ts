@@ -298,6 +298,15 @@ export interface InstanceInfo {
   root: string;
   /** False once it has gone from the configuration. */
   declared: boolean;
+  /** Who declared it. `agent` is for what a restore made. */
+  source: "config" | "apply" | "hub" | "agent";
+  /** Tells it from every other instance that has had its id. */
+  incarnation: string;
+  /** The one that it runs. */
+  image: string;
+  lastBackupAt: Date | undefined;
+  /** Of the newest backup that has been restored and started. */
+  lastGoodBackupAt: Date | undefined;
   createdAt: Date;
   memoryBytes?: number;
 }

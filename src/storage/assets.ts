@@ -92,6 +92,13 @@ export class Assets {
     return id;
   }
 
+  /** Takes in a copy of an asset from another host, unless that is here already. It must be on the same filesystem. */
+  async adopt(id: string, copy: string): Promise<void> {
+    await syncFilesystemAt(copy);
+    if (!this.has(id)) renameSync(copy, this.path(id));
+    await syncPath(this.directory);
+  }
+
   /** Lends an empty directory on the same filesystem. It is removed afterwards, or after a crash. */
   async withScratch<T>(work: (directory: string) => Promise<T>): Promise<T> {
     const name = uniqueId(`${TRANSIENT}work`);

@@ -1,9 +1,20 @@
-import { existsSync, mkdirSync, readdirSync, renameSync, truncateSync, writeFileSync } from "node:fs";
+import {
+  existsSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readlinkSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  truncateSync,
+  writeFileSync,
+} from "node:fs";
 import { basename, join } from "node:path";
 import { RecordFile } from "../linux/durable.js";
 import { formatExt4 } from "../linux/ext4.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
-import { HostlerError } from "../wire/errors.js";
+import { HostlerError, unless } from "../wire/errors.js";
 import { MiB } from "../wire/limits.js";
 import { requireName } from "../wire/names.js";
 
@@ -17,6 +28,8 @@ export interface Volume {
   name: string;
   sizeMb: number;
   createdAt: number;
+  /** The instance whose data it holds. This outlasts that instance. */
+  instance?: string | undefined;
 }
 
 function recordOf(directory: string): RecordFile<Volume> {
@@ -40,12 +53,22 @@ export class Volumes {
     return recordOf(this.path(name)).read();
   }
 
+  /** Also while its storage is away. */
+  exists(name: string): boolean {
+    return lstatSync(this.path(name), { throwIfNoEntry: false }) !== undefined;
+  }
+
   list(): Volume[] {
     return readdirSync(this.directory).flatMap((name) => (!name.startsWith(".") && this.find(name)) || []);
   }
 
   create(name: string, sizeMb: number = DEFAULT_SIZE_MB): Volume {
     if (this.find(name)) throw new HostlerError("conflict", `the volume "${name}" exists already`);
+    if (this.#placeOf(name) && !existsSync(this.path(name)))
+      throw new HostlerError(
+        "capacity_unavailable",
+        `the storage of the volume "${name}" is away; see "hostler storage ls"`,
+      );
     if (sizeMb < SMALLEST_MB) throw new HostlerError("invalid_request", `a volume needs at least ${SMALLEST_MB} MB`);
     const volume = { name, sizeMb, createdAt: Date.now() };
     mkdirSync(this.path(name), { recursive: true });
@@ -53,8 +76,22 @@ export class Volumes {
     return volume;
   }
 
+  /** Makes it if need be, here or in `place` on a storage target, and marks it as an instance's. */
+  claim(
+    name: string,
+    instance: string,
+    { place, sizeMb }: { place?: string | undefined; sizeMb?: number | undefined },
+  ): void {
+    if (place !== this.#placeOf(name)) this.#move(name, place);
+    const volume = this.find(name) ?? this.create(name, sizeMb);
+    if (!volume.instance) recordOf(this.path(name)).write({ ...volume, instance }, true);
+  }
+
   async remove(name: string): Promise<void> {
     if (!this.find(name)) throw new HostlerError("not_found", `there is no volume "${name}"; see "hostler volume ls"`);
+    const place = this.#placeOf(name);
+    // Its record goes last, so that the same call finishes a removal that was cut short.
+    if (place) for (const data of [volumeFolder(place), volumeDisk(place), place]) await this.ids.remove(data);
     renameSync(this.path(name), join(this.directory, `${DOOMED}${Date.now()}-${name}`));
     await this.finishRemovals();
   }
@@ -62,6 +99,26 @@ export class Volumes {
   async finishRemovals(): Promise<void> {
     const doomed = readdirSync(this.directory).filter((name) => name.startsWith(DOOMED));
     for (const name of doomed) await this.ids.remove(join(this.directory, name));
+  }
+
+  #placeOf(name: string): string | undefined {
+    return unless(["ENOENT", "EINVAL"], () => readlinkSync(this.path(name)));
+  }
+
+  /** Only the link moves. Data is never left behind unseen: it must be at the new place, or there must be none. */
+  #move(name: string, place: string | undefined): void {
+    const [path, old] = [this.path(name), this.#placeOf(name)];
+    const hasData = [volumeFolder(path), volumeDisk(path)].some((data) => existsSync(data));
+    if (hasData && !(old && place && recordOf(place).read())) {
+      throw new HostlerError(
+        "conflict",
+        `the volume "${name}" has its data in ${old ?? path}; move that folder to ${place ?? path}, or give the volume another name and restore a backup`,
+      );
+    }
+    rmSync(path, { recursive: true, force: true });
+    if (!place) return;
+    mkdirSync(place, { recursive: true });
+    symlinkSync(place, path);
   }
 }
 

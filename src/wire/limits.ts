@@ -29,6 +29,13 @@ export const limits = {
   consoleLinesPerSecond: 500,
   consoleHistoryBytes: 8 * MiB,
   managedFileBytes: 5 * MiB,
+  instances: 2000,
+  storageTargets: 64,
+  jobBytes: 64 * KiB,
+  requestedBackupsPerHour: 3,
+  requestedBackupsPerDay: 12,
+  guestSnapshots: 5,
+  guestSnapshotsPerHour: 20,
 } as const;
 
 export function formatBytes(bytes: number): string {

@@ -11,3 +11,16 @@ export function randomId(): string {
   // The global loads on first use, which most runs of the CLI never come to.
   return crypto.randomUUID().slice(-12);
 }
+
+/** They stand where an instance's id does in NATS subjects. */
+export const RESERVED_INSTANCE_IDS = ["host", "reply"];
+export const SLUG = /^[a-z0-9_-]{1,64}$/;
+
+export function requireInstanceId(id: string): string {
+  if (SLUG.test(id) && !RESERVED_INSTANCE_IDS.includes(id)) return id;
+  const rule = `up to 64 of a-z, 0-9, "_" and "-", but not ${RESERVED_INSTANCE_IDS.join(" or ")}`;
+  throw new HostlerError(
+    "invalid_request",
+    `${JSON.stringify(id.slice(0, 80))} is not a valid instance id; use ${rule}`,
+  );
+}

@@ -16,6 +16,7 @@ import { forEach } from "./lifecycle.js";
 const SETUP_TOOLS: Record<string, readonly Tool[]> = {
   container: ["busybox", ...NETWORK_TOOLS],
   vm: NETWORK_TOOLS,
+  backups: ["restic", "bwrap"],
   images: ["skopeo", "umoci", "zstd"],
 };
 
@@ -73,7 +74,7 @@ export function addAgentCommands(program: Command, context: Context): void {
     .action(async (part: string, { yes }: { yes?: boolean }) => {
       const prepare = async (show: (step: string) => void): Promise<void> => {
         requireTools(`"${part}"`, SETUP_TOOLS[part] ?? []);
-        if (part === "images") return;
+        if (part === "images" || part === "backups") return;
         for await (const { step } of context.hostler.rpc.host.prepare({ driver: part }, { signal })) show(step);
       };
       await context.withSetup(() => withProgress(({ show }) => prepare(show)), yes ? "given" : "unless-terminal");

@@ -19,7 +19,12 @@ export const instanceColumns: Columns<InstanceInfo> = {
   GAME: ({ game }) => game,
   DRIVER: ({ driver }) => driver,
   STARTED: ({ state, uptimeSeconds }) => (state === "running" ? age(new Date(Date.now() - 1000 * uptimeSeconds)) : ""),
-  STATE: ({ state, detail, declared }) => state + (detail && ` (${detail})`) + (declared ? "" : ", no longer declared"),
+  BACKUP: ({ lastBackupAt, lastGoodBackupAt }) =>
+    lastBackupAt ? `${age(lastBackupAt)}, ${lastGoodBackupAt ? `good ${age(lastGoodBackupAt)}` : "untested"}` : "",
+  STATE: ({ state, detail, declared }) =>
+    state +
+    (detail && ` (${detail})`) +
+    (declared ? "" : ', no longer declared; its removal is awaiting a signature or "hostler rm"'),
 };
 
 /** On a terminal, a server's output keeps its colours and steers nothing else. */
@@ -116,12 +121,15 @@ export function addInstanceCommands(program: Command, context: Context): void {
 
   program
     .command("reload")
-    .description("read the instances of hostler.toml again; those that are unchanged are not touched")
+    .description("read the instances and storage of hostler.toml again; those that are unchanged are not touched")
     .action(async () => {
       const { added, changed, restarted, undeclared } = await context.hostler.instances.reload({ signal });
       for (const id of added) print(`${id}: added`);
       for (const id of changed) print(`${id}: changed${restarted.includes(id) ? ", restarting" : ""}`);
-      for (const id of undeclared) print(`${id}: no longer declared, and left as it is; "hostler rm ${id}" removes it`);
+      for (const id of undeclared)
+        print(
+          `${id}: no longer declared, and left as it is; "hostler ${id.startsWith("storage ") ? id.replace(" ", " rm ") : `rm ${id}`}" removes it`,
+        );
     });
 }
 

@@ -34,23 +34,30 @@ export function addLifecycleCommands(program: Command, context: Context): void {
 
   program
     .command("rm")
-    .description("destroy sandboxes, whatever their state")
+    .description("destroy sandboxes, whatever their state, or remove instances")
     .argument("[SANDBOX...]")
     .option("-a, --all", "every sandbox")
     .option("-f, --force", "a sandbox that does not exist is no error")
-    .action(async (references: string[], { all, force }: { all?: boolean; force?: boolean }) => {
-      if (Boolean(all) === references.length > 0)
-        throw new HostlerError("invalid_request", "name the sandboxes to remove, or give --all");
-      const chosen = all ? (await context.hostler.list({ signal })).map(({ id }) => id) : references;
-      await forEach(context, chosen, async (reference) => {
-        const instance = all ? undefined : await context.instance(reference);
-        if (instance) return instance.remove({ signal });
-        const sandbox = await context.sandbox(reference).catch((error: unknown) => {
-          if (!(force || all) || !hasCode(error, "sandbox_not_found")) throw error;
+    .option("-y, --yes", "confirm the removal of an instance; its folders on the host and its backups stay")
+    .option("--volumes", "also delete an instance's named volumes and snapshots")
+    .action(
+      async (
+        references: string[],
+        { all, force, yes, volumes }: Partial<Record<"all" | "force" | "yes" | "volumes", boolean>>,
+      ) => {
+        if (Boolean(all) === references.length > 0)
+          throw new HostlerError("invalid_request", "name the sandboxes to remove, or give --all");
+        const chosen = all ? (await context.hostler.list({ signal })).map(({ id }) => id) : references;
+        await forEach(context, chosen, async (reference) => {
+          const instance = all ? undefined : await context.instance(reference);
+          if (instance) return context.withConsent(yes, (confirm) => instance.remove({ confirm, volumes, signal }));
+          const sandbox = await context.sandbox(reference).catch((error: unknown) => {
+            if (!(force || all) || !hasCode(error, "sandbox_not_found")) throw error;
+          });
+          await sandbox?.destroy({ signal });
         });
-        await sandbox?.destroy({ signal });
-      });
-    });
+      },
+    );
 
   program
     .command("pause")

@@ -58,6 +58,8 @@ export interface Repositories {
   open(target: string, place: Place): Repository;
   /** Takes the key out of the escrow on a target that another machine wrote, so that `open` works on it. */
   recover(target: string, place: Place, recoveryCode: string, signal: AbortSignal): Promise<void>;
+  /** For an owner who wants to use plain restic. */
+  passwordOf(target: string, place: Place, signal: AbortSignal): Promise<string>;
   /** Whether there is a recovery code that nobody has been shown. */
   readonly hasUnshownCode: boolean;
   /** Gives the code, and forgets it. With `renew` it is a new one, which each target gets with its next use. */

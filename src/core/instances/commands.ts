@@ -20,8 +20,12 @@ function requireManaged({ id, record }: Instance): void {
   );
 }
 
-function beginStart(instance: Instance): void {
+function beginStart(instance: Instance, caller: Caller): void {
+  instance.parts.core.gate.admit(caller, "start");
   requireManaged(instance);
+  const obstacle = instance.parts.care.obstacle(instance);
+  if (obstacle)
+    throw new HostlerError("capacity_unavailable", `the instance "${instance.id}" cannot start: ${obstacle}`);
   if (instance.maintaining)
     throw new HostlerError("conflict", `the instance "${instance.id}" is being updated; wait for that, or stop it`);
   instance.stopping = undefined;
@@ -29,18 +33,20 @@ function beginStart(instance: Instance): void {
 
 /** Resolves once it has been started, which may be before it is ready. */
 export async function start(instance: Instance, caller: Caller): Promise<void> {
-  beginStart(instance);
+  beginStart(instance, caller);
   await change(instance, caller, "start", async (signal) => {
     await attach(instance, signal, true);
     const { state, id, parts } = instance;
-    if (instance.current && (state === "asleep" || state === "paused")) await resume(parts.core, caller, id);
+    if (instance.current && (state === "asleep" || state === "paused")) await resume(parts.core, AGENT, id);
     else if (state !== "starting" && state !== "running") await startAfresh(instance, signal);
     else throw new HostlerError("conflict", `the instance "${id}" is already ${state}; use restart`);
   });
 }
 
 export async function restart(instance: Instance, caller: Caller): Promise<void> {
-  beginStart(instance);
+  beginStart(instance, caller);
+  // The owner's way to try an image again.
+  if (caller.local) instance.update({ rejected: undefined });
   await change(instance, caller, "start", (signal) =>
     attach(instance, signal, true).then(() => startAfresh(instance, signal)),
   );
@@ -61,7 +67,7 @@ export async function startAfresh(instance: Instance, signal: AbortSignal): Prom
 export async function stop(instance: Instance, caller: Caller, force = false): Promise<void> {
   requireManaged(instance);
   if (instance.stopping && !force) return instance.stopping;
-  instance.parts.core.gate.admit("stop");
+  instance.parts.core.gate.admit(caller, "stop");
   instance.update({ desired: "stopped" });
   const stopping = change(instance, caller, "stop", async (signal) => {
     await attach(instance, signal, true);

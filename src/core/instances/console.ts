@@ -30,6 +30,19 @@ export class Console {
     this.#emit([`[hostler: ${text.replace(/\s+/g, " ")}]`]);
   }
 
+  /** Calls `listener` with each new line. Returns the way to stop. */
+  overhear(listener: (line: string) => void): () => void {
+    const follower = (lines: string[]): void => lines.forEach(listener);
+    this.#followers.add(follower);
+    return () => this.#followers.delete(follower);
+  }
+
+  /** The server's own last lines, as one. */
+  lastWords(): string {
+    const said = this.#history.last(10).filter((line) => line.trim() && !line.startsWith("[hostler: "));
+    return said.slice(-3).join(" / ").slice(-400);
+  }
+
   /** Takes in a run's output until it ends. `raw` sees it before any is dropped. */
   async record(run: Run, raw: (data: Uint8Array) => void, signal: AbortSignal): Promise<void> {
     const throttle = new LineThrottle(performance.now());

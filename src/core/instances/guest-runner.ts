@@ -1,5 +1,4 @@
 // Servers in containers and VMs. Each stands on a workload of its own id, which keeps its disk between runs.
-import { isDeepStrictEqual } from "node:util";
 import type { Guest } from "../../channel/guest.js";
 import { parseSockets, type SocketRow, socketTablePaths } from "../../linux/socket-tables.js";
 import { gather } from "../../wire/bytes.js";
@@ -12,20 +11,34 @@ import { create } from "../operations/create.js";
 import { destroy } from "../operations/destroy.js";
 import { snapshot } from "../operations/snapshot.js";
 import { stopMachine } from "../operations/stop.js";
+import { update } from "../operations/update.js";
 import { withGuest } from "../operations/use.js";
 import { resume } from "../operations/wake.js";
-import type { Core } from "../parts.js";
+import { type Core, driverNamed } from "../parts.js";
+import type { Secrets } from "../secrets.js";
+import { completeLimits } from "../spec.js";
 import type { Workload } from "../workload.js";
 import { CommandRun, type Housing, SERVER_TERMINAL } from "./command-run.js";
+import type { GuestDisks } from "./guest-disks.js";
 import type { Run, Runner } from "./runner.js";
-import type { GuestLaunch, Launch } from "./spec.js";
+import { type GuestLaunch, isSame, type Launch } from "./spec.js";
 
 type Own = GuestLaunch & Launch;
 
 const WATCH_MS = 3_600_000;
+const [SHAPE, IMAGE] = ["hostler.shape", "hostler.image"];
+const BOOTSTRAP = "bootstrap.json";
+
+/** The template that keeps the disk of a machine which had to be replaced. */
+export function previousOf(id: string): string {
+  return `${id}-previous`;
+}
 
 export class GuestRunner implements Runner<Own> {
-  constructor(private readonly core: Core) {}
+  constructor(
+    private readonly core: Core,
+    private readonly disks: GuestDisks,
+  ) {}
 
   /** Their drivers speak for themselves. */
   async probe(): Promise<[]> {
@@ -62,9 +75,10 @@ export class GuestRunner implements Runner<Own> {
       : undefined;
   }
 
-  /** With its disk, but not its root or its volumes. */
-  async discard(id: string): Promise<void> {
-    if (this.#find(id)) await destroy(this.core, AGENT, id);
+  /** Makes its machine, as a start would, and leaves that stopped. */
+  async build(id: string, launch: Own, signal: AbortSignal): Promise<void> {
+    await this.#machineFor(id, launch, signal);
+    await stopMachine(this.core, id);
   }
 
   #find(id: string): Workload | undefined {
@@ -73,29 +87,33 @@ export class GuestRunner implements Runner<Own> {
   }
 
   async #machineFor(id: string, launch: Own, signal: AbortSignal): Promise<Workload> {
-    const { core } = this;
-    const { driver, image, limits, mounts, network, user, workdir } = launch;
-    const request = {
-      id,
-      driver,
-      image,
-      limits,
-      mounts,
-      network,
-      user,
-      workdir,
-      publish: launch.ports.map(formatPort),
-    };
-    const labels = { "hostler.machine": JSON.stringify(request) };
+    const { core, disks } = this;
+    const { driver, image, limits, mounts, network, user, workdir, bootstrap } = launch;
+    const shape = { id, driver, limits, mounts, network, user, workdir, publish: launch.ports.map(formatPort) };
+    const labels = { [SHAPE]: JSON.stringify(shape), [IMAGE]: image };
+    const secrets: Secrets = bootstrap ? { [BOOTSTRAP]: { value: bootstrap } } : {};
     const old = this.#find(id);
-    if (old && isDeepStrictEqual(old.record.spec.labels, labels)) {
+    if (old && !disks.seedOf(id)) {
       await stopMachine(core, id);
-      return resume(core, AGENT, id);
+      const { spec } = old.record;
+      if (isSame(spec.labels, labels)) {
+        await update(core, AGENT, id, { secrets, removeSecrets: [BOOTSTRAP] });
+        return resume(core, AGENT, id);
+      }
+      // A machine's shape is fixed when it is made. Its disk goes on to the next, or else is kept as a template.
+      const fits = completeLimits(limits).diskMb === spec.limits.diskMb || driverNamed(core, driver).snapshots?.resizes;
+      if (spec.labels[IMAGE] === image && spec.driver === driver && fits) await disks.carryOver(id, signal);
+      else await snapshot(core, AGENT, id, { name: previousOf(id), replace: true, diskOnly: true, thenDestroy: true });
     }
-    // These are fixed when a machine is made. What the old one wrote outside its mounts is kept as a template.
-    if (old)
-      await snapshot(core, AGENT, id, { name: `${id}-previous`, replace: true, diskOnly: true, thenDestroy: true });
-    return create(core, AGENT, { ...request, labels }, { signal, kind: "instance" });
+    const seed = disks.seedOf(id);
+    if (seed) await destroy(core, AGENT, id);
+    const from = seed && { ...seed, limits: completeLimits(limits) };
+    const origin = seed ? {} : core.templates.get(image) ? { template: image } : { image };
+    const request = { ...shape, ...origin, labels, secrets };
+    const workload = await create(core, AGENT, request, { signal, kind: "instance", from });
+    core.store.sync();
+    disks.setSeed(id, undefined);
+    return workload;
   }
 
   #run(workload: Workload, startedAt: number): Run {

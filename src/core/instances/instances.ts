@@ -1,85 +1,74 @@
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
-import { HostlerError } from "../../wire/errors.js";
-import { AGENT, type Caller } from "../gate.js";
-import { startAfresh, stop } from "./commands.js";
-import { GuestRunner } from "./guest-runner.js";
-import { Instance, type InstanceListener, type InstanceParts } from "./instance.js";
+import { HostlerError, messageOf } from "../../wire/errors.js";
+import { randomId } from "../../wire/names.js";
+import { AGENT, type Caller, type Resource } from "../gate.js";
+import { obtainImage } from "../operations/images.js";
+import { startAfresh } from "./commands.js";
+import { previousOf } from "./guest-runner.js";
+import {
+  Instance,
+  type InstanceListener,
+  type InstanceParts,
+  type InstanceRecord,
+  type Removal,
+  type Source,
+} from "./instance.js";
 import { applySleepPolicy } from "./ports.js";
 import { InstanceRounds } from "./rounds.js";
-import type { Runner } from "./runner.js";
-import type { InstanceSpec } from "./spec.js";
-import { cancelRestart, change, converge, letGo, wakeUp } from "./supervise.js";
+import { type InstanceSpec, isGuest, isSame } from "./spec.js";
+import { admit, attach, cancelRestart, change, converge, halt, letGo, wakeUp } from "./supervise.js";
 
 const ROUND_MS = 1000;
 
-export type InstancesOptions = Pick<InstanceParts, "directory" | "doorways" | "games" | "openJail"> & {
-  runners: { process: Runner; compose: Runner };
-};
+export type InstancesOptions = Pick<InstanceParts, "directory" | "doorways" | "games" | "openJail" | "runners">;
 
-export interface Reloaded {
-  added: string[];
-  changed: string[];
-  /** Those of the changed ones that were running, and had to be started again. */
-  restarted: string[];
-  /** They are left as they are. */
-  undeclared: string[];
-}
-
-/** Stored values have been through JSON, which drops what is undefined. */
-function isSame(a: unknown, b: unknown): boolean {
-  return JSON.stringify(a) === JSON.stringify(b);
+export function isOutdated({ record: { launched, desired }, wanted }: Instance): boolean {
+  return desired === "running" && launched !== undefined && wanted !== undefined && !isSame(launched, wanted);
 }
 
 /** The long-lived servers of this host. */
 export class Instances {
   readonly #all = new Map<string, Instance>();
   readonly #parts: InstanceParts;
-  readonly #guests: GuestRunner;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(core: InstanceParts["core"], options: InstancesOptions) {
-    this.#guests = new GuestRunner(core);
-    const runners = { ...options.runners, container: this.#guests, vm: this.#guests };
-    this.#parts = { ...options, core, runners, table: core.store.table("instances"), listeners: new Set() };
+  constructor(core: InstanceParts["core"], options: InstancesOptions & Pick<InstanceParts, "care">) {
+    this.#parts = { ...options, core, table: core.store.table("instances"), listeners: new Set() };
     for (const record of this.#parts.table.all()) this.#all.set(record.spec.id, new Instance(this.#parts, record));
+    core.gate.holderOf = (kind, name) => this.#holderOf(kind, name);
   }
 
   /** Everything is queued before this returns its promise, which resolves when every instance is as it should be. */
-  async open(specs: InstanceSpec[]): Promise<void> {
-    this.#noteUndeclared(specs);
-    for (const spec of specs) {
-      const instance = this.find(spec.id) ?? this.#add(spec);
-      const sleepsOn = instance.record.desired === "asleep" && spec.state === "running";
-      instance.update({ spec, declared: true, ...(spec.state && !sleepsOn && { desired: spec.state }) });
-    }
-    for (const instance of this.all().filter(({ record }) => record.updating)) {
-      instance.update({
-        desired: "stopped",
-        detail: "an update was cut short, and its files may be half written; run it again",
-      });
+  async open(): Promise<void> {
+    const everyOne = [...this.#all.values()];
+    for (const instance of everyOne) {
+      const { spec, desired, updating, scratch } = instance.record;
+      if (scratch) instance.update({ desired: "stopped", removal: { volumes: true, folders: true } });
+      else if (updating) {
+        const detail = "an update was cut short, and its files may be half written; run it again";
+        instance.update({ desired: "stopped", detail });
+      } else if (spec.state && (desired !== "asleep" || spec.state === "stopped"))
+        instance.update({ desired: spec.state });
     }
     const rounds = new InstanceRounds();
     this.#parts.core.otherSleepers = () => this.all().flatMap((instance) => rounds.sleeperOf(instance) ?? []);
     this.#timer = setInterval(() => {
       for (const instance of this.#all.values()) rounds.visit(instance, Date.now());
     }, ROUND_MS);
-    const withPorts = this.all().filter(({ record }) => record.launched || record.desired === "asleep");
-    const adoptions = this.all().map((instance) =>
-      change(instance, AGENT, "supervise", async (signal) => {
-        await converge(instance, signal);
-        await this.#bringUpToDate(instance, signal);
-      }),
-    );
+    const withPorts = everyOne.filter(({ record }) => record.launched || record.desired === "asleep");
+    const adoptions = everyOne.map((instance) => this.bringIntoLine(instance));
     await Promise.allSettled([this.#parts.doorways.keepOnly(withPorts.map(({ id }) => id)), ...adoptions]);
   }
 
+  /** Those of restore tests are left out, here and in `find`. */
   all(): Instance[] {
-    return [...this.#all.values()];
+    return [...this.#all.values()].filter(({ record }) => !record.scratch);
   }
 
   find(id: string): Instance | undefined {
-    return this.#all.get(id);
+    const instance = this.#all.get(id);
+    return instance?.record.scratch ? undefined : instance;
   }
 
   get(id: string): Instance {
@@ -91,61 +80,51 @@ export class Instances {
     );
   }
 
+  /** For a caller who is to use its console, its RCON or its files. */
+  reach(id: string, caller: Caller): Instance {
+    const instance = this.get(id);
+    this.#parts.core.gate.requireReach(caller, { id, kind: "instance" });
+    return instance;
+  }
+
   /** Returns the way to stop. */
   listen(listener: InstanceListener): () => void {
     this.#parts.listeners.add(listener);
     return () => this.#parts.listeners.delete(listener);
   }
 
-  /** An instance whose entry is as it was is not touched. Restarts go on after this has returned. */
-  reload(specs: InstanceSpec[]): Reloaded {
-    const result: Reloaded = { added: [], changed: [], restarted: [], undeclared: this.#noteUndeclared(specs) };
-    for (const spec of specs) {
-      const known = this.find(spec.id);
-      if (known?.record.declared && isSame(known.spec, spec) && !this.#isOutdated(known)) continue;
-      const instance = this.declare(spec);
-      (known ? result.changed : result.added).push(spec.id);
-      if (spec.state) instance.update({ desired: spec.state });
-      if (this.#isOutdated(instance)) result.restarted.push(spec.id);
-      change(instance, AGENT, "supervise", async (signal) => {
-        await converge(instance, signal);
-        await this.#bringUpToDate(instance, signal);
-      }).catch(() => {});
-    }
-    return result;
-  }
-
-  /** Takes one entry as it is now, and acts on nothing. */
-  declare(spec: InstanceSpec): Instance {
-    const instance = this.find(spec.id) ?? this.#add(spec);
-    if (instance.record.declared && isSame(instance.spec, spec)) return instance;
-    instance.rcon?.close();
-    instance.rcon = undefined;
-    instance.update({ spec, declared: true });
+  /** Records a new one, and acts on nothing. */
+  add(spec: InstanceSpec, source: Source, origin: Partial<Pick<InstanceRecord, "lineage" | "scratch">> = {}): Instance {
+    const incarnation = randomId();
+    const record: InstanceRecord = {
+      ...{ spec, source, declared: true, incarnation, lineage: incarnation, ...origin },
+      ...{ createdAt: Date.now(), startedAt: 0, detail: "", restarts: 0, unprovisioned: spec.golden !== "" },
+      desired: "stopped",
+      state: "stopped",
+    };
+    this.#parts.table.put(spec.id, record);
+    const instance = new Instance(this.#parts, record);
+    this.#all.set(spec.id, instance);
     return instance;
   }
 
-  /** Stops and forgets one that is no longer declared. Its root and its volumes stay. */
-  async remove(id: string, caller: Caller): Promise<void> {
-    const { core, table, directory } = this.#parts;
-    const instance = this.get(id);
-    core.gate.requireOwner(caller, "removing an instance");
-    if (instance.record.declared) {
-      throw new HostlerError(
-        "conflict",
-        `"${id}" is an instance; take it out of hostler.toml and run "hostler reload" first`,
-      );
-    }
-    if (instance.spec.launch || instance.record.launched) await stop(instance, caller);
-    await change(instance, caller, "update", async () => {
-      if (instance.record.declared || instance.current) throw new HostlerError("conflict", `"${id}" is in use again`);
-      await this.#guests.discard(id);
-      clearTimeout(instance.retry);
-      instance.console.close();
-      table.delete(id);
-      this.#all.delete(id);
-      await rm(join(directory, id), { recursive: true, force: true });
+  /** Makes it what its record says. One that runs as it should is not touched. */
+  bringIntoLine(instance: Instance): Promise<void> {
+    if (instance.record.removal) return this.#dismantle(instance, instance.record.removal);
+    return change(instance, AGENT, "supervise", async (signal) => {
+      await converge(instance, signal);
+      if (isOutdated(instance)) await this.#fetchImage(instance, signal);
+      if (isOutdated(instance)) await startAfresh(instance, signal);
+      await applySleepPolicy(instance);
+      if (instance.spec.sleepAfterSec === 0) void wakeUp(instance);
     });
+  }
+
+  /** The gate must have let this through. From here on it holds, even if the agent dies. */
+  remove(instance: Instance, removal: Removal): Promise<void> {
+    instance.update({ removal, desired: "stopped" });
+    this.#parts.core.store.sync();
+    return this.#dismantle(instance, removal);
   }
 
   /** Every server goes on running. */
@@ -159,29 +138,51 @@ export class Instances {
     }
   }
 
-  #add(spec: InstanceSpec): Instance {
-    const record = { spec, declared: true, createdAt: Date.now(), startedAt: 0, detail: "", restarts: 0 };
-    const instance = new Instance(this.#parts, { ...record, desired: "stopped", state: "stopped" });
-    instance.update({});
-    this.#all.set(spec.id, instance);
-    return instance;
+  #dismantle(instance: Instance, removal: Removal): Promise<void> {
+    const { core, table, directory, care } = this.#parts;
+    const { id } = instance;
+    return change(instance, AGENT, "supervise", async (signal) => {
+      await attach(instance, signal);
+      cancelRestart(instance);
+      await halt(instance, signal, instance.record.scratch);
+      instance.update({ state: "stopped" });
+      await admit(instance);
+      await care.erase(instance, removal, signal);
+      clearTimeout(instance.retry);
+      instance.console.close();
+      await rm(join(directory, id), { recursive: true, force: true });
+      instance.isGone = true;
+      table.delete(id);
+      this.#all.delete(id);
+      if (!instance.record.scratch) core.events.publish("instance.removed", id);
+    }).catch((error: unknown) => (instance.isGone ? undefined : Promise.reject(error)));
   }
 
-  #noteUndeclared(specs: InstanceSpec[]): string[] {
-    const gone = this.all().filter(({ id }) => !specs.some((spec) => spec.id === id));
-    for (const instance of gone) if (instance.record.declared) instance.update({ declared: false });
-    return gone.map(({ id }) => id);
+  /** While the old one still serves, which it goes on doing if there is no such image. */
+  async #fetchImage(instance: Instance, signal: AbortSignal): Promise<void> {
+    const [{ core }, { wanted, record }] = [this.#parts, instance];
+    if (!isGuest(wanted) || !record.deployed || core.templates.get(wanted.image)) return;
+    await obtainImage(core, AGENT, wanted.image, { signal, progress: () => {} }).catch((error: unknown) => {
+      signal.throwIfAborted();
+      instance.update({ rejected: wanted, rejection: messageOf(error) });
+    });
   }
 
-  #isOutdated({ record: { launched, spec, desired } }: Instance): boolean {
-    return (
-      desired === "running" && launched !== undefined && spec.launch !== undefined && !isSame(launched, spec.launch)
-    );
-  }
-
-  async #bringUpToDate(instance: Instance, signal: AbortSignal): Promise<void> {
-    if (this.#isOutdated(instance)) await startAfresh(instance, signal);
-    await applySleepPolicy(instance);
-    if (instance.spec.sleepAfterSec === 0) void wakeUp(instance);
+  #holderOf(kind: Resource, name: string): string | undefined {
+    const { volumes, images } = this.#parts.core;
+    const canonical = (image: string): string => {
+      try {
+        return images.canonical(image);
+      } catch {
+        return image;
+      }
+    };
+    const holds = ({ id, spec, record }: Instance): boolean => {
+      if (kind === "volume") return spec.holdings.some(({ source }) => source === name);
+      const launches = [spec.launch, record.deployed].filter(isGuest);
+      return name === previousOf(id) || launches.some(({ image }) => canonical(image) === canonical(name));
+    };
+    const marked = kind === "volume" ? volumes.list().find((volume) => volume.name === name)?.instance : undefined;
+    return marked ?? [...this.#all.values()].find(holds)?.id;
   }
 }

@@ -67,6 +67,8 @@ async function exclusively<T>(
   caller: Caller,
   work: (signal: AbortSignal, whileStopped: WhileStopped) => Promise<T>,
 ): Promise<T> {
+  const obstacle = instance.parts.care.obstacle(instance);
+  if (obstacle) throw new HostlerError("capacity_unavailable", `"${instance.id}" cannot be updated: ${obstacle}`);
   if (!instance.spec.root)
     throw new HostlerError("unsupported", `the instance "${instance.id}" has no root to install into; set one`);
   if (instance.maintaining)

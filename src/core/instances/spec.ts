@@ -1,4 +1,5 @@
 // An instance as its owner declared it, with its preset applied and every default filled in.
+import type { Cadence, Retention } from "../../storage/targets/target.js";
 import type { Port } from "../../wire/network.js";
 import type { Limits } from "../driver.js";
 import type { MountRequest } from "../spec.js";
@@ -43,6 +44,8 @@ export interface GuestLaunch {
   limits: Partial<Limits>;
   mounts: MountRequest[];
   network: string;
+  /** JSON that it finds among its secrets. Added for each start, and no part of what is declared. */
+  bootstrap?: string | undefined;
 }
 
 /** All that a running server was started with. A change to any of it takes a restart. */
@@ -113,8 +116,52 @@ export interface SteamSettings {
 }
 
 export interface ScheduleEntry {
-  when: { cron: string } | { everyMs: number };
+  when: Cadence;
   action: { is: "restart" } | { is: "console" | "rcon"; command: string };
+}
+
+/** A place where it keeps data. */
+export interface Holding {
+  /** What it is to the instance, and so the same under another id or on another host: `root`, or where it is mounted. */
+  name: string;
+  /** An absolute host path, or a volume's name. */
+  source: string;
+  /** The storage target that a volume lies on. Empty for the agent's home. */
+  storage: string;
+  sizeMb?: number | undefined;
+  /** Set for bulk data, which is in none of the instance's backups: the target of its own, or `none`. */
+  bulk?: string | undefined;
+}
+
+/** Commands for a running server. Of `rcon` and `console`, the first that it can take is used. */
+export interface Hook {
+  rcon: string[];
+  console: string[];
+  /** Arguments of a command that runs beside it. */
+  exec: string[];
+  /** Text that its console must then show. */
+  waitFor: string;
+}
+
+/** What makes its files consistent for a backup, and what ends that. */
+export interface Hooks {
+  before: Hook;
+  after: Hook;
+}
+
+export interface BackupPolicy {
+  /** Empty for the default target. */
+  storage: string;
+  /** Where these are absent, the target's own policy stands. */
+  when: Cadence | undefined;
+  keep: Retention | undefined;
+  exclude: string[];
+  /** Whether the server is stopped for the backup, in place of the hooks. */
+  cold: boolean;
+  /** Absent for the game's own. */
+  hooks: Hooks | undefined;
+  /** 0 for never. */
+  testEveryMs: number;
 }
 
 export interface InstanceSpec {
@@ -126,7 +173,7 @@ export interface InstanceSpec {
   root: string;
   /** Absent for one that is only reported on. */
   launch: Launch | undefined;
-  /** What it is to be whenever the configuration is read. Without it, the last command stands. */
+  /** What it is kept at. Without it, the last command stands. */
   state: "running" | "stopped" | undefined;
   stop: StopSettings;
   ready: ReadySettings;
@@ -138,4 +185,23 @@ export interface InstanceSpec {
   schedule: ScheduleEntry[];
   /** 0 for never. */
   sleepAfterSec: number;
+  holdings: Holding[];
+  backups: BackupPolicy[];
+  /** From its preset. */
+  saving: Hooks | undefined;
+  /** It is healthy once it is ready, has stayed up, and `exec`, if there is one, has succeeded. */
+  health: { exec: string[]; timeoutMs: number };
+  /** The backup, or the instance whose newest one, it starts its life as a copy of. */
+  golden: string;
+  guestApi: boolean;
+  bootstrap: Record<string, unknown>;
+}
+
+export function isGuest(launch: Launch | undefined): launch is GuestLaunch & Launch {
+  return launch?.driver === "container" || launch?.driver === "vm";
+}
+
+/** Stored values have been through JSON, which drops what is undefined. */
+export function isSame(a: unknown, b: unknown): boolean {
+  return JSON.stringify(a) === JSON.stringify(b);
 }

@@ -1,7 +1,7 @@
 // The life of an instance's runs. Everything exported here is called from within the instance's queue.
 import { statSync } from "node:fs";
 import { abortingAt, LONGEST_TIMER_MS, until, within } from "../../wire/deadline.js";
-import { messageOf } from "../../wire/errors.js";
+import { HostlerError, messageOf } from "../../wire/errors.js";
 import { AGENT, type Caller, type Operation } from "../gate.js";
 import { askToEnd } from "./graceful-stop.js";
 import type { Instance, Watched } from "./instance.js";
@@ -9,26 +9,47 @@ import { admitVisitors, applySleepPolicy } from "./ports.js";
 import { isReadyAtOnce, pollReadiness, TextSeeker } from "./readiness.js";
 import { afterExit } from "./restart-policy.js";
 import type { Exit, Run } from "./runner.js";
+import type { Launch } from "./spec.js";
 
 /** What is left of a server whose main program has ended gets this long after its signal. */
 const LEFTOVERS_MS = 5000;
 const RETRY_MS = 5000;
 const LAST_OUTPUT_MS = 1000;
 
-/** Whatever a failure leaves, the instance is moved on from there a little later. */
+/** It begins by settling what a crash left. Whatever a failure leaves, the instance is moved on from there a little later. */
 export function change<T>(
   instance: Instance,
   caller: Caller,
   operation: Operation,
   work: (signal: AbortSignal) => Promise<T>,
 ): Promise<T> {
-  return instance.parts.core.changes.apply({ caller, operation, subject: instance.subject }, ({ signal }) =>
-    work(signal).catch((error: unknown) => {
+  const { core, care } = instance.parts;
+  const settle = async (signal: AbortSignal): Promise<void> => {
+    if (!instance.isSettled) await care.settle(instance, signal);
+  };
+  const attempt = async (signal: AbortSignal, overtaken: Promise<unknown>): Promise<T> => {
+    if (instance.isGone) throw new HostlerError("not_found", `the instance "${instance.id}" has just been removed`);
+    try {
+      const isNew = instance.isBeingBorn;
+      instance.isBeingBorn = false;
+      if (isNew) return await work(signal);
+      if (!instance.isSettled) await within({ ms: LONGEST_TIMER_MS, waitingFor: "a change", signal }, overtaken);
+      // Nothing may keep a server from being stopped.
+      await settle(signal).catch((error: unknown) => (operation === "stop" ? undefined : Promise.reject(error)));
+      return await work(signal);
+    } catch (error) {
       clearTimeout(instance.retry);
-      if (!signal.aborted) instance.retry = setTimeout(() => convergeLater(instance), RETRY_MS).unref();
+      if (signal.aborted) throw error;
+      instance.retry = setTimeout(() => convergeLater(instance), RETRY_MS).unref();
+      await settle(signal).catch((err: unknown) => core.log.warn({ subject: instance.id, err }, "could not settle"));
       throw error;
-    }),
-  );
+    }
+  };
+  return core.changes.apply({ caller, operation, subject: instance.subject }, ({ signal }) => {
+    const result = attempt(signal, instance.changing);
+    instance.changing = Promise.allSettled([instance.changing, result]).then(() => {});
+    return result;
+  });
 }
 
 /** Queues a step towards what is desired. A failure has been logged, and there is no caller to tell. */
@@ -41,7 +62,12 @@ export async function converge(instance: Instance, signal: AbortSignal): Promise
   await attach(instance, signal);
   const { desired, state } = instance.record;
   const alive = state === "starting" || state === "running";
-  if (instance.current && (!alive || desired !== "running")) await halt(instance, signal);
+  const obstacle = instance.parts.care.obstacle(instance);
+  if (instance.current && (!alive || desired !== "running" || obstacle)) await halt(instance, signal);
+  if (obstacle && desired !== "stopped") {
+    instance.update({ state: "stopped", detail: obstacle });
+    return admit(instance);
+  }
   if (!instance.current && instance.record.desired === "asleep") instance.update({ state: "asleep" });
   if (instance.record.desired !== "running" || instance.current || instance.backOff) return admit(instance);
   try {
@@ -53,21 +79,24 @@ export async function converge(instance: Instance, signal: AbortSignal): Promise
 }
 
 export function launch(instance: Instance, signal: AbortSignal): Promise<void> {
-  const launching = startRun(instance, signal);
+  const launching = instance.parts.care.start(instance, signal, (...wanted) => startRun(instance, signal, ...wanted));
   instance.launching = launching.catch(() => {});
   return launching;
 }
 
-async function startRun(instance: Instance, signal: AbortSignal): Promise<void> {
+async function startRun(
+  instance: Instance,
+  signal: AbortSignal,
+  wanted: Launch,
+  added: Partial<Launch>,
+): Promise<void> {
   const { spec, parts, id } = instance;
-  const wanted = spec.launch;
-  if (!wanted) return instance.update({ desired: "stopped" });
   const logOffset = (spec.ready.logFile && statSync(spec.ready.logFile, { throwIfNoEntry: false })?.size) || 0;
   const fresh = { startedAt: Date.now(), askedAt: undefined, updating: undefined, exitCode: undefined, detail: "" };
   instance.update({ state: "starting", launched: wanted, ...fresh });
   try {
     await admit(instance);
-    const run = await parts.runners[wanted.driver].start(id, wanted, signal);
+    const run = await parts.runners[wanted.driver].start(id, { ...wanted, ...added } as Launch, signal);
     instance.update({ startedAt: run.startedAt });
     instance.console.say("started");
     watch(instance, run, logOffset);

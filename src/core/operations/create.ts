@@ -34,6 +34,7 @@ export async function create(
   if (request.mounts?.some(isHostPath)) core.gate.requireOwner(caller, "mounting a host path");
   if (namesHostFile(request.secrets)) core.gate.requireOwner(caller, "a secret from a file of the host");
   checkRequest(request);
+  for (const { source } of request.mounts ?? []) core.gate.requireUnheld(caller, "volume", source);
   const network = wantedNetwork(core, caller, request);
   const id = request.id || randomId();
   const taken =

@@ -19,7 +19,10 @@ export function changeImage<T>(
 ): Promise<T> {
   const canonical = core.images.canonical(name);
   const change = { caller, operation: "image", subject: `image:${canonical}`, signal } as const;
-  return core.changes.apply(change, (context) => work(canonical, context));
+  return core.changes.apply(change, (context) => {
+    core.gate.requireUnheld(caller, "image", canonical);
+    return work(canonical, context);
+  });
 }
 
 export async function keepImage(

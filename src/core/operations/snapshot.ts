@@ -27,6 +27,7 @@ export async function snapshot(core: Core, caller: Caller, id: string, options: 
   const name = requireTemplateName(options.name || `${core.registry.get(id).id}-${randomId().slice(0, 6)}`);
   if (options.thenDestroy) core.gate.requireDisposable(caller, core.registry.find(id)?.record);
   const requireFree = (): void => {
+    core.gate.requireUnheld(caller, "template", name);
     if (options.replace || !core.templates.get(name)) return;
     throw new HostlerError("conflict", `a template called "${name}" exists already; replace it, or use another name`);
   };
@@ -165,6 +166,7 @@ export function rollback(core: Core, caller: Caller, id: string, name: string): 
 export async function deleteTemplate(core: Core, caller: Caller, name: string): Promise<boolean> {
   const change = { caller, operation: "template", subject: `template:${name}` } as const;
   const deleted = await core.changes.apply(change, async ({ announce }) => {
+    core.gate.requireUnheld(caller, "template", name);
     const template = core.templates.get(name);
     if (core.templates.delete(name)) announce("template.deleted", name);
     core.store.sync();

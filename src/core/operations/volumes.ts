@@ -6,6 +6,7 @@ import { usersOfVolume } from "./create.js";
 
 export function createVolume(core: Core, caller: Caller, name: string, sizeMb?: number): Promise<Volume> {
   return core.changes.apply({ caller, operation: "volume", subject: `volume:${name}` }, async ({ announce }) => {
+    core.gate.requireUnheld(caller, "volume", name);
     announce("volume.created", name);
     return core.volumes.create(name, sizeMb);
   });
@@ -13,6 +14,7 @@ export function createVolume(core: Core, caller: Caller, name: string, sizeMb?: 
 
 export function removeVolume(core: Core, caller: Caller, name: string): Promise<void> {
   return core.changes.apply({ caller, operation: "volume", subject: `volume:${name}` }, async ({ announce }) => {
+    core.gate.requireUnheld(caller, "volume", name);
     const users = usersOfVolume(core, name);
     if (users.length > 0) {
       throw new HostlerError("conflict", `the volume "${name}" is in use; first remove sandbox ${users.join(", ")}`);

@@ -1,7 +1,10 @@
+import type { Data } from "../../core/data/data.js";
+import type { Reconciler } from "../../core/desired/reconciler.js";
+import type { Desired } from "../../core/desired/step.js";
 import type { Check } from "../../core/driver.js";
 import type { Caller } from "../../core/gate.js";
 import type { Instances } from "../../core/instances/instances.js";
-import type { InstanceSpec } from "../../core/instances/spec.js";
+import type { Jobs } from "../../core/jobs/jobs.js";
 import type { Core } from "../../core/parts.js";
 import type { Tokens } from "../../core/tokens.js";
 import type { Preview } from "../../core/workload.js";
@@ -11,8 +14,11 @@ export interface AgentControls {
   tokens: Tokens;
   listenAddress(): string;
   previewUrl(id: string, preview: Preview): Promise<string>;
-  /** As the configuration has them now. */
-  declaredInstances(): InstanceSpec[];
+  /** As the configuration has it now. */
+  configured(): Desired;
+  readonly configFile: string;
+  /** `file` is where the text is from, if that is on this host. */
+  parseDesired(text: string, file: string | undefined): Desired;
   diagnose(): Promise<Check[]>;
   /** Returns at once, so that the call which asked can be answered. */
   stop(options: { destroySandboxes: boolean }): void;
@@ -22,6 +28,15 @@ export interface AgentControls {
 export interface Door {
   core: Core;
   instances: Instances;
+  data: Data;
+  reconciler: Reconciler;
+  jobs: Jobs;
   caller: Caller;
   agent: AgentControls;
+}
+
+/** Gives `id` back if this caller may go inside that workload or instance. */
+export function reach({ core, instances, caller }: Door, id: string): string {
+  core.gate.requireReach(caller, instances.find(id) ? { id, kind: "instance" } : core.registry.find(id)?.record);
+  return id;
 }

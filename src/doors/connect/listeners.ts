@@ -34,7 +34,7 @@ function frontFor(door: Door, admits: (request: Parameters<RequestHandler>[0]) =
     (request, response) => (admits(request) ? rpc : turnAway)(request, response),
     (request, socket) => {
       const taken = isProxied(request) && admits(request);
-      if (taken) void forwardUpgrade(door.core, proxyRouter(door.core), request, socket);
+      if (taken) void forwardUpgrade(door.core, proxyRouter(door), request, socket);
       return taken;
     },
   );

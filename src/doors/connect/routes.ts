@@ -5,11 +5,14 @@ import { connectNodeAdapter } from "@connectrpc/connect-node";
 import type { Log } from "../../core/log.js";
 import { MOST_MESSAGE_BYTES } from "../../wire/envelopes.js";
 import { HostAgentService } from "../../wire/gen/hostagent/v1/hostagent_pb.js";
+import { BackupService } from "../../wire/gen/hostler/v1/backup_pb.js";
 import { FileService } from "../../wire/gen/hostler/v1/file_pb.js";
 import { HostService } from "../../wire/gen/hostler/v1/host_pb.js";
 import { InstanceService } from "../../wire/gen/hostler/v1/instance_pb.js";
+import { JobService } from "../../wire/gen/hostler/v1/job_pb.js";
 import { ProcessService } from "../../wire/gen/hostler/v1/process_pb.js";
 import { SandboxService } from "../../wire/gen/hostler/v1/sandbox_pb.js";
+import { StateService } from "../../wire/gen/hostler/v1/state_pb.js";
 import { StorageService } from "../../wire/gen/hostler/v1/storage_pb.js";
 import { isPlain, type Route, serveDirectly } from "./direct-path.js";
 import type { Door } from "./door.js";
@@ -17,11 +20,14 @@ import { fromThrown, toConnectError } from "./errors.js";
 import { commandHandlers } from "./hostagent/commands.js";
 import { fileHandlers as hostagentFileHandlers } from "./hostagent/files.js";
 import { lifecycleHandlers } from "./hostagent/lifecycle.js";
+import { backupHandlers } from "./hostler/backups.js";
 import { fileHandlers } from "./hostler/files.js";
 import { hostHandlers } from "./hostler/host.js";
 import { instanceHandlers } from "./hostler/instances.js";
+import { jobHandlers } from "./hostler/jobs.js";
 import { processHandlers } from "./hostler/processes.js";
 import { sandboxHandlers } from "./hostler/sandboxes.js";
+import { stateHandlers } from "./hostler/state.js";
 import { storageHandlers } from "./hostler/storage.js";
 import { forwardRequest } from "./proxy/forward.js";
 import { isProxied, proxyRouter } from "./proxy/routers.js";
@@ -51,6 +57,9 @@ export function rpcHandler(door: Door): RequestHandler {
     serve(FileService, fileHandlers(door));
     serve(StorageService, storageHandlers(door));
     serve(InstanceService, instanceHandlers(door));
+    serve(BackupService, backupHandlers(door));
+    serve(StateService, stateHandlers(door));
+    serve(JobService, jobHandlers(door));
     serve(HostService, hostHandlers(door));
   };
   const adapter = connectNodeAdapter({
@@ -59,7 +68,7 @@ export function rpcHandler(door: Door): RequestHandler {
     // Compressing costs more time than it saves on the links that an agent is reached over.
     compressMinBytes: Number.MAX_SAFE_INTEGER,
   });
-  const proxy = proxyRouter(door.core);
+  const proxy = proxyRouter(door);
   return (request, response) => {
     const route = byPath.get(request.url ?? "");
     if (route && isPlain(route, request)) serveDirectly(route, request as IncomingMessage, response as ServerResponse);

@@ -1,4 +1,5 @@
 import type { Socket } from "node:net";
+import { GUEST } from "../../core/gate.js";
 import { findPeer } from "../../core/operations/lifecycle.js";
 import { wakeOnDemand } from "../../core/operations/wake.js";
 import type { Core } from "../../core/parts.js";
@@ -27,10 +28,9 @@ export async function answerHostBound(core: Core, asker: Workload, body: Uint8Ar
 }
 
 async function wake(core: Core, asker: Workload, peer: Workload): Promise<HostResponse> {
-  const caller = { door: "guest", local: false };
   // Two that wake each other from their restore commands must not wait for each other.
   if (peer.waking && peer.record.status === "running") return { WakeResult: { success: true, detail: null } };
-  const problem = await wakeOnDemand(core, caller, peer, `${asker.id} asked for it`).then(() => undefined, messageOf);
+  const problem = await wakeOnDemand(core, GUEST, peer, `${asker.id} asked for it`).then(() => undefined, messageOf);
   const { status } = peer.record;
   const success = status === "running";
   return {

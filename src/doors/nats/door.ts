@@ -1,6 +1,6 @@
 // Corrosion's wire protocol, version 2. Nothing here uses a subject outside `corrosion.LICENSE.>`, except to reply.
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
-import type { Instances } from "../../core/instances/instances.js";
+import type { Data } from "../../core/data/data.js";
 import type { Log } from "../../core/log.js";
 import type { Telemetry } from "../../host/telemetry.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
@@ -33,7 +33,7 @@ export class NatsDoor {
 
   constructor(
     private readonly settings: NatsSettings,
-    private readonly parts: { instances: Instances; telemetry: Telemetry; log: Log },
+    private readonly parts: { data: Data; telemetry: Telemetry; log: Log },
   ) {
     this.#prefix = `corrosion.${settings.license}`;
     this.#prober = new Prober(settings.probes);
@@ -42,7 +42,7 @@ export class NatsDoor {
       const common = { timestamp: timestamp(), instance_id: id };
       for (const line of lines) this.#publish(`${id}.${topic}`, { ...common, line });
     };
-    this.#stopListening = parts.instances.listen({
+    this.#stopListening = parts.data.instances.listen({
       changed: (instance) => this.#publish(`${instance.id}.status`, statusEvent(instance)),
       printed: ({ id }, lines) => publishLines(id, "console", lines),
       steamSaid: ({ id }, line) => publishLines(id, "steam_status", [line]),
@@ -78,7 +78,7 @@ export class NatsDoor {
   }
 
   #snapshot(): Promise<object> {
-    return heartbeat(this.parts.telemetry, this.parts.instances.all(), this.#prober.latest);
+    return heartbeat(this.parts.telemetry, this.parts.data, this.#prober.latest);
   }
 
   #sendHeartbeat(): void {
@@ -114,7 +114,7 @@ export class NatsDoor {
     const request = parseJson(data, "the request");
     const work = async (): Promise<object> => {
       if (addressee === "host" && isCommand) return hostCommand(request, this.#prober, () => this.#snapshot());
-      return (isCommand ? instanceCommand : fileCommand)(request, this.parts.instances.get(addressee));
+      return (isCommand ? instanceCommand : fileCommand)(request, this.parts.data, addressee);
     };
     // Neither can pile up, and a stop is what frees the others.
     const urgent = isCommand && ["stop", "status"].includes((request as { func?: string } | null)?.func ?? "");

@@ -1,4 +1,6 @@
 // Corrosion's payloads. A value that is undefined is left out of the JSON.
+import type { Data } from "../../core/data/data.js";
+import { agesOf } from "../../core/data/status.js";
 import type { Instance } from "../../core/instances/instance.js";
 import type { Telemetry } from "../../host/telemetry.js";
 import { buildInfo } from "../../wire/build-info.js";
@@ -24,11 +26,14 @@ export function statusEvent(instance: Instance): object {
   return { timestamp: timestamp(), instance_id: instance.id, event };
 }
 
-export async function heartbeat(
-  telemetry: Telemetry,
-  instances: Instance[],
-  probe: ProbeReport | undefined,
-): Promise<object> {
+function backupAges(data: Data, instance: Instance): object {
+  const { lastAt, goodAt } = agesOf(data, instance);
+  const age = (at: number | undefined): number | undefined => at && Math.max(0, Math.floor((Date.now() - at) / 1000));
+  return { last_backup_age_seconds: age(lastAt), last_good_backup_age_seconds: age(goodAt) };
+}
+
+export async function heartbeat(telemetry: Telemetry, data: Data, probe: ProbeReport | undefined): Promise<object> {
+  const instances = data.instances.all();
   const roots = Promise.all(instances.map(({ spec }) => (spec.root ? telemetry.space(spec.root) : undefined)));
   const [host, spaces] = await Promise.all([telemetry.sample(), roots]);
   const { uptime_seconds, ...build } = agentFacts();
@@ -52,6 +57,7 @@ export async function heartbeat(
       ...wireState(instance),
       uptime_seconds: instance.uptimeSeconds,
       root_disk_free_mb: spaces[index]?.freeMb,
+      ...backupAges(data, instance),
     })),
     probe,
   };

@@ -1,4 +1,7 @@
 // What each of Corrosion's requests does. Each resolves with the fields of its reply.
+import { backUp } from "../../core/data/back-up.js";
+import { shortId } from "../../core/data/backup.js";
+import type { Data } from "../../core/data/data.js";
 import type { Caller } from "../../core/gate.js";
 import { rcon, restart, sendLine, start, stop } from "../../core/instances/commands.js";
 import type { Instance } from "../../core/instances/instance.js";
@@ -40,7 +43,9 @@ export function hostCommand(
   });
 }
 
-export function instanceCommand(request: unknown, instance: Instance): object | Promise<object> {
+export function instanceCommand(request: unknown, data: Data, id: string): object | Promise<object> {
+  const instance = data.instances.get(id);
+  const inside = (): Instance => data.instances.reach(id, PANEL);
   const status = (): object => ({
     instance_id: instance.id,
     ...wireState(instance),
@@ -52,14 +57,20 @@ export function instanceCommand(request: unknown, instance: Instance): object | 
     stop: () => stop(instance, PANEL).then(status),
     restart: () => restart(instance, PANEL).then(status),
     status,
-    rcon: async () => ({ output: await rcon(instance, command(), AbortSignal.timeout(RCON_MS)) }),
-    console: () => sendLine(instance, command(), AbortSignal.timeout(RCON_MS)).then(status),
-    steam_update: async () => ({ message: await steamUpdate(instance, PANEL, () => {}) }),
-    oxide_install: () => installOxide(instance, PANEL).then(status),
+    rcon: async () => ({ output: await rcon(inside(), command(), AbortSignal.timeout(RCON_MS)) }),
+    console: () => sendLine(inside(), command(), AbortSignal.timeout(RCON_MS)).then(status),
+    steam_update: async () => ({ message: await steamUpdate(inside(), PANEL, () => {}) }),
+    oxide_install: () => installOxide(inside(), PANEL).then(status),
+    backup: async () => {
+      const { backups, failures } = await backUp(data, PANEL, instance, {});
+      if (failures.length > 0) throw new HostlerError("internal_error", failures.join("; "));
+      return { backups: backups.map((backup) => ({ id: shortId(backup), storage: backup.foundOn })) };
+    },
   });
 }
 
-export async function fileCommand(request: unknown, instance: Instance): Promise<object> {
+export async function fileCommand(request: unknown, { instances }: Data, id: string): Promise<object> {
+  const instance = instances.reach(id, PANEL);
   const signal = AbortSignal.timeout(FILES_MS);
   return { data: (await withFiles(instance, signal, (files) => manageFiles(files, request, signal))) ?? null };
 }

@@ -63,7 +63,7 @@ export class ContainerDriver implements Driver {
   }
 
   async start(key: string, plan: Plan, _progress: Progress, signal: AbortSignal): Promise<Machine> {
-    const { runtimes, ids, cgroupBase } = this.options;
+    const { assets, runtimes, ids, cgroupBase } = this.options;
     const oci = await this.#ociRuntime();
     const cgroup = this.#cgroupFor(key);
     for (const { kind, source } of plan.mounts) if (kind === "volume") await prepareVolumeFolder(source, ids);
@@ -79,6 +79,8 @@ export class ContainerDriver implements Driver {
     };
     const container = this.#containers.add(key, record);
     await container.createDisk(canLimitDisks(ids));
+    const { saved } = plan.origin;
+    if (saved) await this.#copy(assets.path(saved, "root"), join((await container.openDisk()).path, "upper"), signal);
     await container.boot(oci, cgroup, signal);
     return container;
   }
@@ -136,26 +138,40 @@ export class ContainerDriver implements Driver {
 
   readonly snapshots: Snapshots = {
     keepsMemory: false,
+    resizes: true,
     capture: async (key, _options, signal) => {
-      const { assets, ids } = this.options;
-      const container = this.#containers.get(key);
-      const { image } = container.record.plan.origin;
+      const { image } = this.#containers.get(key).record.plan.origin;
       if (image.layers.length >= limits.imageLayers) {
         const message = `this sandbox is ${limits.imageLayers} snapshots deep, which is the limit; start from an image`;
         throw new HostlerError("limit_exceeded", message);
       }
-      const upper = join((await container.openDisk()).path, "upper");
-      const layer = await assets.ensure(uniqueId("layer"), {}, async (directory) => {
-        // Frozen, it cannot swap a folder for a link under the copy, which is then also of one moment.
-        await container.setFrozen(true);
-        const copy = ["cp", "-a", "--preserve=xattr", "--reflink=auto", "--", upper, join(directory, "root")];
-        await ids
-          .runAsOwner(copy, { purpose: "copy the sandbox's files", signal })
-          .finally(() => container.setFrozen(container.record.paused));
-      });
+      const layer = await this.options.assets.ensure(uniqueId("layer"), {}, (directory) =>
+        this.snapshots.export(key, directory, signal),
+      );
       return { origin: { image: { ...image, layers: [layer, ...image.layers] } }, added: [layer] };
     },
+    export: async (key, directory, signal) => {
+      const container = this.#containers.get(key);
+      const upper = join((await container.openDisk()).path, "upper");
+      // Frozen, it cannot swap a folder for a link under the copy, which is then also of one moment.
+      await container.setFrozen(true);
+      await this.#copy(upper, join(directory, "root"), signal).finally(() =>
+        container.setFrozen(container.record.paused),
+      );
+    },
+    import: async (directory, image, signal) => {
+      const saved = await this.options.assets.ensure(uniqueId("disk"), {}, async (target) => {
+        const move = ["mv", "--", join(directory, "root"), target];
+        await this.options.ids.runAsOwner(move, { purpose: "keep a restored disk", signal });
+      });
+      return { image, saved };
+    },
   };
+
+  async #copy(source: string, target: string, signal: AbortSignal): Promise<void> {
+    const copy = ["cp", "-aT", "--preserve=xattr", "--reflink=auto", "--", source, target];
+    await this.options.ids.runAsOwner(copy, { purpose: "copy the sandbox's files", signal });
+  }
 
   async #ociRuntime(): Promise<OciRuntime> {
     const { ids, ociRuntime } = this.options;

@@ -22,6 +22,7 @@ import { ensureBlankDisk, ensureRootDisk, ensureRuntimeDisk } from "./disks.js";
 import { type Accelerator, type Hardware, hardwareAssets, type Kernel } from "./hardware.js";
 import { ensureInitramfs } from "./initramfs.js";
 import { type KernelSettings, Kernels } from "./kernels.js";
+import { exportDisk, importDisk } from "./portable.js";
 import { bestAccelerator, QEMU } from "./qemu.js";
 import { captureVm, ensureBooted, readSaved } from "./saved.js";
 import type { VmTools } from "./saving.js";
@@ -98,7 +99,7 @@ export class VmDriver implements Driver {
     const { assets } = this.options;
     const { qemuVersion } = await this.#probeHost();
     const clonedFrom = await this.#memoryFor(plan, progress, signal);
-    const { hardware } = readSaved(assets, clonedFrom);
+    const hardware = readSaved(assets, clonedFrom).hardware as Hardware;
     const cgroup = this.#cgroupFor(key);
     const record = {
       plan,
@@ -185,10 +186,18 @@ export class VmDriver implements Driver {
 
   readonly snapshots: Snapshots = {
     keepsMemory: true,
+    resizes: false,
     capture: async (key, { memory }, signal) => {
       const vm = this.#vms.get(key);
       const added = await captureVm(this.options.assets, vm, memory, signal);
       return { origin: { image: vm.record.plan.origin.image, saved: added[0] }, added };
+    },
+    export: (key, directory, signal) => exportDisk(this.options.assets, this.#vms.get(key), directory, signal),
+    import: async (directory, image, signal) => {
+      const { assets, ids } = this.options;
+      await this.#probeHost();
+      const rootDisk = await ensureRootDisk(assets, ids, image, () => {}, signal);
+      return { image, saved: await importDisk(assets, directory, rootDisk, signal) };
     },
   };
 

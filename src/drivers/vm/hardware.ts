@@ -26,7 +26,9 @@ export interface Kernel {
   version: string;
 }
 
-export function diskAssets({ rootDisk, blankDisk, overlays }: Hardware): string[] {
+export type Disks = Pick<Hardware, "rootDisk" | "blankDisk" | "overlays">;
+
+export function diskAssets({ rootDisk, blankDisk, overlays }: Disks): string[] {
   return [rootDisk, blankDisk, ...overlays];
 }
 

@@ -8,7 +8,7 @@ import { runTool } from "../../linux/tool.js";
 import { type AssetLinks, type Assets, derivedId, uniqueId } from "../../storage/assets.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
-import { diskAssets, FILES, type Hardware, hardwareAssets } from "./hardware.js";
+import { type Disks, diskAssets, FILES, type Hardware, hardwareAssets } from "./hardware.js";
 import { lendToQemu, Qemu } from "./qemu.js";
 import { createMemoryFile, type VmTools } from "./saving.js";
 import { connectSerial } from "./serial.js";
@@ -17,11 +17,7 @@ import type { Vm } from "./vm.js";
 const FORMAT = 1;
 const LINKS_REHEARSED = 4;
 
-export interface SavedVm {
-  hardware: Hardware;
-  /** Without memory, only the hardware's disks matter. */
-  memory: boolean;
-}
+export type SavedVm = { memory: true; hardware: Hardware } | { memory: false; hardware: Disks };
 
 function recordIn(directory: string): RecordFile<SavedVm> {
   return new RecordFile(join(directory, "vm.json"), FORMAT);
@@ -51,6 +47,12 @@ async function keepOverlay(
   return { ...hardware, overlays: [...hardware.overlays, id] };
 }
 
+export function keepDisks(assets: Assets, hardware: Disks): Promise<string> {
+  return assets.ensure(uniqueId("vm"), { needs: diskAssets(hardware) }, async (directory) =>
+    recordIn(directory).write({ hardware, memory: false }),
+  );
+}
+
 /** Saves a VM that is running, paused or stopped, and leaves it as it was. Returns the new assets, the main one first. */
 export async function captureVm(
   assets: Assets,
@@ -74,7 +76,7 @@ export async function captureVm(
           await copySparse(join(pauseFolder, file), join(directory, file), signal);
         lendToQemu(join(directory, FILES.memory));
       } else if (memory) await vm.saveMemoryTo(directory, signal);
-      recordIn(directory).write({ hardware, memory });
+      recordIn(directory).write({ hardware, memory } as SavedVm);
     });
     return [id, hardware.overlays.at(-1) ?? ""];
   });

@@ -6,7 +6,7 @@ import { exitCauseText, signalNumber } from "../../../wire/commands.js";
 import { abortingAt } from "../../../wire/deadline.js";
 import { HostlerError, hasCode } from "../../../wire/errors.js";
 import type { ExecStreamResponseSchema, PtyAttachResponseSchema } from "../../../wire/gen/hostagent/v1/hostagent_pb.js";
-import type { Door } from "../door.js";
+import { type Door, reach } from "../door.js";
 import { selectorOf } from "../selector.js";
 import type { Handlers } from "./handlers.js";
 
@@ -22,10 +22,11 @@ type Names =
   | `${"kill" | "connect"}Process`;
 type StreamEvent = Pick<Extract<MessageInitShape<typeof ExecStreamResponseSchema>, { $typeName?: undefined }>, "event">;
 
-export function commandHandlers({ core }: Door): Handlers<Names> {
+export function commandHandlers(door: Door): Handlers<Names> {
+  const { core } = door;
   const byTag = (tag: string): ProcessSelector => selectorOf({ case: "tag", value: tag });
   const kill = (id: string, selector: ProcessSelector, name: string, signal: AbortSignal): Promise<object> =>
-    withGuest(core, id, signal, ({ commands }) =>
+    withGuest(core, reach(door, id), signal, ({ commands }) =>
       commands.signal(selector, signalNumber(name), signal).then(() => ({})),
     );
 
@@ -33,7 +34,7 @@ export function commandHandlers({ core }: Door): Handlers<Names> {
     exec: async ({ sandboxId, cmd, args, timeoutSec }, { signal }) => {
       const seconds = timeoutSec > 0 ? timeoutSec : DEFAULT_EXEC_TIMEOUT_SEC;
       try {
-        const { stdout, stderr, exit } = await withGuest(core, sandboxId, signal, ({ commands }) =>
+        const { stdout, stderr, exit } = await withGuest(core, reach(door, sandboxId), signal, ({ commands }) =>
           commands.collect({ cmd, args, timeoutMs: seconds * 1000 }, NO_BYTES, signal),
         );
         if (exit.cause === "timeout") {
@@ -54,7 +55,7 @@ export function commandHandlers({ core }: Door): Handlers<Names> {
       const command = { cmd, args, timeoutMs: Math.max(0, timeoutSec) * 1000 };
       try {
         yield* streamEvents(
-          streamFromGuest(core, sandboxId, signal, ({ commands }) => commands.run(command, true, signal)),
+          streamFromGuest(core, reach(door, sandboxId), signal, ({ commands }) => commands.run(command, true, signal)),
         );
       } catch (error) {
         yield { event: { case: "end", value: neverStarted(error) } };
@@ -63,7 +64,7 @@ export function commandHandlers({ core }: Door): Handlers<Names> {
 
     ptyAttach: ({ sandboxId, tag, cmd, args, cols, rows, envs, cwd, user }, { signal }) =>
       terminalEvents(
-        streamFromGuest(core, sandboxId, signal, ({ commands }) =>
+        streamFromGuest(core, reach(door, sandboxId), signal, ({ commands }) =>
           cmd
             ? commands.run({ cmd, args, tag, terminal: { rows, cols }, env: envs, cwd, user }, false, signal)
             : commands.attach(byTag(tag), {}, signal),
@@ -71,22 +72,24 @@ export function commandHandlers({ core }: Door): Handlers<Names> {
         cmd !== "",
       ),
     ptySendInput: ({ sandboxId, tag, data }, { signal }) =>
-      withGuest(core, sandboxId, signal, async ({ commands }) => {
+      withGuest(core, reach(door, sandboxId), signal, async ({ commands }) => {
         await abortingAt({ ms: INPUT_TIMEOUT_MS, waitingFor: "the terminal to take its input", signal }, (bounded) =>
           commands.write(byTag(tag), [data], false, bounded),
         );
         return {};
       }),
     ptyResize: ({ sandboxId, tag, cols, rows }, { signal }) =>
-      withGuest(core, sandboxId, signal, ({ commands }) =>
+      withGuest(core, reach(door, sandboxId), signal, ({ commands }) =>
         commands.resize(byTag(tag), { rows, cols }, signal).then(() => ({})),
       ),
     ptyKill: ({ sandboxId, tag }, { signal }) => kill(sandboxId, byTag(tag), "SIGKILL", signal),
 
     startBackground: ({ sandboxId, cmd, args, tag, envs, cwd }, { signal }) =>
-      withGuest(core, sandboxId, signal, ({ commands }) => commands.start({ cmd, args, tag, env: envs, cwd }, signal)),
+      withGuest(core, reach(door, sandboxId), signal, ({ commands }) =>
+        commands.start({ cmd, args, tag, env: envs, cwd }, signal),
+      ),
     listProcesses: ({ sandboxId }, { signal }) =>
-      withGuest(core, sandboxId, signal, async ({ commands }) => ({
+      withGuest(core, reach(door, sandboxId), signal, async ({ commands }) => ({
         processes: (await commands.list(signal)).filter(({ running }) => running),
       })),
     killProcess: ({ sandboxId, selector, signal: name }, { signal }) => {
@@ -97,7 +100,7 @@ export function commandHandlers({ core }: Door): Handlers<Names> {
     connectProcess: ({ sandboxId, selector }, { signal }) => {
       const process = selectorOf(selector);
       return streamEvents(
-        streamFromGuest(core, sandboxId, signal, ({ commands }) => commands.attach(process, {}, signal)),
+        streamFromGuest(core, reach(door, sandboxId), signal, ({ commands }) => commands.attach(process, {}, signal)),
       );
     },
   };

@@ -7,7 +7,7 @@ import { HostlerError } from "../../../wire/errors.js";
 import type { FsEntry } from "../../../wire/fs-ops.js";
 import type { FileEntrySchema, WriteFileStreamRequest } from "../../../wire/gen/hostagent/v1/hostagent_pb.js";
 import { KiB } from "../../../wire/limits.js";
-import type { Door } from "../door.js";
+import { type Door, reach } from "../door.js";
 import { opening } from "../streams.js";
 import type { Handlers } from "./handlers.js";
 
@@ -16,9 +16,10 @@ const CHUNK_BYTES = 64 * KiB;
 
 type Names = `${"read" | "write"}File${"" | "Stream"}` | "listDir" | "makeDir" | "removePath";
 
-export function fileHandlers({ core }: Door): Handlers<Names> {
+export function fileHandlers(door: Door): Handlers<Names> {
+  const { core } = door;
   const withFiles = <T>(id: string, signal: AbortSignal, work: (files: GuestFiles) => Promise<T>): Promise<T> =>
-    withGuest(core, id, signal, (guest) => work(guest.files(signal)));
+    withGuest(core, reach(door, id), signal, (guest) => work(guest.files(signal)));
 
   return {
     writeFile: async ({ sandboxId, path, content }, { signal }) => {
@@ -37,7 +38,9 @@ export function fileHandlers({ core }: Door): Handlers<Names> {
         content: await gather(files.read(path), "the file", "ReadFileStream"),
       })),
     readFileStream: async function* ({ sandboxId, path }, { signal }) {
-      for await (const data of streamFromGuest(core, sandboxId, signal, (guest) => guest.files(signal).read(path))) {
+      for await (const data of streamFromGuest(core, reach(door, sandboxId), signal, (guest) =>
+        guest.files(signal).read(path),
+      )) {
         for (const chunk of slices(data, CHUNK_BYTES)) yield { chunk };
       }
     },

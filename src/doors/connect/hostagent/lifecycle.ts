@@ -8,7 +8,7 @@ import { resume } from "../../../core/operations/wake.js";
 import { isResting } from "../../../core/sleep-policy.js";
 import type { Workload } from "../../../core/workload.js";
 import { HostlerError } from "../../../wire/errors.js";
-import type { Door } from "../door.js";
+import { type Door, reach } from "../door.js";
 import type { Handlers } from "./handlers.js";
 import { newSandboxId, templateIds, templateName } from "./identifiers.js";
 
@@ -22,7 +22,8 @@ type Names =
 
 type TemplateRequest = { sandboxId: string; name: string; teamId: string; templateId: string };
 
-export function lifecycleHandlers({ core, caller, agent }: Door): Handlers<Names> {
+export function lifecycleHandlers(door: Door): Handlers<Names> {
+  const { core, caller, agent } = door;
   const turnIntoTemplate = async (request: TemplateRequest, diskOnly: boolean): Promise<bigint> => {
     const name = ownTemplate(request);
     const { sizeBytes } = await snapshot(core, caller, request.sandboxId, {
@@ -57,7 +58,7 @@ export function lifecycleHandlers({ core, caller, agent }: Door): Handlers<Names
       const options = { idleTimeoutSec: timeoutSec, user: defaultUser, env: defaultEnv, kernelVersion };
       return summary(await resume(core, caller, sandboxId, options));
     },
-    pingSandbox: ({ sandboxId }, { signal }) => withGuest(core, sandboxId, signal, async () => ({})),
+    pingSandbox: ({ sandboxId }, { signal }) => withGuest(core, reach(door, sandboxId), signal, async () => ({})),
     listSandboxes: () => ({
       autoPausedSandboxIds: takeAutomaticPauses(core),
       sandboxes: core.registry.sandboxes().map((workload) => {
@@ -75,6 +76,7 @@ export function lifecycleHandlers({ core, caller, agent }: Door): Handlers<Names
       }),
     }),
     terminate: () => {
+      core.gate.require(caller, "full", "ending the agent");
       agent.stop({ destroySandboxes: true });
       return {};
     },
@@ -90,7 +92,7 @@ export function lifecycleHandlers({ core, caller, agent }: Door): Handlers<Names
       points: core.registry.get(sandboxId).metrics.range(range, Date.now()).map(point),
     }),
     flushSandboxMetrics: ({ sandboxId }) => {
-      const tiers = core.registry.get(sandboxId).metrics.flush();
+      const tiers = core.registry.get(reach(door, sandboxId)).metrics.flush();
       return {
         points10m: tiers["10m"].map(point),
         points2h: tiers["2h"].map(point),

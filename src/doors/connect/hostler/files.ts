@@ -5,15 +5,16 @@ import { jailOf } from "../../../core/instances/maintenance.js";
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
 import type { FsEntry } from "../../../wire/fs-ops.js";
 import type { FileInfoSchema, FileService } from "../../../wire/gen/hostler/v1/file_pb.js";
-import type { Door } from "../door.js";
+import { type Door, reach } from "../door.js";
 import { dataOf, opening } from "../streams.js";
 
-export function fileHandlers({ core, instances }: Door): ServiceImpl<typeof FileService> {
+export function fileHandlers(door: Door): ServiceImpl<typeof FileService> {
+  const { core, instances } = door;
   const withFiles = <T>(sandbox: string, signal: AbortSignal, work: (files: FileTree) => Promise<T>): Promise<T> => {
-    const jail = jailOf(instances.find(sandbox), signal);
+    const jail = jailOf(instances.find(reach(door, sandbox)), signal);
     return jail
       ? work(jail)
-      : withGuest(core, core.registry.idOf(sandbox), signal, (guest) => work(guest.files(signal)));
+      : withGuest(core, reach(door, core.registry.idOf(sandbox)), signal, (guest) => work(guest.files(signal)));
   };
   const change = (sandbox: string, signal: AbortSignal, work: (files: FileTree) => Promise<void>): Promise<object> =>
     withFiles(sandbox, signal, work).then(() => ({}));
@@ -21,8 +22,9 @@ export function fileHandlers({ core, instances }: Door): ServiceImpl<typeof File
   return {
     read: async function* ({ sandbox, path }, { signal }) {
       const id = core.registry.idOf(sandbox);
-      const jailed = jailOf(instances.find(sandbox), signal)?.read(path);
-      for await (const data of jailed ?? streamFromGuest(core, id, signal, (guest) => guest.files(signal).read(path)))
+      const jailed = jailOf(instances.find(reach(door, sandbox)), signal)?.read(path);
+      for await (const data of jailed ??
+        streamFromGuest(core, reach(door, id), signal, (guest) => guest.files(signal).read(path)))
         yield { data };
     },
     write: async (messages, { signal }) => {

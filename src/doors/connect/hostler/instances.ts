@@ -1,17 +1,32 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
+import type { Data } from "../../../core/data/data.js";
+import { destroyInstance } from "../../../core/data/retire.js";
+import { agesOf } from "../../../core/data/status.js";
+import type { Verdict } from "../../../core/desired/reconciler.js";
 import { rcon, restart, sendLine, start, stop } from "../../../core/instances/commands.js";
 import type { Instance } from "../../../core/instances/instance.js";
 import { installOxide, steamUpdate, withFiles } from "../../../core/instances/maintenance.js";
+import { isGuest } from "../../../core/instances/spec.js";
 import { manageFiles } from "../../../files/manager.js";
+import { HostlerError } from "../../../wire/errors.js";
 import type { InstanceSchema, InstanceService } from "../../../wire/gen/hostler/v1/instance_pb.js";
 import { parseJson } from "../../../wire/json.js";
 import type { Door } from "../door.js";
 import { reporting } from "../streams.js";
+import { optionalBigInt } from "./numbers.js";
 
 type Description = MessageInitShape<typeof InstanceSchema>;
 
-export function instanceHandlers({ core, instances, caller, agent }: Door): ServiceImpl<typeof InstanceService> {
+export function instanceHandlers({
+  core,
+  instances,
+  data,
+  reconciler,
+  caller,
+  agent,
+}: Door): ServiceImpl<typeof InstanceService> {
+  const describe = (instance: Instance): Description => describeInstance(data, instance);
   const after = async (instance: Instance, work: (instance: Instance) => Promise<void>): Promise<Description> => {
     await work(instance);
     return describe(instance);
@@ -19,8 +34,7 @@ export function instanceHandlers({ core, instances, caller, agent }: Door): Serv
   /** The owner expects a start to use the file as it is now. A bad one matters only if the instance is not known without it. */
   const afresh = (id: string): Instance => {
     try {
-      const spec = caller.local && agent.declaredInstances().find((each) => each.id === id);
-      if (spec) return instances.declare(spec);
+      if (caller.local) reconciler.apply(caller, agent.configured(), { source: "config", edited: true, only: id });
     } catch (error) {
       if (!instances.find(id)) throw error;
       instances
@@ -40,45 +54,75 @@ export function instanceHandlers({ core, instances, caller, agent }: Door): Serv
       for await (const lines of instances.get(instance).console.read(history, follow, signal)) yield { lines };
     },
     writeConsole: ({ instance, command }, { signal }) =>
-      sendLine(instances.get(instance), command, signal).then(() => ({})),
+      sendLine(instances.reach(instance, caller), command, signal).then(() => ({})),
     rcon: async ({ instance, command }, { signal }) => ({
-      output: await rcon(instances.get(instance), command, signal),
+      output: await rcon(instances.reach(instance, caller), command, signal),
     }),
     steamUpdate: ({ instance }, { signal }) =>
       reporting(signal, async (report) => {
         // An update does not wait for its watcher, who misses lines instead.
         let unread = 0;
-        await steamUpdate(afresh(instance), caller, (line) => {
+        await steamUpdate(instances.reach(afresh(instance).id, caller), caller, (line) => {
           if (unread > 1000) return;
           unread++;
           void report({ lines: [line] }).then(() => unread--);
         });
         return undefined;
       }),
-    installOxide: ({ instance }) => after(instances.get(instance), (each) => installOxide(each, caller)),
+    installOxide: ({ instance }) => after(instances.reach(instance, caller), (each) => installOxide(each, caller)),
     manageFiles: async ({ instance, json }, { signal }) => {
       const request = parseJson(Buffer.from(json), "the request");
-      const data = await withFiles(instances.get(instance), signal, (files) => manageFiles(files, request, signal));
-      return { json: JSON.stringify(data ?? null) };
+      const result = await withFiles(instances.reach(instance, caller), signal, (files) =>
+        manageFiles(files, request, signal),
+      );
+      return { json: JSON.stringify(result ?? null) };
     },
     reload: () => {
       core.gate.requireOwner(caller, "reading the configuration");
-      return instances.reload(agent.declaredInstances());
+      const { steps, act } = reconciler.apply(caller, agent.configured(), { source: "config", edited: true });
+      void act();
+      const ids = (test: (step: Verdict) => unknown): string[] =>
+        steps.filter(test).map(({ kind, id }) => (kind === "storage" ? `storage ${id}` : id));
+      return {
+        added: ids(({ action }) => action === "create"),
+        changed: ids(({ action }) => action !== "create" && action !== "remove"),
+        restarted: ids(({ restarts }) => restarts),
+        undeclared: ids(({ action }) => action === "remove"),
+      };
     },
-    removeInstance: ({ instance }) => instances.remove(instance, caller).then(() => ({})),
+    removeInstance: async ({ instance: id, confirmed, volumes }) => {
+      const instance = instances.get(id);
+      const { declared, source } = instance.record;
+      if (caller.local && declared && source === "config" && !confirmed)
+        throw new HostlerError(
+          "conflict",
+          `"${id}" is an instance; take it out of hostler.toml and run "hostler reload" first`,
+        );
+      // Its owner has dropped it from its file already, and its data stays.
+      await destroyInstance(data, caller, instance, { volumes, folders: false }, confirmed || (!declared && !volumes));
+      return {};
+    },
   };
 }
 
-function describe({ id, spec, state, record, uptimeSeconds, current }: Instance): Description {
+function describeInstance(data: Data, instance: Instance): Description {
+  const { id, spec, state, record, uptimeSeconds, current, rejection } = instance;
+  const { lastAt, goodAt } = agesOf(data, instance);
   const { detail, exitCode, declared, launched = spec.launch } = record;
   const memory = current?.run.measure().memoryBytes;
   return {
-    ...{ id, state, detail, uptimeSeconds, exitCode, declared },
+    ...{ id, state, uptimeSeconds, exitCode, declared },
+    detail: detail || rejection,
+    source: record.source,
+    incarnation: record.incarnation,
+    image: isGuest(launched) ? launched.image : "",
+    lastBackupAtMs: optionalBigInt(lastAt),
+    lastGoodBackupAtMs: optionalBigInt(goodAt),
     game: spec.game,
     label: spec.label,
     root: spec.root,
     driver: launched?.driver,
     createdAtMs: BigInt(record.createdAt),
-    memoryBytes: memory === undefined ? undefined : BigInt(memory),
+    memoryBytes: optionalBigInt(memory),
   };
 }

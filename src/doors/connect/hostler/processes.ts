@@ -13,16 +13,17 @@ import { requireUnarySize } from "../../../wire/bytes.js";
 import { signalNumber } from "../../../wire/commands.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type * as pb from "../../../wire/gen/hostler/v1/process_pb.js";
-import type { Door } from "../door.js";
+import { type Door, reach } from "../door.js";
 import { selectorOf } from "../selector.js";
 import { dataOf, opening } from "../streams.js";
 
-export function processHandlers({ core }: Door): ServiceImpl<typeof pb.ProcessService> {
+export function processHandlers(door: Door): ServiceImpl<typeof pb.ProcessService> {
+  const { core } = door;
   const withCommands = <T>(
     sandbox: string,
     signal: AbortSignal,
     work: (commands: GuestCommands) => Promise<T>,
-  ): Promise<T> => withGuest(core, core.registry.idOf(sandbox), signal, ({ commands }) => work(commands));
+  ): Promise<T> => withGuest(core, reach(door, core.registry.idOf(sandbox)), signal, ({ commands }) => work(commands));
 
   const control = async (
     process: pb.ProcessRef | undefined,
@@ -35,13 +36,11 @@ export function processHandlers({ core }: Door): ServiceImpl<typeof pb.ProcessSe
   };
 
   async function* follow(
-    sandbox: string,
+    id: string,
     signal: AbortSignal,
     events: (commands: GuestCommands) => AsyncIterable<CommandEvent>,
   ): AsyncGenerator<MessageInitShape<typeof pb.ProcessEventSchema>> {
-    for await (const event of streamFromGuest(core, core.registry.idOf(sandbox), signal, ({ commands }) =>
-      events(commands),
-    )) {
+    for await (const event of streamFromGuest(core, id, signal, ({ commands }) => events(commands))) {
       if (event.is === "started") yield { event: { case: "started", value: started(event) } };
       else if (event.is === "exited") yield { event: { case: "exit", value: exit(event) } };
       else if (event.is === "gap") yield { event: { case: "gap", value: BigInt(event.bytes) } };
@@ -58,12 +57,16 @@ export function processHandlers({ core }: Door): ServiceImpl<typeof pb.ProcessSe
       return { ...result, exit: exit(result.exit) };
     },
     spawn: ({ sandbox, command, detachable }, { signal }) =>
-      follow(sandbox, signal, (commands) => commands.run(commandOf(command), !detachable, signal)),
+      follow(reach(door, core.registry.idOf(sandbox)), signal, (commands) =>
+        commands.run(commandOf(command), !detachable, signal),
+      ),
     start: async ({ sandbox, command }, { signal }) =>
       started(await withCommands(sandbox, signal, (commands) => commands.start(commandOf(command), signal))),
     attach: ({ process, offset, replayOnly }, { signal }) => {
       const [selector, from] = [selectorOf(process?.selector), { offset: safeNumber(offset), follow: !replayOnly }];
-      return follow(process?.sandbox ?? "", signal, (commands) => commands.attach(selector, from, signal));
+      // What has been printed is a log, which any caller may read.
+      const id = core.registry.idOf(process?.sandbox ?? "");
+      return follow(replayOnly ? id : reach(door, id), signal, (commands) => commands.attach(selector, from, signal));
     },
     writeStdin: async (messages, { signal }) => {
       const [first, rest] = await opening(messages);

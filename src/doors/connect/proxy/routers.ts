@@ -4,6 +4,7 @@ import type { Core } from "../../../core/parts.js";
 import type { Preview } from "../../../core/workload.js";
 import { HostlerError } from "../../../wire/errors.js";
 import { requirePort } from "../../../wire/network.js";
+import { type Door, reach } from "../door.js";
 import type { Router } from "./forward.js";
 import type { Target } from "./headers.js";
 
@@ -16,11 +17,16 @@ function rooted(rest: string): string {
 }
 
 /** Wrenn's `/proxy/SANDBOX/PORT/...`, for a caller that the listener has let in. */
-export function proxyRouter({ registry }: Core): Router {
+export function proxyRouter(door: Door): Router {
   return ({ url = "" }) => {
     const [, prefix = "", reference = "", port, rest = ""] = /^(\/proxy\/([^/?]+)\/(\d+))([/?].*)?$/.exec(url) ?? [];
     if (!port) throw new HostlerError("invalid_request", "the path must be /proxy/SANDBOX/PORT/...");
-    return { id: registry.idOf(reference), port: requirePort(Number(port)), prefix, path: rooted(rest) };
+    return {
+      id: reach(door, door.core.registry.idOf(reference)),
+      port: requirePort(Number(port)),
+      prefix,
+      path: rooted(rest),
+    };
   };
 }
 

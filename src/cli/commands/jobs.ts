@@ -1,0 +1,138 @@
+import { readFileSync, statSync } from "node:fs";
+import { Argument, type Command } from "commander";
+import { readTextFile } from "../../linux/text-file.js";
+import { HostlerError, unless } from "../../wire/errors.js";
+import { JOB_OPERATIONS } from "../../wire/job.js";
+import { formatBytes, limits } from "../../wire/limits.js";
+import type { Context } from "../context.js";
+import { withJsonFlag, withYesFlag } from "../flags.js";
+import { age, note, print, printable, printListing } from "../output.js";
+import { duration, positiveInteger } from "../values.js";
+import { addJobKeyCommands } from "./job-keys.js";
+import { forEach, OUR_FAILURE } from "./lifecycle.js";
+import { waitsFor } from "./state.js";
+
+interface NewFlags {
+  expires?: number;
+  host?: string;
+  incarnation?: string;
+  from?: string;
+  to?: string;
+}
+
+function readJob(path: string): Buffer {
+  const stats = unless(["ENOENT", "ENOTDIR", "EACCES"], () => statSync(path));
+  if (!stats?.isFile())
+    throw new HostlerError("not_found", `cannot read ${path}; give the file that "hostler job new" printed`);
+  if (stats.size <= limits.jobBytes) return readFileSync(path);
+  throw new HostlerError("limit_exceeded", `${path} is over the ${formatBytes(limits.jobBytes)} limit for a job`);
+}
+
+function assignment(word: string): [string, string] {
+  const [, name, value = ""] = /^([^=]+)=(.*)$/s.exec(word) ?? [];
+  if (name) return [name, value];
+  throw new HostlerError("invalid_request", `write a job's argument as NAME=VALUE, not ${JSON.stringify(word)}`);
+}
+
+export function addJobCommands(program: Command, context: Context): void {
+  const { signal } = context;
+  const job = program.command("job").description("make, sign and submit jobs that need the operator's signature");
+  addJobKeyCommands(job, context);
+
+  job
+    .command("new")
+    .description("print a job for this host, to be signed")
+    .addArgument(new Argument("<OPERATION>", Object.keys(JOB_OPERATIONS).join(", ")))
+    .argument("<TARGET>", "an instance or a storage target")
+    .argument("[NAME=VALUE...]", "its arguments")
+    .option("--from <BACKUP>", "for restore")
+    .option("--to <NEW>", "for restore")
+    .option("--expires <TIME>", "how long it can be submitted for (default 1h)", duration)
+    .option("--host <ID>", "in place of what the agent says")
+    .option("--incarnation <ID>", "likewise; with both, no agent is needed")
+    .action(
+      async (operation: string, target: string, words: string[], { expires, host, incarnation, ...rest }: NewFlags) => {
+        const text = await context.hostler.jobs.draft(operation, target, {
+          ...{ host, incarnation, signal, arguments: { ...Object.fromEntries(words.map(assignment)), ...rest } },
+          expires: expires === undefined ? undefined : new Date(Date.now() + expires),
+        });
+        process.stdout.write(text);
+      },
+    );
+
+  withJsonFlag(job.command("submit"))
+    .description("deliver a job with FILE.minisig, and wait for its result")
+    .argument("<FILE>")
+    .action(async (path: string, { json }: { json?: boolean }) => {
+      const bytes = readJob(path);
+      if (!statSync(`${path}.minisig`, { throwIfNoEntry: false }))
+        throw new HostlerError(
+          "not_found",
+          `there is no signature ${path}.minisig; make it with "hostler job sign" or "minisign -Sm"`,
+        );
+      const info = await context.hostler.jobs.submit(bytes, readTextFile(`${path}.minisig`), { signal });
+      const { repeated, ...first } = info;
+      if (repeated) note("this job has run already; here is its first result");
+      print(
+        json
+          ? JSON.stringify(first, null, 2)
+          : printable(`${info.operation} ${info.target} ${info.state}: ${info.result}`),
+      );
+      if (info.state !== "succeeded") context.exitCode = OUR_FAILURE;
+    });
+
+  withJsonFlag(job.command("ls"))
+    .description("list the jobs that have been accepted, and the changes that wait for one")
+    .action(async (flags: { json?: boolean }) => {
+      const [jobs, held] = await Promise.all([
+        context.hostler.jobs.list({ signal }),
+        context.hostler.jobs.held({ signal }),
+      ]);
+      const waiting = held.map((step) => ({
+        ...{ nonce: "", operation: "approve", target: step.id, state: "held", acceptedAt: undefined },
+        result: `${waitsFor(step)}: ${step.action} ${step.kind} (${step.reasons.join("; ")})`,
+      }));
+      printListing([...jobs.map(({ repeated, ...rest }) => rest), ...waiting], flags, {
+        NONCE: ({ nonce }) => nonce.slice(0, 8),
+        OPERATION: ({ operation }) => operation,
+        TARGET: ({ target }) => target,
+        ACCEPTED: ({ acceptedAt }) => age(acceptedAt),
+        STATE: ({ state }) => state,
+        RESULT: ({ result }) => result,
+      });
+    });
+
+  withYesFlag(job.command("approve"))
+    .description("let held changes through, as the machine's owner")
+    .argument("<TARGET...>")
+    .action((ids: string[], { yes }: { yes?: boolean }) =>
+      forEach(context, ids, (id) =>
+        context.withConsent(yes, (confirm) => context.hostler.jobs.approve(id, { confirm, signal })),
+      ),
+    );
+
+  withJsonFlag(program.command("audit"))
+    .description("show the audit log, and verify all of it; exits 1 if it has been tampered with")
+    .addArgument(new Argument("[verify]", "only verify it").choices(["verify"]))
+    .option("--verify", "the same")
+    .option("-n, --lines <COUNT>", "how many entries to show", positiveInteger, 100)
+    .action(async (word: string | undefined, flags: { json?: boolean; verify?: boolean; lines: number }) => {
+      const count = word || flags.verify ? 0 : flags.lines;
+      const { entries, verified, problem } = await context.hostler.jobs.audit({ count, signal });
+      if (count > 0) {
+        printListing(entries, flags, {
+          "#": ({ sequence }) => `${sequence}`,
+          TIME: ({ time }) => time.toLocaleString("sv"),
+          BY: ({ actor }) => actor,
+          ACTION: ({ action }) => action,
+          TARGET: ({ target }) => target,
+          OUTCOME: ({ outcome, detail }) => outcome + (detail && `: ${detail}`),
+        });
+      }
+      const verdict = problem
+        ? `the audit log is broken: ${problem}`
+        : `the audit log is intact: ${verified} entries verified`;
+      (count === 0 && !problem ? print : note)(verdict);
+      if (problem) context.exitCode = 1;
+    });
+}

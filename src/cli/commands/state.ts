@@ -1,0 +1,88 @@
+import { resolve } from "node:path";
+import type { Command } from "commander";
+import { readTextFile } from "../../linux/text-file.js";
+import type { Step } from "../../sdk/data-types.js";
+import { formatBytes } from "../../wire/limits.js";
+import type { Context } from "../context.js";
+import { withJsonFlag, withYesFlag } from "../flags.js";
+import { note, print, printable, printListing } from "../output.js";
+import { forEach } from "./lifecycle.js";
+
+export function waitsFor({ source }: Step): string {
+  return source === "hub" ? "awaiting a signature" : "awaiting a signature or --yes";
+}
+
+function describe(step: Step, dryRun: boolean): string {
+  const { action, kind, id, changes, held, reasons, failure } = step;
+  const outcome = held ? `held, ${waitsFor(step)}` : failure ? `failed: ${failure}` : dryRun ? "" : "done";
+  const why = reasons.length > 0 ? ` (${reasons.join("; ")})` : "";
+  const details = action === "update" ? changes.map((change) => `\n    ${change}`) : [];
+  return printable(`${action} ${kind} ${id}${outcome && `: ${outcome}`}${why}${details.join("")}`);
+}
+
+export function addStateCommands(program: Command, context: Context): void {
+  const { signal } = context;
+
+  withJsonFlag(withYesFlag(program.command("apply"), "also do what could lose data"))
+    .description("make the instances and storage of a file so; what it no longer declares waits for --yes")
+    .argument("<FILE>", "in the format of hostler.toml; - for standard input")
+    .option("--dry-run", "show the plan, and change nothing")
+    .action(
+      async (name: string, { dryRun = false, yes, json }: { dryRun?: boolean; yes?: boolean; json?: boolean }) => {
+        const text = readTextFile(name === "-" ? 0 : name);
+        const result = await context.hostler.apply(text, { file: resolve(name), dryRun, confirm: yes, signal });
+        const { steps, stale } = result;
+        if (json) print(JSON.stringify(result, null, 2));
+        else if (stale) print("ignored: its generation is older than one that has been applied");
+        else print(steps.map((step) => describe(step, dryRun)).join("\n") || "nothing to do");
+        if (/^\s*\[(agent|sandbox|vm|network|sleep|games|images)\]/m.test(text))
+          note("only [[instance]] and [[storage]] are applied; the agent's own settings stay as they are");
+        // An instance that is no longer declared is as the file wants it for now: left alone.
+        if (!dryRun && steps.some(({ failure, held, action }) => failure || (held && action !== "remove")))
+          context.exitCode = 1;
+      },
+    );
+
+  const storage = program.command("storage").description("list, attach and detach storage targets");
+  withJsonFlag(storage.command("ls", { isDefault: true }))
+    .description("list them")
+    .action(async (flags: { json?: boolean }) =>
+      printListing(await context.hostler.storage.list({ signal }), flags, {
+        ID: ({ id }) => id,
+        TYPE: ({ type }) => type,
+        CLASS: (target) => target.class,
+        ROLE: ({ role }) => role,
+        WHERE: ({ path, durableId }) => path || durableId,
+        FREE: ({ freeBytes }) => (freeBytes === undefined ? "" : formatBytes(freeBytes)),
+        STATE: ({ state, detail, migratedTo }) =>
+          state + (migratedTo && `, moved to ${migratedTo}`) + (detail && ` (${detail})`),
+      }),
+    );
+  storage
+    .command("attach")
+    .description("take detached targets into use again")
+    .argument("<STORAGE...>")
+    .action((ids: string[]) =>
+      forEach(context, ids, (id) => context.hostler.storage.setState(id, "attached", { signal })),
+    );
+
+  const retire = (
+    name: string,
+    description: string,
+    work: (id: string, confirm: boolean) => Promise<unknown>,
+  ): Command =>
+    withYesFlag(storage.command(name))
+      .description(`${description}; what is on them stays`)
+      .argument("<STORAGE...>")
+      .action((ids: string[], { yes }: { yes?: boolean }) =>
+        forEach(context, ids, (id) => context.withConsent(yes, (confirm) => work(id, confirm))),
+      );
+  for (const [name, state, description] of [
+    ["detach", "disconnected", "stop the instances on targets, and unmount those"],
+    ["decommission", "decommissioned", "detach targets for good"],
+  ] as const)
+    retire(name, description, (id, confirm) => context.hostler.storage.setState(id, state, { confirm, signal }));
+  retire("rm", "forget targets that nothing uses", (id, confirm) =>
+    context.hostler.storage.remove(id, { confirm, signal }),
+  );
+}

@@ -1,0 +1,194 @@
+// Making backups, and dropping those that have had their time.
+import { HostlerError, messageOf } from "../../wire/errors.js";
+import { limits } from "../../wire/limits.js";
+import { randomId } from "../../wire/names.js";
+import { AGENT, type Caller } from "../gate.js";
+import type { Progress } from "../image.js";
+import type { Instance } from "../instances/instance.js";
+import { admit, attach, cancelRestart, change, convergeLater, halt } from "../instances/supervise.js";
+import { ration } from "./allowance.js";
+import { type Backup, type BackupFacts, type Cause, SNAPSHOTS, shortId } from "./backup.js";
+import type { SavedBackup, Task } from "./custodian.js";
+import { custodianFor, type Data } from "./data.js";
+import { quiesced } from "./hooks.js";
+import { expired, keepsAll } from "./retention.js";
+import { adHocSeries, defaultTarget, keyOf, type Series, seriesOf } from "./series.js";
+
+export interface BackupOptions {
+  /** Only to this target. */
+  storage?: string | undefined;
+  force?: boolean | undefined;
+  run?: string | undefined;
+  /** What that run had made before a crash. Their series are left out. */
+  done?: Backup[] | undefined;
+  progress?: Progress | undefined;
+}
+
+export interface BackupResult {
+  backups: SavedBackup[];
+  /** A sentence for each that could not be made. */
+  failures: string[];
+}
+
+export type Occasion = Pick<BackupFacts, "run" | "at" | "cause" | "name"> & { force: boolean };
+
+export function occasion(cause: Cause, { run = randomId(), name = "", force = false } = {}): Occasion {
+  return { cause, run, name, force, at: Date.now() };
+}
+
+export function declaredSeries({ targets }: Data, { spec }: Instance): Series[] {
+  return seriesOf(
+    spec,
+    targets.all().map((target) => target.spec),
+  );
+}
+
+/** Throws at once if it is refused. The promise rejects only if no backup at all could be made. */
+export function backUp(data: Data, caller: Caller, instance: Instance, options: BackupOptions): Promise<BackupResult> {
+  const { gate } = data.core;
+  gate.admit(caller, "backup");
+  if (options.force) gate.requireOwner(caller, "forcing a backup");
+  if (options.storage === SNAPSHOTS) gate.requireOwner(caller, "a snapshot");
+  const series = chooseSeries(data, instance, options.storage).filter(
+    (each) => !options.done?.some((done) => keyOf(done) === keyOf(each)),
+  );
+  if (!caller.local) {
+    const quotas = { hour: limits.requestedBackupsPerHour, day: limits.requestedBackupsPerDay };
+    ration(data, instance, caller, "backups", quotas);
+  }
+  return backUpAll(data, instance, series, occasion(caller.local ? "owner" : "request", options), options.progress);
+}
+
+function chooseSeries(data: Data, instance: Instance, storage: string | undefined): Series[] {
+  const declared = declaredSeries(data, instance).filter((series) => !storage || series.storage === storage);
+  if (declared.some(({ set }) => storage || !set)) return declared;
+  const target = storage || defaultTarget(data.targets.all().map(({ spec }) => spec))?.id;
+  if (target === SNAPSHOTS || (target && data.targets.find(target)))
+    return [adHocSeries(instance.spec, target), ...declared];
+  throw storage
+    ? new HostlerError(
+        "not_found",
+        `there is no storage ${JSON.stringify(storage.slice(0, 80))}; see "hostler storage ls"`,
+      )
+    : new HostlerError(
+        "invalid_request",
+        `"${instance.id}" has nowhere to be backed up; declare a [[storage]], and give the instance backup = { storage = "ITS_ID" }`,
+      );
+}
+
+/** Each takes its own turn, so that the server is free in between. */
+export async function backUpAll(
+  data: Data,
+  instance: Instance,
+  all: Series[],
+  when: Occasion,
+  progress: Progress = () => {},
+): Promise<BackupResult> {
+  const result: BackupResult = { backups: [], failures: [] };
+  const errors: HostlerError[] = [];
+  instance.backingUp++;
+  for (const series of all) {
+    await backUpOne(data, instance, series, when, progress).then(
+      (backup) => result.backups.push(backup),
+      (error: unknown) => {
+        errors.push(HostlerError.from(error));
+        result.failures.push(`the backup of "${instance.id}" to "${series.storage}" failed: ${messageOf(error)}`);
+      },
+    );
+  }
+  instance.backingUp--;
+  const [first] = errors;
+  if (first && result.backups.length === 0) throw new HostlerError(first.code, result.failures.join("\n"), first);
+  return result;
+}
+
+async function backUpOne(
+  data: Data,
+  instance: Instance,
+  series: Series,
+  when: Occasion,
+  progress: Progress,
+): Promise<SavedBackup> {
+  const { ledgers, core, audit } = data;
+  const { id, record } = instance;
+  const backup = await change(instance, AGENT, "backup", async (signal) => {
+    await attach(instance, signal, true);
+    return save(data, instance, series, when, { signal, progress });
+  })
+    .catch((error: unknown) => {
+      if (core.gate.isDraining) throw error;
+      const count = 1 + (ledgers.find(record.lineage, series)?.failure?.count ?? 0);
+      ledgers.update(record.lineage, series, { failure: { at: Date.now(), reason: messageOf(error), count } });
+      core.events.publish("backup.failed", id, `to ${series.storage}: ${messageOf(error)}`);
+      throw error;
+    })
+    .finally(() => (series.cold ? convergeLater(instance) : undefined));
+  const last = { id: backup.id, at: backup.at };
+  ledgers.update(record.lineage, series, {
+    last,
+    failure: undefined,
+    ...(when.cause === "schedule" && { scheduledAt: when.at }),
+  });
+  core.events.publish("backup.done", id, `${shortId(backup)} on ${series.storage}`);
+  if (when.cause !== "schedule")
+    audit.append({ actor: when.cause, action: "backup", target: id, outcome: "done", detail: shortId(backup) });
+  if (when.cause === "request" || keepsAll(series.keep)) return backup;
+  const spared = [backup.id, ledgers.find(record.lineage, series)?.good?.id ?? ""];
+  await thin(data, instance, series, (backups) => expired(backups, series.keep, Date.now(), spared)).catch(
+    (error: unknown) => backup.warnings.push(`old backups could not be removed: ${messageOf(error)}`),
+  );
+  return backup;
+}
+
+/** From within the instance's queue, which is what keeps the supervisor from starting it meanwhile. */
+export async function save(
+  data: Data,
+  instance: Instance,
+  series: Series,
+  when: Occasion,
+  task: Task,
+): Promise<SavedBackup> {
+  const { spec, id, record } = instance;
+  const { storage, set, exclude } = series;
+  const { force, ...rest } = when;
+  const obstacle = instance.parts.care.obstacle(instance) ?? (record.unprovisioned ? "it has never run" : undefined);
+  if (obstacle) throw new HostlerError("capacity_unavailable", obstacle);
+  // Before a server is disturbed for nothing.
+  if (storage !== SNAPSHOTS) await data.targets.use(storage, async () => {});
+  const manifest = {
+    spec: { ...spec, launch: instance.proven },
+    running: instance.record.desired !== "stopped",
+    siblings: data.instances.all().map((each) => each.id),
+    storage: data.targets.all().map((target) => target.spec),
+  };
+  const facts = { ...rest, instance: id, lineage: record.lineage, storage, set };
+  if (series.cold) {
+    cancelRestart(instance);
+    await halt(instance, task.signal);
+    await admit(instance);
+  }
+  return quiesced(instance, series.hooks, task.signal, () =>
+    custodianFor(data, spec).save(instance, { ...task, facts, manifest, exclude, force }),
+  );
+}
+
+/** Forgets what `pick` chooses among a series' backups. Those of another lineage, or made for another target, are not offered. */
+export function thin(
+  data: Data,
+  instance: Instance,
+  { storage, set }: Pick<Series, "storage" | "set">,
+  pick: (backups: Backup[]) => Backup[],
+): Promise<void> {
+  const custodian = custodianFor(data, instance.spec);
+  const isOurs = (each: Backup): boolean =>
+    each.lineage === instance.record.lineage && each.storage === storage && each.set === set;
+  return data.core.queues.run(`thin:${instance.id}`, async (signal) => {
+    const old = pick((await custodian.list(storage, signal)).filter(isOurs));
+    if (old.length === 0) return;
+    await custodian.forget(storage, old, signal);
+    const detail = `${old.map(shortId).join(" ")} on ${storage}`;
+    data.audit.append({ actor: "agent", action: "expire", target: instance.id, outcome: "done", detail });
+    // Targets are pruned once a day, since that may rewrite much of them.
+    if (storage === SNAPSHOTS) await custodian.prune(storage, signal);
+  });
+}

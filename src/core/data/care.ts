@@ -1,0 +1,89 @@
+// What goes with every start of an instance, and what settles the procedures that a crash cut short.
+import { createHmac } from "node:crypto";
+import { isWithin } from "../../wire/paths.js";
+import type { Care, Instance } from "../instances/instance.js";
+import { type InstanceSpec, isGuest, type Launch } from "../instances/spec.js";
+import { attach } from "../instances/supervise.js";
+import { thin } from "./back-up.js";
+import { SNAPSHOTS } from "./backup.js";
+import { bringUp, settleBringUp } from "./bring-up.js";
+import { choose, listBackups } from "./catalogue.js";
+import { custodianFor, type Data } from "./data.js";
+import { unquiesce } from "./hooks.js";
+import { redeploy, settleRedeploy } from "./redeploy.js";
+
+export function careOf(data: Data): Care {
+  return {
+    obstacle: ({ spec, record }) => {
+      if (record.removal) return "it is being removed";
+      const away = data.targets
+        .all()
+        .find(
+          (target) =>
+            (target.state !== "attached" || target.spec.state !== "attached") &&
+            standsOn(spec, target.spec.id, target.path),
+        );
+      return away && `its storage "${away.spec.id}" is ${away.state === "attached" ? away.spec.state : away.state}`;
+    },
+
+    start: async (instance, signal, run) => {
+      const { wanted } = instance;
+      if (!wanted) return instance.update({ desired: "stopped" });
+      if (instance.record.unprovisioned) await provision(data, instance, signal);
+      custodianFor(data, instance.spec).attachStorage(instance);
+      const start = async (launch: Launch): Promise<void> => run(launch, await bootstrap(data, instance, launch));
+      if (instance.proven !== wanted) return redeploy(data, instance, wanted, signal, start);
+      await start(wanted);
+      if (isGuest(wanted)) instance.update({ deployed: wanted });
+    },
+
+    settle: async (instance, signal) => {
+      await attach(instance, signal);
+      await unquiesce(instance);
+      await settleBringUp(data, instance);
+      await settleRedeploy(data, instance, signal);
+    },
+
+    erase: async (instance, removal, signal) => {
+      await custodianFor(data, instance.spec).erase(instance, removal, signal);
+      if (removal.volumes && !instance.record.scratch)
+        await thin(data, instance, { storage: SNAPSHOTS, set: "" }, (all) => all);
+    },
+  };
+}
+
+/** Whether any of its data lies on that target, whose folder is `path`. */
+export function standsOn({ holdings }: InstanceSpec, id: string, path: string): boolean {
+  return holdings.some(({ source, storage }) => storage === id || (path !== "" && isWithin(source, path)));
+}
+
+/** Data that is there already is never overwritten. */
+async function provision(data: Data, instance: Instance, signal: AbortSignal): Promise<void> {
+  const { golden } = instance.spec;
+  if (golden && (await custodianFor(data, instance.spec).isVacant(instance, ""))) {
+    const listing = await listBackups(data, signal);
+    const named = listing.backups.find(({ id }) => golden.length >= 8 && id.startsWith(golden));
+    const sources = named ? ([named] as const) : choose(data, listing, golden, "");
+    await bringUp(data, instance, sources, { signal, progress: () => {} });
+  }
+  instance.update({ unprovisioned: false });
+}
+
+/** It is worked out, and so is stored nowhere. A copy or a successor has another. */
+export function tokenOf({ sealer }: Data, { id, record }: Instance): string {
+  return `${id}.${createHmac("sha256", sealer.derive("guest tokens")).update(record.incarnation).digest("hex")}`;
+}
+
+async function bootstrap(data: Data, instance: Instance, launch: Launch): Promise<Partial<Launch>> {
+  const { id, guestApi, bootstrap: config } = instance.spec;
+  if (!guestApi && Object.keys(config).length === 0) return {};
+  const api = guestApi
+    ? { ...(await data.guestApi.endpoint(isGuest(launch) ? "link" : "host")), token: tokenOf(data, instance) }
+    : undefined;
+  const json = JSON.stringify({ format: 1, instance: id, api, config });
+  const env = {
+    HOSTLER_BOOTSTRAP: json,
+    ...(api && { HOSTLER_API_URL: api.url, HOSTLER_API_TOKEN: api.token, HOSTLER_API_CERT: api.certificate }),
+  };
+  return { env: { ...launch.env, ...env }, ...(isGuest(launch) && { bootstrap: json }) };
+}

@@ -1,0 +1,74 @@
+// A backup counts as good only once it has been restored and started.
+import { HostlerError, messageOf } from "../../wire/errors.js";
+import { randomId } from "../../wire/names.js";
+import { AGENT, type Caller } from "../gate.js";
+import type { Progress } from "../image.js";
+import type { Instance } from "../instances/instance.js";
+import { change, launch } from "../instances/supervise.js";
+import { ration } from "./allowance.js";
+import { type Backup, SNAPSHOTS, shortId } from "./backup.js";
+import { bringUp } from "./bring-up.js";
+import { choose, listBackups } from "./catalogue.js";
+import type { Task } from "./custodian.js";
+import { custodianFor, type Data } from "./data.js";
+import { healthProblem } from "./health.js";
+import type { TestResult } from "./ledger.js";
+
+const REQUESTS_PER_HOUR = 3;
+
+/** A backup that fails is a result. It rejects only where there was nothing to test. One test runs at a time. */
+export async function restoreTest(
+  data: Data,
+  caller: Caller,
+  instance: Instance,
+  { from = "", progress = () => {} }: { from?: string; progress?: Progress },
+): Promise<TestResult> {
+  const { core, ledgers, audit } = data;
+  const { id, record } = instance;
+  core.gate.admit(caller, "restore-test");
+  if (!instance.wanted)
+    throw new HostlerError("unsupported", `"${id}" is unmanaged, so a test could not start it; give it an executable`);
+  if (!caller.local) ration(data, instance, caller, "restore tests", { hour: REQUESTS_PER_HOUR });
+  return core.queues.run("restore-test:", async (signal) => {
+    const listing = await listBackups(data, signal);
+    // A snapshot is no backup, and is tested only by name.
+    const backups = listing.backups.filter(({ foundOn, set }) => !set && (from || foundOn !== SNAPSHOTS));
+    const [backup] = choose(data, { ...listing, backups }, id, from);
+    const began = Date.now();
+    const problem = await tryOut(data, instance, backup, { signal, progress }).catch((error: unknown) => {
+      if (core.gate.isDraining) throw error;
+      return messageOf(error);
+    });
+    const result = {
+      ...{ backup: { id: backup.id, at: backup.at }, storage: backup.foundOn },
+      ...{ at: Date.now(), durationMs: Date.now() - began, passed: problem === undefined, detail: problem ?? "" },
+    };
+    const outcome = result.passed ? "passed" : "failed";
+    const detail = `${shortId(backup)} on ${backup.foundOn}${problem ? `: ${problem}` : ""}`;
+    ledgers.recordTest(record.lineage, result);
+    audit.append({ actor: caller.door, action: "restore-test", target: id, outcome, detail });
+    core.events.publish(`restore_test.${outcome}`, id, detail);
+    return result;
+  });
+}
+
+async function tryOut(data: Data, live: Instance, backup: Backup, task: Task): Promise<string | undefined> {
+  // With its dot, the id is one that no declared instance can have.
+  const id = `test.${randomId()}`;
+  const original = { ...live.spec, launch: live.proven };
+  const spec = await custodianFor(data, original).scratchSpec(original, id, backup, task.signal);
+  const restart = { ...spec.restart, when: "never" } as const;
+  const scratch = data.instances.add({ ...spec, restart, backups: [], guestApi: false }, "agent", { scratch: true });
+  try {
+    return await change(scratch, AGENT, "restore-test", async (signal) => {
+      await bringUp(data, scratch, [backup], { signal, progress: task.progress });
+      task.progress("starting it, cut off from the network");
+      scratch.update({ desired: "running" });
+      await launch(scratch, signal);
+      task.progress("checking its health");
+      return healthProblem(scratch, signal);
+    });
+  } finally {
+    await data.instances.remove(scratch, { volumes: true, folders: true });
+  }
+}

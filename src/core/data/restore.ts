@@ -1,0 +1,108 @@
+import { dirname, join } from "node:path";
+import { HostlerError, messageOf } from "../../wire/errors.js";
+import { requireInstanceId } from "../../wire/names.js";
+import { AGENT, type Caller } from "../gate.js";
+import type { Progress } from "../image.js";
+import type { Instance } from "../instances/instance.js";
+import type { InstanceSpec } from "../instances/spec.js";
+import { attach, change, convergeLater } from "../instances/supervise.js";
+import { type Backup, shortId } from "./backup.js";
+import { bringUp } from "./bring-up.js";
+import { choose, listBackups } from "./catalogue.js";
+import { custodianFor, custodianOf, type Data } from "./data.js";
+import { relocate } from "./relocate.js";
+
+export interface RestoreOrder {
+  instance: string;
+  from: string;
+  /** Another instance to restore into, which is made if there is none. */
+  to: string;
+  confirmed: boolean;
+  /** The signed job that asks for it. If that has restored already, nothing is done. */
+  job?: string | undefined;
+  progress: Progress;
+  signal: AbortSignal;
+}
+
+type Sources = readonly [Backup, ...Backup[]];
+
+export async function restore(data: Data, caller: Caller, order: RestoreOrder): Promise<Backup> {
+  const { core, instances } = data;
+  const id = order.to ? requireInstanceId(order.to) : order.instance;
+  const consent = (confirmed: boolean): void =>
+    core.gate.requireConsent(caller, confirmed, `overwriting the data of "${id}"`, `restore ${order.instance}`);
+  // Only the owner gets further without a signature, and needs to confirm only where there is something to lose.
+  consent(true);
+  const listing = await listBackups(data, order.signal);
+  for (const problem of listing.problems) order.progress(problem);
+  const sources = choose(data, listing, order.instance, order.from);
+  const known = instances.find(id);
+  if (known) {
+    consent(order.confirmed);
+    return restoreInto(data, caller, known, sources, order);
+  }
+  const [backup] = sources;
+  const manifest = await custodianOf(data, backup).manifestOf(backup, order.signal);
+  const isCopy = id !== order.instance;
+  const spec = isCopy ? copyOf(instances.find(order.instance)?.spec ?? manifest.spec, id) : manifest.spec;
+  const instance = bear(data, spec, isCopy ? undefined : backup.lineage, !isCopy && manifest.running);
+  return restoreInto(data, caller, instance, sources, order, async () => {
+    if (await custodianFor(data, spec).isVacant(instance, backup.set)) return;
+    if (!isCopy) return consent(order.confirmed);
+    const places = spec.holdings.map(({ source }) => source).join(", ");
+    throw new HostlerError("conflict", `there is data already where "${id}" would go (${places}); use another name`);
+  });
+}
+
+/** An instance that exists only if the restore which follows succeeds. */
+export function bear(data: Data, spec: InstanceSpec, lineage: string | undefined, running: boolean): Instance {
+  if (data.instances.find(spec.id) || data.core.registry.find(data.core.registry.idOf(spec.id)))
+    throw new HostlerError("conflict", `"${spec.id}" exists already; remove it, or use another name`);
+  return data.core.store.together(() => {
+    const instance = data.instances.add({ ...spec, golden: "" }, "agent", lineage ? { lineage } : {});
+    instance.update({ desired: running ? "running" : "stopped" });
+    instance.note({ bringUp: { born: true, committed: false } });
+    instance.isBeingBorn = true;
+    return instance;
+  });
+}
+
+/** One that was running runs again afterwards. `first` may still refuse. */
+export async function restoreInto(
+  data: Data,
+  caller: Caller,
+  instance: Instance,
+  sources: Sources,
+  { job, progress }: Pick<RestoreOrder, "job" | "progress">,
+  first?: () => Promise<void>,
+): Promise<Backup> {
+  const entry = { actor: caller.door, action: "restore", target: instance.id };
+  try {
+    const backup = await change(instance, AGENT, "restore", async (signal) => {
+      if (job && instance.record.restoredBy === job) return sources[0];
+      await first?.();
+      const obstacle = instance.parts.care.obstacle(instance);
+      if (obstacle) throw new HostlerError("capacity_unavailable", `"${instance.id}" cannot be restored: ${obstacle}`);
+      await attach(instance, signal, true);
+      return bringUp(data, instance, sources, { signal, progress, job });
+    });
+    const detail = `${shortId(backup)} from ${backup.foundOn}`;
+    data.audit.append({ ...entry, outcome: "done", detail });
+    data.core.events.publish("instance.restored", instance.id, detail);
+    return backup;
+  } catch (error) {
+    data.audit.append({ ...entry, outcome: "failed", detail: messageOf(error) });
+    throw error;
+  } finally {
+    await (instance.record.removal ? data.instances.bringIntoLine(instance).catch(() => {}) : convergeLater(instance));
+  }
+}
+
+/** Beside the original, which it must not disturb: so it has no ports, no RCON and no schedule of any kind. */
+function copyOf(spec: InstanceSpec, id: string): InstanceSpec {
+  const copy = relocate(spec, id, ({ name, source }) => {
+    if (!source.startsWith("/")) return `${id}-${source}`.slice(0, 63);
+    return name === "root" ? join(dirname(source), id) : `${source}-${id}`;
+  });
+  return { ...copy, backups: [], holdings: copy.holdings.map((each) => ({ ...each, bulk: each.bulk && "none" })) };
+}

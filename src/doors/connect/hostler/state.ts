@@ -1,0 +1,84 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import type { ServiceImpl } from "@connectrpc/connect";
+import { setStorageState, targetNamed } from "../../../core/data/retire.js";
+import { lastCheckOf } from "../../../core/data/status.js";
+import type { Verdict } from "../../../core/desired/reconciler.js";
+import type { TargetState, TargetStatus } from "../../../storage/targets/target.js";
+import { HostlerError } from "../../../wire/errors.js";
+import type * as pb from "../../../wire/gen/hostler/v1/state_pb.js";
+import type { Door } from "../door.js";
+import { optionalBigInt } from "./numbers.js";
+
+const STATES: readonly string[] = ["attached", "disconnected", "decommissioned"] satisfies TargetState[];
+
+export function stateHandlers({ core, data, reconciler, caller, agent }: Door): ServiceImpl<typeof pb.StateService> {
+  const describeTarget = ({
+    spec,
+    state,
+    detail,
+    path,
+    freeBytes,
+    totalBytes,
+  }: TargetStatus): MessageInitShape<typeof pb.TargetSchema> => {
+    const { id, type, label, durableId, iops, role, migratedTo } = spec;
+    return {
+      ...{ id, type, label, durableId, iops, role, migratedTo, class: spec.class, state, path },
+      detail: detail || lastCheckOf(data, id)?.problem,
+      ...{ freeBytes: optionalBigInt(freeBytes), totalBytes: optionalBigInt(totalBytes) },
+    };
+  };
+
+  return {
+    apply: async ({ text, file, dryRun, confirmed }) => {
+      core.gate.admit(caller, "apply");
+      const desired = agent.parseDesired(text, caller.local ? file || "/desired state" : undefined);
+      const source = file === agent.configFile ? "config" : undefined;
+      const { stale, steps, act } = reconciler.apply(caller, desired, { source, dryRun, confirmed });
+      await act();
+      return { stale, steps: steps.map(describeStep) };
+    },
+    listHeld: () => ({
+      // The owner's own files are not the hub's to read.
+      steps: reconciler
+        .held()
+        .map((held) => describeStep({ ...held, held, ...(!caller.local && held.source !== "hub" && { changes: [] }) })),
+    }),
+    approve: async ({ target, confirmed }) => {
+      const held = reconciler.heldFor(target);
+      core.gate.requireConsent(
+        caller,
+        confirmed,
+        `the change to "${target}" (${held.concerns.map(({ reason }) => reason).join("; ")})`,
+        `approve ${target}`,
+      );
+      await reconciler.approve(caller, held);
+      return {};
+    },
+    listTargets: () => ({ targets: data.targets.all().map(describeTarget) }),
+    setTargetState: async ({ target, state, confirmed }) => {
+      if (!STATES.includes(state))
+        throw new HostlerError("invalid_request", `the state must be one of ${STATES.join(", ")}`);
+      return describeTarget(await setStorageState(data, caller, target, { state: state as TargetState }, confirmed));
+    },
+    removeTarget: async ({ target, confirmed }) => {
+      const { id } = targetNamed(data, target).spec;
+      core.gate.requireConsent(caller, confirmed, `removing the storage "${id}"`, `decommission ${id}`);
+      await reconciler.forgetStorage(id);
+      data.audit.append({ actor: caller.door, action: "remove storage", target: id, outcome: "done" });
+      return {};
+    },
+  };
+}
+
+function describeStep({
+  kind,
+  id,
+  action,
+  changes,
+  concerns,
+  held,
+  failure,
+}: Verdict): MessageInitShape<typeof pb.StepSchema> {
+  const reasons = concerns.map(({ reason }) => reason);
+  return { kind, id, action, changes, failure, reasons, held: held !== undefined, source: held?.source };
+}
