@@ -101,6 +101,7 @@ export class FileCustodian implements Custodian {
 
   attachStorage({ spec, id, record }: Instance, contents?: Contents): void {
     const { core, targets } = this.parts;
+    if (spec.launch?.sealed) mkdirSync(spec.launch.sealed.scratch, { recursive: true, mode: 0o700 });
     for (const holding of spec.holdings) {
       const { name, source, storage } = holding;
       const sizeMb = holding.sizeMb ?? contents?.parts.find((part) => part.name === name)?.sizeMb;
