@@ -1,11 +1,16 @@
 import { once } from "node:events";
 import type { Process } from "../sdk/process.js";
 import type { Sandbox } from "../sdk/sandbox.js";
-import type { Exit, SpawnOptions } from "../sdk/types.js";
+import type { Content, Exit, SpawnOptions } from "../sdk/types.js";
 import { exitCauseText } from "../wire/commands.js";
-import { HostlerError } from "../wire/errors.js";
+import { HostlerError, hasCode } from "../wire/errors.js";
 import type { Context } from "./context.js";
+import { Keyboard } from "./keyboard.js";
 import { note } from "./output.js";
+import { unlessAway, untilAgentIsBack } from "./restart.js";
+
+/** An update is over sooner, and should leave no mark on the screen. */
+const NOTICE_MS = 3000;
 
 export interface Streams {
   interactive?: boolean;
@@ -36,29 +41,69 @@ export async function runInForeground(
   await joinProcess(context, child, streams.interactive ?? false);
 }
 
-export async function joinProcess(context: Context, child: Process, withInput: boolean): Promise<void> {
-  const done = new AbortController();
+/** A terminal carries on when the agent restarts. Anything else fails, since bytes on their way may have been lost. */
+export async function joinProcess(context: Context, first: Process, withInput: boolean): Promise<void> {
   const stdin = withInput ? process.stdin : undefined;
-  const raw = child.terminal && stdin?.isTTY;
-  // Whatever goes wrong with these also ends the output, where it is reported.
-  const quietly = (call: Promise<void>): void => void call.catch(() => {});
+  const keys = stdin && first.terminal ? new Keyboard(stdin) : undefined;
+  const setRaw = (raw: boolean): void => {
+    if (keys && stdin?.isTTY && !stdin.destroyed) stdin.setRawMode(raw);
+  };
+  for (let child = first; ; ) {
+    try {
+      setRaw(true);
+      const exit = await attend(context, child, (done) => keys?.until(done) ?? stdin).finally(() => setRaw(false));
+      if (exit.cause) note(exitCauseText[exit.cause]);
+      context.exitCode = exit.exitCode;
+      return;
+    } catch (error) {
+      if (!child.terminal || !hasCode(error, "agent_unreachable")) throw error;
+      child = await rejoin(child, context.signal);
+    }
+  }
+}
+
+async function attend(
+  context: Context,
+  child: Process,
+  inputUntil: (done: AbortSignal) => Content | undefined,
+): Promise<Exit> {
+  const done = new AbortController();
   const resize = (): void => quietly(child.resize(terminalSize()));
-  if (raw) stdin.setRawMode(true);
   if (child.terminal) process.on("SIGWINCH", resize);
-  if (stdin) quietly(child.write(stdin, { end: true, signal: done.signal }));
-  let exit: Exit;
+  const input = inputUntil(done.signal);
+  if (input) quietly(child.write(input, { end: true, signal: done.signal }));
   try {
-    exit = await context.forwardingInterrupts(
+    return await context.forwardingInterrupts(
       (name) => quietly(child.kill(name)),
       () => copyOutput(child, context.signal).then(() => child.wait()),
     );
   } finally {
     done.abort();
     process.off("SIGWINCH", resize);
-    if (raw && !stdin.destroyed) stdin.setRawMode(false);
   }
-  if (exit.cause) note(exitCauseText[exit.cause]);
-  context.exitCode = exit.exitCode;
+}
+
+/** Whatever goes wrong with such a call also ends the output, where it is reported. */
+function quietly(call: Promise<void>): void {
+  call.catch(() => {});
+}
+
+async function rejoin(child: Process, signal: AbortSignal): Promise<Process> {
+  const notice = setTimeout(
+    () => note("waiting for the agent; the command keeps running, and Ctrl-C leaves it"),
+    NOTICE_MS,
+  );
+  try {
+    for (;;) {
+      await untilAgentIsBack(signal);
+      const again = await child.rejoin({ signal }).catch(unlessAway);
+      if (!again) continue;
+      if (process.stdout.isTTY) quietly(again.resize(terminalSize()));
+      return again;
+    }
+  } finally {
+    clearTimeout(notice);
+  }
 }
 
 export async function copyOutput(child: Process, signal: AbortSignal): Promise<void> {

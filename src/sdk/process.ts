@@ -56,6 +56,12 @@ export class Process implements AsyncIterable<Output>, AsyncDisposable {
     return this.#offset;
   }
 
+  /** Attaches to the same process again, from where this reader has got to. */
+  rejoin({ signal }: Abortable = {}): Promise<Process> {
+    const request = { process: this.#reference, offset: BigInt(this.#offset) };
+    return Process.open(this.rpc, this.sandbox, signal, (own) => this.rpc.processes.attach(request, { signal: own }));
+  }
+
   /** Can be done once. The command waits for a slow reader, and leaving the loop early is the same as disposal. */
   async *[Symbol.asyncIterator](): AsyncGenerator<Output, void> {
     if (this.#reading) throw new HostlerError("conflict", "this process's output is being read already; attach again");

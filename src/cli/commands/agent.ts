@@ -1,9 +1,11 @@
+import { fileURLToPath } from "node:url";
 import { Argument, type Command, Option } from "commander";
 import { defaultHome } from "../../linux/home.js";
 import { NETWORK_TOOLS, requireTools, type Tool } from "../../linux/packages.js";
 import { identify, isAlive } from "../../linux/processes.js";
 import { dateOf } from "../../sdk/convert.js";
 import { Hostler } from "../../sdk/hostler.js";
+import { isWard, needsWarden } from "../../update/wardship.js";
 import { until } from "../../wire/deadline.js";
 import { hasCode, messageOf } from "../../wire/errors.js";
 import type { Context } from "../context.js";
@@ -20,6 +22,12 @@ const SETUP_TOOLS: Record<string, readonly Tool[]> = {
   images: ["skopeo", "umoci", "zstd"],
 };
 
+interface AgentFlags {
+  config?: string;
+  onDemand?: boolean;
+  idleExit?: number;
+}
+
 export function addAgentCommands(program: Command, context: Context): void {
   const { signal } = context;
 
@@ -29,12 +37,7 @@ export function addAgentCommands(program: Command, context: Context): void {
     .option("--config <FILE>", "the configuration (default $HOSTLER_HOME/hostler.toml)")
     .addOption(new Option("--on-demand").hideHelp())
     .addOption(new Option("--idle-exit <TIME>").argParser(duration).hideHelp())
-    .action(
-      async ({ config, onDemand = false, idleExit }: { config?: string; onDemand?: boolean; idleExit?: number }) => {
-        const { runAgent } = await import("../../agent/agent.js");
-        await runAgent({ home: defaultHome(), configFile: config, onDemand, idleExitMs: idleExit });
-      },
-    );
+    .action((flags: AgentFlags) => serve(context, flags));
 
   program
     .command("shutdown")
@@ -82,6 +85,22 @@ export function addAgentCommands(program: Command, context: Context): void {
     });
 
   addTokenCommands(program.command("token").description("manage bearer tokens for the agent's TCP listener"), context);
+}
+
+/** Where the agent may update itself, this process is its warden, and the same command runs again as the child. */
+async function serve(context: Context, { config, onDemand = false, idleExit }: AgentFlags): Promise<void> {
+  const [home, warded] = [defaultHome(), isWard()];
+  if (warded || !needsWarden(home, config)) {
+    const { runAgent } = await import("../../agent/agent.js");
+    return runAgent({ home, configFile: config, onDemand, idleExitMs: idleExit, warded });
+  }
+  const { runWarden } = await import("../../update/warden.js");
+  const hostler = new Hostler({ home, autoStart: false });
+  context.exitCode = await runWarden({
+    ...{ home, onDemand, args: process.argv.slice(2) },
+    installed: fileURLToPath(new URL("hostler.cjs", import.meta.url)),
+    ask: (signal) => hostler.info({ signal }).finally(() => hostler.close()),
+  });
 }
 
 function addTokenCommands(token: Command, context: Context): void {
