@@ -22,10 +22,8 @@ export class Ward {
   readonly #child: ChildProcess;
 
   constructor(launcher: string, args: readonly string[]) {
-    // It is the agent that feeds systemd's watchdog.
-    const { WATCHDOG_PID: _, ...inherited } = process.env;
     const argv = ["--pdeathsig=KILL", "--", process.execPath, ...process.execArgv, launcher, ...args];
-    const env = { ...inherited, [WARDEN_VARIABLE]: `${process.pid}` };
+    const env = { ...process.env, [WARDEN_VARIABLE]: `${process.pid}` };
     this.#child = spawn(locate("setpriv", "run the agent under its warden"), argv, { env, stdio: "inherit" });
     this.ended = once(this.#child, "exit").then(
       ([code, signal]) => code ?? 128 + constants.signals[signal as NodeJS.Signals],
