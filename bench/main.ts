@@ -12,10 +12,11 @@ import { instances } from "./instances.js";
 import { markdown, type Row } from "./measure.js";
 import * as networks from "./networks.js";
 import { BenchAgent, DOCKER_IMAGE, type Rig, type Suite } from "./rig.js";
+import { update } from "./update.js";
 import * as vms from "./vms.js";
 
 const DOCUMENT = "docs/performance.md";
-const suites: Record<string, Suite> = { ...containers, ...vms, ...networks, instances };
+const suites: Record<string, Suite> = { ...containers, ...vms, ...networks, instances, update };
 
 /** Gives Docker the very files of our `minimal` image. */
 async function shareImage(rig: Rig): Promise<void> {

@@ -20,11 +20,12 @@ const allowed: Record<string, string[]> = {
   games: [...FOUNDATION, "core", "files"],
   backup: [...FOUNDATION, "storage", "core"],
   host: [...FOUNDATION, "storage", "core", "images"],
+  update: [...FOUNDATION, "core"],
   drivers: [...FOUNDATION, "channel", "core", ...CAPABILITIES],
-  doors: [...FOUNDATION, "channel", "storage", "core", "files", "host"],
-  agent: [...FOUNDATION, "core", "drivers", "doors", ...CAPABILITIES],
+  doors: [...FOUNDATION, "channel", "storage", "core", "files", "host", "update"],
+  agent: [...FOUNDATION, "core", "drivers", "doors", "update", ...CAPABILITIES],
   sdk: FOUNDATION,
-  cli: [...FOUNDATION, "sdk", "host", "agent"],
+  cli: [...FOUNDATION, "sdk", "host", "update", "agent"],
 };
 
 function problemWith(file: string, specifier: string): string | undefined {

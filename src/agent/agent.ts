@@ -1,7 +1,6 @@
 import { closeSync, mkdirSync, readFileSync, realpathSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { openCore } from "../core/core.js";
-import type { Data } from "../core/data/data.js";
 import { dataChecks } from "../core/data/status.js";
 import type { Desired } from "../core/desired/step.js";
 import type { Caller } from "../core/gate.js";
@@ -41,6 +40,8 @@ export interface AgentOptions {
   /** Started for a command rather than by a person: logs to a file, and leaves when there is nothing to look after. */
   onDemand: boolean;
   idleExitMs?: number | undefined;
+  /** Whether a warden runs it, and will start its successor. */
+  warded: boolean;
 }
 
 type Stop = Parameters<AgentControls["stop"]>[0];
@@ -89,8 +90,12 @@ async function serveUntilStopped(
 
   const { diagnose, instanceOptions, ...coreOptions } = wire(home, config, parts);
   const { core, close } = await openCore(coreOptions);
-  const estate = wireData(home, config, core, parts.ids, instanceOptions);
-  const { data, reconciler, jobs } = estate;
+  const estate = wireData(home, config, core, parts.ids, instanceOptions, {
+    warded: options.warded,
+    settings: () => readConfig(home, options).update,
+    leave: () => void setImmediate(stopping.resolve, { destroySandboxes: false }),
+  });
+  const { data, reconciler, jobs, updater } = estate;
   const { instances } = data;
   const configured = (): Desired => desiredIn(readConfig(home, options));
   process.on("SIGHUP", () => {
@@ -124,10 +129,10 @@ async function serveUntilStopped(
       listenAddress: () => tcp?.address ?? "",
       previewUrl: (id, preview) => previews.urlOf(id, preview),
     };
-    const services = { core, instances, data, reconciler, jobs, agent };
+    const services = { core, instances, data, reconciler, jobs, updater, agent };
     // A caller should find a server that ended meanwhile as it is, but not wait for one that is slow to stop.
     await within({ ms: ADOPTION_WAIT_MS, waitingFor: "instances" }, estate.open()).catch(() => {});
-    fleet = joinFleet(config, data, log);
+    fleet = joinFleet(config, estate, log);
     if (preview_listen || core.registry.all().some(({ record }) => record.previews.length > 0)) await previews.open();
     const { listen, tls_cert: cert, tls_key: key, tls_client_ca: clientCa } = config.agent;
     tcp =
@@ -152,12 +157,12 @@ async function serveUntilStopped(
   }
 }
 
-function joinFleet({ agent, probe }: Config, data: Data, log: Log): NatsDoor | undefined {
+function joinFleet({ agent, probe }: Config, { data, updater }: Estate, log: Log): NatsDoor | undefined {
   const { nats_url: url, license_id: license, nats_password: password, heartbeat_seconds: heartbeatSeconds } = agent;
   if (!url || !license) return undefined;
   return new NatsDoor(
     { url, license, password, heartbeatSeconds, probes: probe },
-    { data, telemetry: new Telemetry(), log },
+    { data, telemetry: new Telemetry(), updater, log },
   );
 }
 

@@ -11,6 +11,7 @@ import { instanceSpec } from "./instance-spec.js";
 import { instanceTable } from "./instance-table.js";
 import { storageTable, targetSpec } from "./storage-table.js";
 import { checkToml, readToml } from "./toml-file.js";
+import { updateTable } from "./update-table.js";
 
 const address = parsed((value) => {
   const [, bracketed, plain, number] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(value) ?? [];
@@ -114,6 +115,7 @@ function schemaFor(ownFolder: string | undefined) {
       steamcmd: program.default("steamcmd"),
       oxide: text.transform((value) => (/^https?:\/\//.test(value) ? value : resolve(folder, value))).optional(),
     }).prefault({}),
+    update: updateTable(path).optional(),
     probe: z
       .array(table({ name: text, host: text, port }), "must be written [[probe]], with two brackets")
       .max(64, "may be given 64 times at most")

@@ -26,6 +26,8 @@ import { Helper } from "../linux/helper.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { Sealer } from "../storage/sealer.js";
 import { Targets } from "../storage/targets/targets.js";
+import { updateAction } from "../update/job.js";
+import { Updater, type UpdaterOptions } from "../update/updater.js";
 import { randomId } from "../wire/names.js";
 import { type Config, desiredIn } from "./config.js";
 import { bundle, type InstanceWiring } from "./wiring.js";
@@ -34,6 +36,7 @@ export interface Estate {
   data: Data;
   reconciler: Reconciler;
   jobs: Jobs;
+  updater: Updater;
   /** Takes the configuration in at once. The promise resolves when every instance is as it should be. */
   open(): Promise<void>;
   /** Whether there is anything that needs an agent to stay. */
@@ -41,7 +44,14 @@ export interface Estate {
   close(): Promise<void>;
 }
 
-export function wireData(home: string, config: Config, core: Core, ids: UserNamespace, wiring: InstanceWiring): Estate {
+export function wireData(
+  home: string,
+  config: Config,
+  core: Core,
+  ids: UserNamespace,
+  wiring: InstanceWiring,
+  updating: Pick<UpdaterOptions, "warded" | "settings" | "leave">,
+): Estate {
   const { store, events, log } = core;
   const facts = <T>(key: string): { get(): T | undefined; put(value: T): void } => ({
     get: () => store.table<T>("facts").get(key),
@@ -85,8 +95,13 @@ export function wireData(home: string, config: Config, core: Core, ids: UserName
   const reconciler = new Reconciler(data);
   const ownId = facts<string>("host");
   if (!ownId.get()) ownId.put(`host-${randomId()}`);
+  const updater = new Updater({ home, core, audit: data.audit, ...updating });
   const jobs = new Jobs({
-    ...{ core, audit: data.audit, actions: dataActions(data, reconciler) },
+    ...{
+      core,
+      audit: data.audit,
+      actions: { ...dataActions(data, reconciler), update: updateAction(updater, core.gate) },
+    },
     hostId: config.agent.license_id ?? ownId.get() ?? "",
     operatorKey: config.agent.operator_key,
   });
@@ -110,12 +125,13 @@ export function wireData(home: string, config: Config, core: Core, ids: UserName
     await adopted;
   };
   return {
-    ...{ data, reconciler, jobs },
+    ...{ data, reconciler, jobs, updater },
     open: () => {
       reconciler.apply(AGENT, desiredIn(config), { source: "config", edited: true });
       return takeOver();
     },
     isNeeded: () =>
+      updater.isBusy ||
       targets.all().some(({ spec }) => spec.policy.when || spec.type === "usb") ||
       instances
         .all()
@@ -125,6 +141,7 @@ export function wireData(home: string, config: Config, core: Core, ids: UserName
         ),
     close: async () => {
       clearInterval(passes);
+      updater.close();
       rounds.stop();
       await guestDoor.close();
     },

@@ -11,6 +11,7 @@ import { addRunCommands } from "./commands/run.js";
 import { addSettingsCommands } from "./commands/settings.js";
 import { addStateCommands } from "./commands/state.js";
 import { addImageCommands, addVolumeCommands } from "./commands/storage.js";
+import { addUpdateCommands } from "./commands/update.js";
 import type { Context } from "./context.js";
 
 export function createProgram(context: Context): Command {
@@ -36,6 +37,7 @@ export function createProgram(context: Context): Command {
   addStateCommands(program, context);
   addBackupCommands(program, context);
   addJobCommands(program, context);
+  addUpdateCommands(program, context);
   addAgentCommands(program, context);
   return program;
 }

@@ -55,6 +55,8 @@ export class Gate {
   #draining = false;
   /** The instance that stands on a resource, if any does. */
   holderOf: (kind: Resource, name: string) => string | undefined = () => undefined;
+  /** Set while this agent is an update that may yet be rolled back. It hears of every change, and may refuse it. */
+  probation: ((caller: Caller, operation: Operation) => void) | undefined;
 
   constructor(readonly remoteAccess: Access = "full") {}
 
@@ -74,6 +76,7 @@ export class Gate {
     if (this.#draining && !whileDraining.includes(operation)) {
       throw new HostlerError("host_draining", "the agent is shutting down; try again in a moment");
     }
+    this.probation?.(caller, operation);
   }
 
   /** `what` is the subject of a sentence, here and below. */
@@ -114,6 +117,7 @@ export class Gate {
 
   /** For whatever destroys or overwrites an instance's data. The owner confirms; anybody else brings a signed job. */
   requireConsent(caller: Caller, confirmed: boolean, what: string, job: string): void {
+    this.probation?.(caller, "destroy");
     if (caller === OPERATOR || (caller.local && confirmed)) return;
     throw caller.local
       ? new HostlerError("forbidden", `${what} cannot be undone; confirm it with --yes`, { details: { confirm: what } })

@@ -12,6 +12,7 @@ import { ProcessService } from "../wire/gen/hostler/v1/process_pb.js";
 import { SandboxService } from "../wire/gen/hostler/v1/sandbox_pb.js";
 import { StateService } from "../wire/gen/hostler/v1/state_pb.js";
 import { StorageService } from "../wire/gen/hostler/v1/storage_pb.js";
+import { UpdateService } from "../wire/gen/hostler/v1/update_pb.js";
 import { LocalAgent } from "./local-agent.js";
 import { type Client, clientOf, type Endpoint } from "./transport.js";
 import type { ConnectionOptions } from "./types.js";
@@ -41,6 +42,7 @@ export class Rpc {
   readonly backups: Client<typeof BackupService>;
   readonly state: Client<typeof StateService>;
   readonly jobs: Client<typeof JobService>;
+  readonly updates: Client<typeof UpdateService>;
   readonly host: Client<typeof HostService>;
   readonly #agent: Agent;
 
@@ -62,6 +64,7 @@ export class Rpc {
     this.backups = clientOf(BackupService, endpoint);
     this.state = clientOf(StateService, endpoint);
     this.jobs = clientOf(JobService, endpoint);
+    this.updates = clientOf(UpdateService, endpoint);
     this.host = clientOf(HostService, endpoint);
   }
 

@@ -12,6 +12,7 @@ export const JOB_OPERATIONS = {
   decommission: { target: "either", takes: ["delete_folders", "migrated_to"] },
   "force-backup": { target: "instance", takes: ["storage"] },
   "detach-storage": { target: "storage", takes: [] },
+  update: { target: "agent", takes: ["url", "version"] },
   approve: { target: "held", takes: ["change", "summary"] },
 } as const satisfies Record<string, { target: string; takes: readonly string[] }>;
 

@@ -31,6 +31,7 @@ export const limits = {
   managedFileBytes: 5 * MiB,
   instances: 2000,
   storageTargets: 64,
+  releaseBytes: 128 * MiB,
   jobBytes: 64 * KiB,
   requestedBackupsPerHour: 3,
   requestedBackupsPerDay: 12,

@@ -1,12 +1,13 @@
 import { readFileSync, statSync } from "node:fs";
 import { Argument, type Command } from "commander";
 import { readTextFile } from "../../linux/text-file.js";
-import { HostlerError, unless } from "../../wire/errors.js";
+import { HostlerError, hasCode, unless } from "../../wire/errors.js";
 import { JOB_OPERATIONS } from "../../wire/job.js";
 import { formatBytes, limits } from "../../wire/limits.js";
 import type { Context } from "../context.js";
 import { withJsonFlag, withYesFlag } from "../flags.js";
 import { age, note, print, printable, printListing } from "../output.js";
+import { acrossRestarts } from "../restart.js";
 import { duration, positiveInteger } from "../values.js";
 import { addJobKeyCommands } from "./job-keys.js";
 import { forEach, OUR_FAILURE } from "./lifecycle.js";
@@ -43,7 +44,7 @@ export function addJobCommands(program: Command, context: Context): void {
     .command("new")
     .description("print a job for this host, to be signed")
     .addArgument(new Argument("<OPERATION>", Object.keys(JOB_OPERATIONS).join(", ")))
-    .argument("<TARGET>", "an instance or a storage target")
+    .argument("<TARGET>", 'an instance, a storage target, or "agent"')
     .argument("[NAME=VALUE...]", "its arguments")
     .option("--from <BACKUP>", "for restore")
     .option("--to <NEW>", "for restore")
@@ -70,7 +71,14 @@ export function addJobCommands(program: Command, context: Context): void {
           "not_found",
           `there is no signature ${path}.minisig; make it with "hostler job sign" or "minisign -Sm"`,
         );
-      const info = await context.hostler.jobs.submit(bytes, readTextFile(`${path}.minisig`), { signal });
+      const signature = readTextFile(`${path}.minisig`);
+      const info = await context.hostler.jobs.submit(bytes, signature, { signal }).catch(async (error: unknown) => {
+        if (!hasCode(error, "agent_unreachable") || !error.details.restarting) throw error;
+        return {
+          ...(await acrossRestarts(signal, ({ jobs }) => jobs.submit(bytes, signature, { signal }))),
+          repeated: false,
+        };
+      });
       const { repeated, ...first } = info;
       if (repeated) note("this job has run already; here is its first result");
       print(

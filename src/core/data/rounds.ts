@@ -39,7 +39,7 @@ export class DataRounds {
 
   #round(now: number): void {
     const { instances, core, targets } = this.data;
-    if (core.gate.isDraining) return;
+    if (core.gate.isDraining || core.gate.probation) return;
     try {
       const waiting = instances.all().flatMap((instance) => this.#visit(instance, now) ?? []);
       // The longest wait first, or those late in the list would never have their turn on a busy host.

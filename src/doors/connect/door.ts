@@ -8,6 +8,7 @@ import type { Jobs } from "../../core/jobs/jobs.js";
 import type { Core } from "../../core/parts.js";
 import type { Tokens } from "../../core/tokens.js";
 import type { Preview } from "../../core/workload.js";
+import type { Updater } from "../../update/updater.js";
 
 /** What the services need of the agent as a whole. */
 export interface AgentControls {
@@ -31,6 +32,7 @@ export interface Door {
   data: Data;
   reconciler: Reconciler;
   jobs: Jobs;
+  updater: Updater;
   caller: Caller;
   agent: AgentControls;
 }

@@ -14,6 +14,7 @@ import { ProcessService } from "../../wire/gen/hostler/v1/process_pb.js";
 import { SandboxService } from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { StateService } from "../../wire/gen/hostler/v1/state_pb.js";
 import { StorageService } from "../../wire/gen/hostler/v1/storage_pb.js";
+import { UpdateService } from "../../wire/gen/hostler/v1/update_pb.js";
 import { isPlain, type Route, serveDirectly } from "./direct-path.js";
 import type { Door } from "./door.js";
 import { fromThrown, toConnectError } from "./errors.js";
@@ -29,6 +30,7 @@ import { processHandlers } from "./hostler/processes.js";
 import { sandboxHandlers } from "./hostler/sandboxes.js";
 import { stateHandlers } from "./hostler/state.js";
 import { storageHandlers } from "./hostler/storage.js";
+import { updateHandlers } from "./hostler/updates.js";
 import { forwardRequest } from "./proxy/forward.js";
 import { isProxied, proxyRouter } from "./proxy/routers.js";
 
@@ -60,6 +62,7 @@ export function rpcHandler(door: Door): RequestHandler {
     serve(BackupService, backupHandlers(door));
     serve(StateService, stateHandlers(door));
     serve(JobService, jobHandlers(door));
+    serve(UpdateService, updateHandlers(door));
     serve(HostService, hostHandlers(door));
   };
   const adapter = connectNodeAdapter({

@@ -3,6 +3,7 @@ import type { Msg, NatsConnection } from "@nats-io/transport-node";
 import type { Data } from "../../core/data/data.js";
 import type { Log } from "../../core/log.js";
 import type { Telemetry } from "../../host/telemetry.js";
+import type { Updater } from "../../update/updater.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { parseJson } from "../../wire/json.js";
 import { formatBytes } from "../../wire/limits.js";
@@ -33,7 +34,7 @@ export class NatsDoor {
 
   constructor(
     private readonly settings: NatsSettings,
-    private readonly parts: { data: Data; telemetry: Telemetry; log: Log },
+    private readonly parts: { data: Data; telemetry: Telemetry; updater: Updater; log: Log },
   ) {
     this.#prefix = `corrosion.${settings.license}`;
     this.#prober = new Prober(settings.probes);
@@ -113,7 +114,8 @@ export class NatsDoor {
   async #answer({ subject, data }: Msg, addressee: string, isCommand: boolean): Promise<object> {
     const request = parseJson(data, "the request");
     const work = async (): Promise<object> => {
-      if (addressee === "host" && isCommand) return hostCommand(request, this.#prober, () => this.#snapshot());
+      if (addressee === "host" && isCommand)
+        return hostCommand(request, this.#prober, () => this.#snapshot(), this.parts.updater);
       return (isCommand ? instanceCommand : fileCommand)(request, this.parts.data, addressee);
     };
     // Neither can pile up, and a stop is what frees the others.

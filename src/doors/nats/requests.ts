@@ -7,6 +7,7 @@ import { rcon, restart, sendLine, start, stop } from "../../core/instances/comma
 import type { Instance } from "../../core/instances/instance.js";
 import { installOxide, steamUpdate, withFiles } from "../../core/instances/maintenance.js";
 import { manageFiles } from "../../files/manager.js";
+import type { Updater } from "../../update/updater.js";
 import { HostlerError } from "../../wire/errors.js";
 import type { Prober } from "./prober.js";
 import { agentFacts, wireState } from "./reports.js";
@@ -35,11 +36,17 @@ export function hostCommand(
   request: unknown,
   prober: Prober,
   snapshot: () => Promise<object>,
+  updater: Updater,
 ): object | Promise<object> {
   return dispatch(request, {
     ping: agentFacts,
     probe: async () => ({ report: await prober.run() }),
     sysinfo: async () => ({ snapshot: await snapshot() }),
+    update: async () => {
+      const url = Object.hasOwn(request as object, "url") ? textField(request, "url") : undefined;
+      const { version } = await updater.begin(PANEL, { url });
+      return { message: `version ${version} is verified and staged; relaunching` };
+    },
   });
 }
 

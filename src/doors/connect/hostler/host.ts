@@ -12,6 +12,11 @@ export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof 
   };
   const withTokens = <T>(work: (tokens: typeof agent.tokens) => T): T =>
     asOwner("managing tokens", () => work(agent.tokens));
+  const changeTokens: typeof withTokens = (work) =>
+    withTokens((tokens) => {
+      core.gate.admit(caller, "apply");
+      return work(tokens);
+    });
 
   return {
     getInfo: () => ({
@@ -36,13 +41,13 @@ export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof 
     watchEvents: async function* (_request, { signal }) {
       for await (const { at, ...event } of core.events.watch(signal)) yield { ...event, atMs: BigInt(at) };
     },
-    createToken: ({ label }) => withTokens((tokens) => ({ token: tokens.create(label) })),
+    createToken: ({ label }) => changeTokens((tokens) => ({ token: tokens.create(label) })),
     listTokens: () =>
       withTokens((tokens) => ({
         tokens: tokens.list().map(({ createdAt, ...token }) => ({ ...token, createdAtMs: BigInt(createdAt) })),
       })),
     revokeToken: ({ id }) => {
-      withTokens((tokens) => tokens.revoke(id));
+      changeTokens((tokens) => tokens.revoke(id));
       return {};
     },
   };
