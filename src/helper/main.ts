@@ -4,15 +4,19 @@ import { HostlerError } from "../wire/errors.js";
 import { HELPER_FORMAT, HELPER_REQUEST_BYTES, type HelperReply, type HelperVerbs } from "../wire/helper.js";
 import { parseJson } from "../wire/json.js";
 import { formatBytes } from "../wire/limits.js";
+import { runWarden, WARDEN_FLAG } from "./break-glass/warden.js";
 import { type Caller, identifyCaller, type Request } from "./request.js";
+import { breakGlass } from "./verbs/break-glass.js";
 import { mount } from "./verbs/mount.js";
+import { smart } from "./verbs/smart.js";
+import { tunnel } from "./verbs/tunnel.js";
 import { unmount } from "./verbs/unmount.js";
 
 type Verbs = {
   [Verb in keyof HelperVerbs]: (request: Request, caller: Caller) => Promise<HelperVerbs[Verb]["answer"]>;
 };
 
-const verbs: Verbs = { mount, unmount };
+const verbs: Verbs = { mount, unmount, smart, tunnel, "break-glass": breakGlass };
 
 const SYSTEM_PATH = "/usr/sbin:/usr/bin:/sbin:/bin";
 const REINSTALL = 'if Hostler was upgraded, run "hostler service install" as root';
@@ -30,14 +34,16 @@ async function readRequest(): Promise<Request> {
 }
 
 async function serve([verb = "", ...extra]: string[]): Promise<unknown> {
-  if (!Object.hasOwn(verbs, verb) || extra.length > 0) {
-    const known = Object.keys(verbs).join(", ");
-    throw new HostlerError("unsupported", `the helper takes one argument, out of ${known}; ${REINSTALL}`);
-  }
   const caller = identifyCaller(process.env);
   if (!caller.isRoot) process.env = { PATH: SYSTEM_PATH };
   process.umask(0o022);
   process.chdir("/");
+  // Not a verb: the helper starts itself so, and never through sudo.
+  if (verb === WARDEN_FLAG && caller.isRoot) return runWarden(extra.join());
+  if (!Object.hasOwn(verbs, verb) || extra.length > 0) {
+    const known = Object.keys(verbs).join(", ");
+    throw new HostlerError("unsupported", `the helper takes one argument, out of ${known}; ${REINSTALL}`);
+  }
   const request = await within({ ms: 10_000, waitingFor: "the request" }, readRequest());
   return verbs[verb as keyof Verbs](request, caller);
 }

@@ -1,6 +1,9 @@
 // What the agent and its privileged helper say to each other.
+
+import type { BreakGlassStatus, Terms } from "./break-glass.js";
 import type { ErrorCode } from "./errors.js";
 import { KiB } from "./limits.js";
+import type { SmartReading } from "./report.js";
 
 /** The helper is installed apart from the agent, and may be older. */
 export const HELPER_FORMAT = 1;
@@ -10,6 +13,9 @@ export const HELPER_PATH = "/usr/local/libexec/hostler-helper";
 export const HELPER_MOUNTS = "/var/lib/hostler-mounts";
 /** The mode of a bare mount point. The sticky bit, idle where nobody writes, tells ours from other folders. */
 export const BARE_MODE = 0o1555;
+
+/** The disks that have SMART, by their names in /sys/block. */
+export const SMART_DEVICE = /^(sd[a-z]{1,3}|nvme\d{1,3}n\d{1,3})$/;
 
 export type MountType = "usb" | "nfs" | "cifs";
 
@@ -29,6 +35,12 @@ export interface ShareLogin {
 /** `stale` detaches a dead mount even if it is in use. `release` also gives up the mount point. */
 export type UnmountReason = "detach" | "stale" | "release";
 
+/** Through sudo, only `open` and `settle`. `job` is base64. */
+export type BreakGlassAction =
+  | { action: "consent"; terms: Terms }
+  | { action: "open"; job: string; signature: string }
+  | { action: "revoke" | "close" | "settle" };
+
 export interface HelperVerbs {
   mount: {
     request: MountSite & { login?: ShareLogin };
@@ -39,6 +51,21 @@ export interface HelperVerbs {
     request: MountSite & { reason: UnmountReason };
     /** `foreign` is a mount that somebody else made, which stays. `held` is a disk that is still open somewhere. */
     answer: { left: "nothing" | "foreign" | "held" };
+  };
+  smart: {
+    request: { device: string };
+    /** There is no reading of a disk that sleeps, or that would not say. */
+    answer: { asleep: boolean; reading?: SmartReading };
+  };
+  tunnel: {
+    /** Without `restart`, a service that runs as asked is left alone. */
+    request: { action: "run"; token: string; metricsPort: number; restart: boolean } | { action: "remove" };
+    answer: { changed: boolean };
+  };
+  "break-glass": {
+    /** Only root is believed about the home. */
+    request: BreakGlassAction & { home: string };
+    answer: BreakGlassStatus;
   };
 }
 
