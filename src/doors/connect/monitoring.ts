@@ -1,0 +1,67 @@
+// Plain HTTP for monitors: health and metrics.
+import { once } from "node:events";
+import { createServer, type ServerResponse } from "node:http";
+import type { AddressInfo } from "node:net";
+import { METRICS_TYPE } from "../../host/report/exposition.js";
+import { type Address, formatAddress } from "../../wire/break-glass.js";
+import { HostlerError, messageOf } from "../../wire/errors.js";
+import type { Door } from "./door.js";
+import type { RequestHandler } from "./routes.js";
+
+const MOST_SCRAPERS = 64;
+
+type Parts = Pick<Door, "core" | "reporter">;
+type Exchange = Parameters<RequestHandler>;
+
+export interface MetricsListener {
+  address: string;
+  refuse(): void;
+  close(): Promise<void>;
+}
+
+function reply(response: Exchange[1], status: number, body: string, type = "text/plain; charset=utf-8"): void {
+  const headers = { "content-type": type, "cache-control": "no-store", allow: "GET, HEAD" };
+  (response as ServerResponse).writeHead(status, headers).end(body);
+}
+
+/** Says whether the request was for us. Anybody may ask for health; for metrics, only those whom `admits` lets in. */
+export function serveMonitor(
+  { core, reporter }: Parts,
+  admits: () => boolean,
+  ...[request, response]: Exchange
+): boolean {
+  const path = /^\/(healthz?|metrics)(\?|$)/.exec(request.url ?? "")?.[1];
+  if (!path || (path === "metrics" && !admits())) return false;
+  if (request.method !== "GET" && request.method !== "HEAD") reply(response, 405, "use GET\n");
+  else if (path !== "metrics")
+    reply(response, core.gate.isDraining ? 503 : 200, core.gate.isDraining ? "not ok\n" : "ok\n");
+  else {
+    reporter.metrics().then(
+      (text) => reply(response, 200, text, METRICS_TYPE),
+      (err: unknown) => {
+        core.log.error({ err }, "could not gather metrics");
+        reply(response, 500, "the agent's log says what failed\n");
+      },
+    );
+  }
+  return true;
+}
+
+/** For a scraper without a token. It serves nothing else. */
+export async function listenForScrapers(parts: Parts, { host, port }: Address): Promise<MetricsListener> {
+  const server = createServer({ requestTimeout: 10_000, headersTimeout: 10_000 }, (request, response) => {
+    if (!serveMonitor(parts, () => true, request, response)) reply(response, 404, "here are /metrics and /healthz\n");
+  });
+  server.maxConnections = MOST_SCRAPERS;
+  await once(server.listen(port, host), "listening").catch((cause: unknown) => {
+    const message = `cannot listen on ${host}:${port} (${messageOf(cause)}); check [agent] metrics_listen`;
+    throw new HostlerError("invalid_request", message, { cause });
+  });
+  server.on("error", (err) => parts.core.log.warn({ err }, "could not accept a connection"));
+  return {
+    address: formatAddress({ host, port: (server.address() as AddressInfo).port }),
+    // It changes nothing, so it stays to say that the agent is draining.
+    refuse: () => {},
+    close: async () => server.close().closeAllConnections(),
+  };
+}
