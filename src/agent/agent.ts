@@ -10,6 +10,7 @@ import { Store } from "../core/store.js";
 import { Tokens } from "../core/tokens.js";
 import type { AgentControls } from "../doors/connect/door.js";
 import { type Listener, listenLocally, listenOnTcp } from "../doors/connect/listeners.js";
+import { listenForScrapers } from "../doors/connect/monitoring.js";
 import { Previews } from "../doors/connect/proxy/previews.js";
 import { NatsDoor } from "../doors/nats/door.js";
 import { Telemetry } from "../host/telemetry.js";
@@ -23,6 +24,7 @@ import { deferred, until, within } from "../wire/deadline.js";
 import { HostlerError, messageOf, unless } from "../wire/errors.js";
 import { type Config, desiredIn, loadConfig, parseDesired } from "./config.js";
 import { type Estate, wireData } from "./data-wiring.js";
+import { wireHost } from "./host-wiring.js";
 import { createLog } from "./log.js";
 import { wire } from "./wiring.js";
 
@@ -97,12 +99,15 @@ async function serveUntilStopped(
   });
   const { data, reconciler, jobs, updater } = estate;
   const { instances } = data;
+  const host = wireHost(config, estate);
+  const reloadHost = (): void => host.reload(readConfig(home, options));
   const configured = (): Desired => desiredIn(readConfig(home, options));
   process.on("SIGHUP", () => {
     try {
       const { steps, act } = reconciler.apply(OWNER, configured(), { source: "config", edited: true });
       log.info({ steps: steps.map(({ action, id }) => `${action} ${id}`) }, "reloaded");
       void act();
+      reloadHost();
     } catch (error) {
       log.warn({ reason: messageOf(error) }, "kept the old configuration");
     }
@@ -121,15 +126,16 @@ async function serveUntilStopped(
   try {
     const agent: AgentControls = {
       tokens: new Tokens(store),
-      diagnose: async () => [...(await diagnose()), ...dataChecks(data)],
+      diagnose: async () => [...(await diagnose()), ...dataChecks(data), ...(await host.checks())],
       configured,
+      reloadHost,
       parseDesired,
       configFile: configFileOf(home, options),
       stop: stopping.resolve,
       listenAddress: () => tcp?.address ?? "",
       previewUrl: (id, preview) => previews.urlOf(id, preview),
     };
-    const services = { core, instances, data, reconciler, jobs, updater, agent };
+    const services = { core, instances, data, reconciler, jobs, updater, agent, reporter: host.reporter, breakGlass: host.breakGlass };
     // A caller should find a server that ended meanwhile as it is, but not wait for one that is slow to stop.
     await within({ ms: ADOPTION_WAIT_MS, waitingFor: "instances" }, estate.open()).catch(() => {});
     fleet = joinFleet(config, estate, log);
@@ -138,15 +144,20 @@ async function serveUntilStopped(
     tcp =
       listen && (await listenOnTcp(services, { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined }));
     if (tcp) listeners.push(tcp);
+    if (config.agent.metrics_listen) listeners.push(await listenForScrapers(services, config.agent.metrics_listen));
+    host.start();
     listeners.push(await listenLocally(services, agentSocket(home)));
     log.info({ ...buildInfo(), pid: process.pid, listening: listeners.map(({ address }) => address) }, "agent ready");
     const idle =
-      onDemand && !tcp && !fleet ? watchForIdleness(core, estate, idleExitMs, () => stopping.resolve(stop)) : undefined;
+      onDemand && !tcp && !fleet && !host.isNeeded()
+        ? watchForIdleness(core, estate, idleExitMs, () => stopping.resolve(stop))
+        : undefined;
     stop = await stopping.promise;
     clearInterval(idle);
   } finally {
     log.info(stop, "agent stopping");
     for (const listener of listeners) listener.refuse();
+    host.stop();
     previews.close();
     await fleet?.close();
     stopTrimming();

@@ -7,6 +7,7 @@ import { isPrivate, parseCidr } from "../wire/ipv4.js";
 import { formatBytes, limits } from "../wire/limits.js";
 import { parsePublicKey } from "../wire/minisign.js";
 import { type Complain, parsed, port, table, text, whole } from "./config-fields.js";
+import { breakGlassTable, tunnelTable } from "./host-tables.js";
 import { instanceSpec } from "./instance-spec.js";
 import { instanceTable } from "./instance-table.js";
 import { storageTable, targetSpec } from "./storage-table.js";
@@ -73,6 +74,7 @@ function schemaFor(ownFolder: string | undefined) {
         reconcile_seconds: whole(1, 3600).default(10),
         guest_api_listen: address.optional(),
         listen: address.optional(),
+        metrics_listen: address.optional(),
         tls_cert: path.optional(),
         tls_key: path.optional(),
         tls_client_ca: path.optional(),
@@ -110,6 +112,8 @@ function schemaFor(ownFolder: string | undefined) {
     network: z
       .strictObject({ subnet: subnet.optional(), preview_listen: address.optional(), preview_url: origin.optional() })
       .prefault({}),
+    tunnel: tunnelTable(path).optional(),
+    break_glass: breakGlassTable(address),
     sleep: z.strictObject({ min_free_memory_mb: whole(0, 2 ** 31).optional() }).prefault({}),
     games: table({
       steamcmd: program.default("steamcmd"),

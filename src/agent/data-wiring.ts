@@ -1,4 +1,5 @@
 // Puts together instances and all that looks after their data.
+
 import { join } from "node:path";
 import { FileCustodian } from "../backup/custodian.js";
 import { FolderSwaps } from "../backup/folders.js";
@@ -22,6 +23,7 @@ import { dataActions } from "../core/jobs/actions.js";
 import { Jobs } from "../core/jobs/jobs.js";
 import type { Core } from "../core/parts.js";
 import { GuestDoor } from "../doors/guest/door.js";
+import { BreakGlass } from "../host/break-glass.js";
 import { Helper } from "../linux/helper.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { Sealer } from "../storage/sealer.js";
@@ -37,6 +39,8 @@ export interface Estate {
   reconciler: Reconciler;
   jobs: Jobs;
   updater: Updater;
+  hostId: string;
+  breakGlass: BreakGlass;
   /** Takes the configuration in at once. The promise resolves when every instance is as it should be. */
   open(): Promise<void>;
   /** Whether there is anything that needs an agent to stay. */
@@ -95,14 +99,17 @@ export function wireData(
   const reconciler = new Reconciler(data);
   const ownId = facts<string>("host");
   if (!ownId.get()) ownId.put(`host-${randomId()}`);
+  const hostId = config.agent.license_id ?? ownId.get() ?? "";
   const updater = new Updater({ home, core, audit: data.audit, ...updating });
+  const breakGlass = new BreakGlass({
+    ...{ home, core, hostId, audit: data.audit, helper: new Helper(bundle("helper.cjs")) },
+    ...{ operatorKey: config.agent.operator_key, listen: config.break_glass.listen },
+  });
   const jobs = new Jobs({
-    ...{
-      core,
-      audit: data.audit,
-      actions: { ...dataActions(data, reconciler), update: updateAction(updater, core.gate) },
-    },
-    hostId: config.agent.license_id ?? ownId.get() ?? "",
+    core,
+    audit: data.audit,
+    actions: { ...dataActions(data, reconciler), update: updateAction(updater, core.gate), "break-glass": breakGlass.action },
+    hostId,
     operatorKey: config.agent.operator_key,
   });
   const periodMs = 1000 * config.agent.reconcile_seconds;
@@ -125,7 +132,7 @@ export function wireData(
     await adopted;
   };
   return {
-    ...{ data, reconciler, jobs, updater },
+    ...{ data, reconciler, jobs, updater, hostId, breakGlass },
     open: () => {
       reconciler.apply(AGENT, desiredIn(config), { source: "config", edited: true });
       return takeOver();

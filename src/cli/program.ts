@@ -2,11 +2,13 @@ import { Command } from "commander";
 import { buildInfo } from "../wire/build-info.js";
 import { addAgentCommands } from "./commands/agent.js";
 import { addBackupCommands } from "./commands/backups.js";
+import { addBreakGlassCommands } from "./commands/break-glass.js";
 import { addCopyCommand } from "./commands/copy.js";
 import { addInspectCommands } from "./commands/inspect.js";
 import { addInstanceCommands } from "./commands/instances.js";
 import { addJobCommands } from "./commands/jobs.js";
 import { addLifecycleCommands } from "./commands/lifecycle.js";
+import { addReportCommand } from "./commands/report.js";
 import { addRunCommands } from "./commands/run.js";
 import { addSettingsCommands } from "./commands/settings.js";
 import { addStateCommands } from "./commands/state.js";
@@ -38,6 +40,8 @@ export function createProgram(context: Context): Command {
   addBackupCommands(program, context);
   addJobCommands(program, context);
   addUpdateCommands(program, context);
+  addReportCommand(program, context);
+  addBreakGlassCommands(program, context);
   addAgentCommands(program, context);
   return program;
 }

@@ -11,6 +11,8 @@ export type EventType =
   | `sandbox.${"warm" | "asleep" | "woke" | "sleep_cancelled" | `${"checkpoint" | "restore" | "secret"}_failed`}`
   | "network.refused"
   | "change.held"
+  | `tunnel.${"connected" | "disconnected" | "down" | "restarted" | "removed" | "failed"}`
+  | `break_glass.${"consented" | "revoked" | "opened" | "login" | "logout" | "closed" | "expired"}`
   | `instance.${"starting" | "running" | "stopping" | "stopped" | "crashed" | "asleep"}`
   | `instance.${"removed" | "restored" | "updated" | "rolled_back"}`
   | `backup.${"done" | "failed" | "overdue"}`

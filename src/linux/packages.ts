@@ -35,6 +35,8 @@ const packages = {
   restic: "restic",
   ssh: { apt: "openssh-client", dnf: "openssh-clients", pacman: "openssh" },
   sftp: { apt: "openssh-client", dnf: "openssh-clients", pacman: "openssh" },
+  sshd: { apt: "openssh-server", dnf: "openssh-server", pacman: "openssh" },
+  "ssh-keygen": { apt: "openssh-client", dnf: "openssh", pacman: "openssh" },
   openssl: "openssl",
   "mount.nfs": { apt: "nfs-common", dnf: "nfs-utils", pacman: "nfs-utils" },
   "mount.cifs": "cifs-utils",

@@ -1,3 +1,4 @@
+import type { HostReport } from "../wire/report.js";
 import { Backups } from "./backups.js";
 import { dateOf } from "./convert.js";
 import type { ApplyOptions, ApplyResult } from "./data-types.js";
@@ -55,6 +56,11 @@ export class Hostler implements AsyncDisposable {
     for await (const { type, subject, atMs, detail } of this.rpc.host.watchEvents({}, { signal })) {
       yield { type, subject, detail, at: dateOf(atMs) };
     }
+  }
+
+  /** How the host stands, as plain JSON. */
+  async report({ signal }: Abortable = {}): Promise<HostReport> {
+    return JSON.parse((await this.rpc.report.getReport({}, { signal })).json);
   }
 
   async info({ signal }: Abortable = {}): Promise<AgentInfo> {

@@ -2,6 +2,7 @@
 export type { ExitCause } from "../wire/commands.js";
 export { type ErrorCode, HostlerError } from "../wire/errors.js";
 export type { GuestRequest, GuestResponse, IntegrationReport } from "../wire/lifecycle.js";
+export type { HostReport } from "../wire/report.js";
 export type { Backups } from "./backups.js";
 export type {
   ApplyOptions,

@@ -1,3 +1,4 @@
+import { accessAskedBy } from "../wire/break-glass.js";
 import type * as pb from "../wire/gen/hostler/v1/job_pb.js";
 import { formatJob, operationNamed } from "../wire/job.js";
 import { dateOf } from "./convert.js";
@@ -21,6 +22,8 @@ export class Jobs {
   async draft(operation: string, target: string, options: DraftOptions = {}): Promise<string> {
     const { host, incarnation, expires = new Date(Date.now() + LIFETIME_MS), signal } = options;
     const named = operationNamed(operation);
+    // Before anything is printed: a private key is easily given by mistake.
+    if (named === "break-glass") accessAskedBy(options.arguments ?? {});
     const bound =
       host && incarnation
         ? { host, incarnation, arguments: {} }

@@ -9,6 +9,7 @@ import { HostService } from "../wire/gen/hostler/v1/host_pb.js";
 import { InstanceService } from "../wire/gen/hostler/v1/instance_pb.js";
 import { JobService } from "../wire/gen/hostler/v1/job_pb.js";
 import { ProcessService } from "../wire/gen/hostler/v1/process_pb.js";
+import { ReportService } from "../wire/gen/hostler/v1/report_pb.js";
 import { SandboxService } from "../wire/gen/hostler/v1/sandbox_pb.js";
 import { StateService } from "../wire/gen/hostler/v1/state_pb.js";
 import { StorageService } from "../wire/gen/hostler/v1/storage_pb.js";
@@ -41,6 +42,7 @@ export class Rpc {
   readonly instances: Client<typeof InstanceService>;
   readonly backups: Client<typeof BackupService>;
   readonly state: Client<typeof StateService>;
+  readonly report: Client<typeof ReportService>;
   readonly jobs: Client<typeof JobService>;
   readonly updates: Client<typeof UpdateService>;
   readonly host: Client<typeof HostService>;
@@ -63,6 +65,7 @@ export class Rpc {
     this.instances = clientOf(InstanceService, endpoint);
     this.backups = clientOf(BackupService, endpoint);
     this.state = clientOf(StateService, endpoint);
+    this.report = clientOf(ReportService, endpoint);
     this.jobs = clientOf(JobService, endpoint);
     this.updates = clientOf(UpdateService, endpoint);
     this.host = clientOf(HostService, endpoint);

@@ -13,6 +13,7 @@ export const JOB_OPERATIONS = {
   "force-backup": { target: "instance", takes: ["storage"] },
   "detach-storage": { target: "storage", takes: [] },
   update: { target: "agent", takes: ["url", "version"] },
+  "break-glass": { target: "host", takes: ["key", "duration"] },
   approve: { target: "held", takes: ["change", "summary"] },
 } as const satisfies Record<string, { target: string; takes: readonly string[] }>;
 

@@ -19,6 +19,8 @@ interface NewFlags {
   incarnation?: string;
   from?: string;
   to?: string;
+  key?: string;
+  duration?: string;
 }
 
 function readJob(path: string): Buffer {
@@ -44,10 +46,12 @@ export function addJobCommands(program: Command, context: Context): void {
     .command("new")
     .description("print a job for this host, to be signed")
     .addArgument(new Argument("<OPERATION>", Object.keys(JOB_OPERATIONS).join(", ")))
-    .argument("<TARGET>", 'an instance, a storage target, or "agent"')
+    .argument("<TARGET>", 'an instance, a storage target, or "host"')
     .argument("[NAME=VALUE...]", "its arguments")
     .option("--from <BACKUP>", "for restore")
     .option("--to <NEW>", "for restore")
+    .option("--key <FILE>", "for break-glass: the SSH public key to admit", (file) => readTextFile(file).trim())
+    .option("--duration <TIME>", "for break-glass: how long it stays open (default 1h)")
     .option("--expires <TIME>", "how long it can be submitted for (default 1h)", duration)
     .option("--host <ID>", "in place of what the agent says")
     .option("--incarnation <ID>", "likewise; with both, no agent is needed")

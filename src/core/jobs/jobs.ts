@@ -12,13 +12,19 @@ import type { Table } from "../store.js";
 /** Anybody can send rubbish, and must not be able to fill the disk with it. */
 const REFUSALS_LOGGED_PER_MINUTE = 30;
 
+/** A job as it came, for an action that has somebody else check it again. It is not kept for a later agent. */
+export interface Signed {
+  bytes: Uint8Array;
+  signature: string;
+}
+
 export interface JobAction {
   /** What a job for that target must name as it is now. Throws if there is no such target. */
   bind(target: string): { incarnation: string; arguments?: Record<string, string> };
   /** Throws why it cannot be accepted now, which leaves it to be sent again. */
   admit?(job: Job): void;
   /** Resolves with its result. With `resumed`, an earlier agent may have done any part of it. */
-  run(job: Job, resumed: boolean): Promise<string>;
+  run(job: Job, resumed: boolean, signed?: Signed): Promise<string>;
 }
 
 export interface JobRecord {
@@ -88,7 +94,7 @@ export class Jobs {
     });
     this.#table.put(job.nonce, record);
     core.store.sync();
-    return { ...(await this.#run(record, false)), repeated: false };
+    return { ...(await this.#run(record, false, { bytes, signature })), repeated: false };
   }
 
   #authenticate(bytes: Uint8Array, signature: string): Job {
@@ -114,7 +120,7 @@ export class Jobs {
     action.admit?.(job);
   }
 
-  #run(record: JobRecord, resumed: boolean): Promise<JobRecord> {
+  #run(record: JobRecord, resumed: boolean, signed?: Signed): Promise<JobRecord> {
     const { core, audit, actions } = this.options;
     const { job } = record;
     const end = (state: JobRecord["state"], result: string): JobRecord => {
@@ -131,7 +137,7 @@ export class Jobs {
       return ended;
     };
     const running = actions[job.operation]
-      .run(job, resumed)
+      .run(job, resumed, signed)
       .then(
         (result) => end("succeeded", result),
         (error: unknown) => (core.gate.isDraining ? Promise.reject(error) : end("failed", messageOf(error))),

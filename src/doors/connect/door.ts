@@ -9,6 +9,8 @@ import type { Core } from "../../core/parts.js";
 import type { Tokens } from "../../core/tokens.js";
 import type { Preview } from "../../core/workload.js";
 import type { Updater } from "../../update/updater.js";
+import type { BreakGlass } from "../../host/break-glass.js";
+import type { Reporter } from "../../host/report/reporter.js";
 
 /** What the services need of the agent as a whole. */
 export interface AgentControls {
@@ -17,6 +19,8 @@ export interface AgentControls {
   previewUrl(id: string, preview: Preview): Promise<string>;
   /** As the configuration has it now. */
   configured(): Desired;
+  /** Takes [tunnel] from the configuration again. */
+  reloadHost(): void;
   readonly configFile: string;
   /** `file` is where the text is from, if that is on this host. */
   parseDesired(text: string, file: string | undefined): Desired;
@@ -33,6 +37,8 @@ export interface Door {
   reconciler: Reconciler;
   jobs: Jobs;
   updater: Updater;
+  reporter: Reporter;
+  breakGlass: BreakGlass;
   caller: Caller;
   agent: AgentControls;
 }

@@ -6,6 +6,7 @@ import { listenUnix } from "../../linux/socket-path.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import type { Door } from "./door.js";
 import { HttpFront } from "./http-front.js";
+import { serveMonitor } from "./monitoring.js";
 import { forwardUpgrade } from "./proxy/forward.js";
 import { isProxied, proxyRouter } from "./proxy/routers.js";
 import { type RequestHandler, rpcHandler } from "./routes.js";
@@ -31,7 +32,10 @@ type Parts = Omit<Door, "caller">;
 function frontFor(door: Door, admits: (request: Parameters<RequestHandler>[0]) => boolean): HttpFront {
   const rpc = rpcHandler(door);
   return new HttpFront(
-    (request, response) => (admits(request) ? rpc : turnAway)(request, response),
+    (request, response) => {
+      if (serveMonitor(door, () => admits(request), request, response)) return;
+      (admits(request) ? rpc : turnAway)(request, response);
+    },
     (request, socket) => {
       const taken = isProxied(request) && admits(request);
       if (taken) void forwardUpgrade(door.core, proxyRouter(door), request, socket);

@@ -81,6 +81,7 @@ export function instanceHandlers({
       core.gate.requireOwner(caller, "reading the configuration");
       const { steps, act } = reconciler.apply(caller, agent.configured(), { source: "config", edited: true });
       void act();
+      agent.reloadHost();
       const ids = (test: (step: Verdict) => unknown): string[] =>
         steps.filter(test).map(({ kind, id }) => (kind === "storage" ? `storage ${id}` : id));
       return {
