@@ -1,11 +1,16 @@
 import { accessSync, constants, existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { mkdir, writeFile } from "node:fs/promises";
 import { basename, dirname, join, relative } from "node:path";
+import { SERVICE_UNIT } from "./home.js";
 
 export const CONTROLLERS = ["memory", "cpu", "cpuacct", "pids", "freezer"] as const;
 export type Controller = (typeof CONTROLLERS)[number];
 
 /** Where an agent that is alone in a v2 cgroup moves to, since one that holds processes cannot have children. */
 const AGENT_LEAF = "hostler-agent";
+export const SERVICE_SLICE = "hostler.slice";
+/** Beneath the workloads' place, for processes that serve them all. */
+const SHARED_LEAF = "shared";
 
 /** A cgroup's directories, or the ones beneath which new cgroups go. */
 export interface CgroupPaths {
@@ -40,12 +45,41 @@ export function parseHierarchies(membership: string, mountinfo: string): Hierarc
   });
 }
 
+function ownHierarchies(): Hierarchy[] {
+  return parseHierarchies(read("/proc/self/cgroup"), read("/proc/self/mountinfo"));
+}
+
+/**
+ * The service's workloads go beside its cgroup. Beneath it they would share its limits, and on v2 systemd could not
+ * start it again, since a cgroup whose children have controllers takes no process.
+ */
+function besideService(own: string): string | undefined {
+  const at = `${own}/`.indexOf(`/${SERVICE_SLICE}/${SERVICE_UNIT}/`);
+  return at < 0 ? undefined : join(own.slice(0, at), SERVICE_SLICE, "workloads");
+}
+
+/** The place of the service's workloads in each hierarchy. Empty unless this process is part of the service. */
+export function serviceWorkloadCgroups(): string[] {
+  return ownHierarchies().flatMap(({ own }) => besideService(own) ?? []);
+}
+
+/** Frees a process that outlives the agent from the service's limits. If that fails, it works on within them. */
+export async function leaveServiceCgroup(pid: number | undefined): Promise<void> {
+  const move = async (base: string): Promise<void> => {
+    await mkdir(join(base, SHARED_LEAF), { recursive: true });
+    await writeFile(join(base, SHARED_LEAF, "cgroup.procs"), `${pid}`);
+  };
+  if (pid) await Promise.allSettled(serviceWorkloadCgroups().map(move));
+}
+
 /** Finds, and on v2 prepares, the place for workloads' cgroups: beneath the agent's own wherever that can be. */
 export function findCgroupBase(): CgroupPaths {
-  const hierarchies = parseHierarchies(read("/proc/self/cgroup"), read("/proc/self/mountinfo"));
+  const hierarchies = ownHierarchies();
   const unified = hierarchies.find(({ controllers }) => controllers.length === 0);
   if (unified && !hierarchies.some(({ controllers }) => controllers.includes("memory"))) return unifiedBase(unified);
-  const usable = hierarchies.filter(({ own }) => isWritable(own));
+  const usable = hierarchies
+    .map(({ controllers, own }) => ({ controllers, own: besideService(own) ?? own }))
+    .filter(({ own }) => isWritable(own));
   const controllers = usable.flatMap(({ controllers: names, own }) =>
     CONTROLLERS.filter((name) => names.includes(name)).map((name) => [name, own]),
   );
@@ -55,8 +89,10 @@ export function findCgroupBase(): CgroupPaths {
 function unifiedBase({ own, mountPoint }: Hierarchy): CgroupPaths {
   const isRoot = !existsSync(join(own, "cgroup.type"));
   const alone = read(join(own, "cgroup.procs")).trim() === `${process.pid}`;
+  const beside = besideService(own);
   let base = own;
-  if (!isRoot && alone && basename(own) !== AGENT_LEAF && isWritable(own)) {
+  if (beside) base = beside;
+  else if (!isRoot && alone && basename(own) !== AGENT_LEAF && isWritable(own)) {
     mkdirSync(join(own, AGENT_LEAF), { recursive: true });
     writeFileSync(join(own, AGENT_LEAF, "cgroup.procs"), `${process.pid}`);
   } else if (!isRoot && own !== mountPoint) {

@@ -1,8 +1,9 @@
-import { spawn } from "node:child_process";
+import { execFile, spawn } from "node:child_process";
 import { closeSync, fstatSync, mkdirSync, openSync, readFileSync } from "node:fs";
 import type { Socket } from "node:net";
 import { fileURLToPath } from "node:url";
-import { agentLog, agentSocket } from "../linux/home.js";
+import { promisify } from "node:util";
+import { agentLog, agentSocket, isServiceHome, refuseOthersHome, SERVICE_UNIT } from "../linux/home.js";
 import { connectUnix } from "../linux/socket-path.js";
 import { until } from "../wire/deadline.js";
 import { errnoOf, HostlerError, ignoring, messageOf } from "../wire/errors.js";
@@ -28,7 +29,7 @@ export class LocalAgent {
           `no agent is running for ${this.home}; start one with "hostler agent"`,
         );
       }
-      this.#starting ??= this.#start().finally(() => {
+      this.#starting ??= (isServiceHome(this.home) ? this.#startService() : this.#start()).finally(() => {
         this.#starting = undefined;
       });
       await this.#starting;
@@ -49,7 +50,23 @@ export class LocalAgent {
     return connectUnix(agentSocket(this.home)).catch(ignoring("ENOENT", "ECONNREFUSED"));
   }
 
+  /** An agent of our own would take the home's lock from the service, and might be of the wrong user. */
+  async #startService(): Promise<void> {
+    const advice = `see "journalctl -u ${SERVICE_UNIT}"`;
+    const start = ["start", "--no-ask-password", SERVICE_UNIT];
+    await promisify(execFile)("systemctl", start, { timeout: START_TIMEOUT_MS }).catch((cause: unknown) => {
+      const message = `${this.home} belongs to the service, which is not running; as root, run "systemctl start ${SERVICE_UNIT}", and ${advice}`;
+      throw new HostlerError("agent_unreachable", message, { cause });
+    });
+    // The service is also active while an update changes its agent.
+    await until(
+      { ms: START_TIMEOUT_MS, waitingFor: `the service's agent; ${advice}`, code: "agent_unreachable" },
+      async () => (await this.#tryConnect())?.destroy(),
+    );
+  }
+
   async #start(): Promise<void> {
+    refuseOthersHome(this.home);
     mkdirSync(this.home, { recursive: true, mode: 0o700 });
     const log = openSync(agentLog(this.home), "a", 0o600);
     const logged = fstatSync(log).size;
