@@ -13,6 +13,9 @@ export const SEED_HOME = join(CACHE, "seed-home");
 /** A real Debian root, with what an agent of its own needs. */
 export const DEBIAN_TARBALL = join(CACHE, "debian.tar");
 
+/** A Debian that boots, for the service. */
+export const SYSTEMD_TARBALL = join(CACHE, "debian-systemd.tar");
+
 function hostler(home: string, ...args: string[]): void {
   execFileSync(process.execPath, ["dist/hostler.cjs", ...args], {
     env: { ...process.env, HOSTLER_HOME: home },
@@ -39,13 +42,18 @@ export function kernelSettings(): string {
   return `[vm]\nkernel = ${JSON.stringify(join(folder, "vmlinuz"))}\nmodules = ${JSON.stringify(join(folder, "modules"))}\n`;
 }
 
-export function fetchDebian(): void {
-  if (existsSync(DEBIAN_TARBALL)) return;
+function bootstrap(tarball: string, packages: string): void {
+  if (existsSync(tarball)) return;
   mkdirSync(CACHE, { recursive: true });
   const draft = join(CACHE, "draft.tar");
-  const options = ["--quiet", "--variant=essential", "--include=crun,busybox-static,e2fsprogs,libstdc++6"];
+  const options = ["--quiet", "--variant=essential", `--include=crun,busybox-static,e2fsprogs,libstdc++6${packages}`];
   execFileSync("mmdebstrap", [...options, "bookworm", draft], { stdio: "inherit" });
-  renameSync(draft, DEBIAN_TARBALL);
+  renameSync(draft, tarball);
+}
+
+export function fetchDebian(): void {
+  bootstrap(DEBIAN_TARBALL, "");
+  bootstrap(SYSTEMD_TARBALL, ",systemd,systemd-sysv,dbus,sudo,passwd,uidmap,slirp4netns,nftables,iproute2,procps");
 }
 
 export function prepareSeed(): void {

@@ -13,10 +13,12 @@ import { type Listener, listenLocally, listenOnTcp } from "../doors/connect/list
 import { listenForScrapers } from "../doors/connect/monitoring.js";
 import { Previews } from "../doors/connect/proxy/previews.js";
 import { NatsDoor } from "../doors/nats/door.js";
+import { haltServersIfHostStops } from "../host/service/halt.js";
 import { Telemetry } from "../host/telemetry.js";
 import { tryLock } from "../linux/descriptors.js";
-import { agentLog, agentSocket } from "../linux/home.js";
+import { agentLog, agentSocket, refuseOthersHome } from "../linux/home.js";
 import { trimMemoryWhenQuiet } from "../linux/memory.js";
+import { Notifier } from "../linux/notify.js";
 import { connectUnix } from "../linux/socket-path.js";
 import { UserNamespace } from "../linux/user-namespace.js";
 import { buildInfo } from "../wire/build-info.js";
@@ -52,16 +54,19 @@ type Stop = Parameters<AgentControls["stop"]>[0];
 export async function runAgent(options: AgentOptions): Promise<void> {
   // Images' modes must not depend on who started us. What is private gets its mode explicitly.
   process.umask(0o022);
+  refuseOthersHome(options.home);
+  const notifier = new Notifier(process.env, !options.onDemand);
+  notifier.feedWatchdog();
   mkdirSync(options.home, { recursive: true, mode: 0o700 });
   const home = realpathSync(options.home);
   const config = readConfig(home, options);
   const lock = await takeLock(home, options.onDemand);
   if (lock === undefined) return;
-  const log = createLog(config.agent.log_level, options.onDemand ? agentLog(home) : undefined);
+  const log = createLog(config.agent.log_level, options.onDemand ? agentLog(home) : undefined, notifier.logsToJournal);
   const store = new Store(join(home, "state.db"));
   const ids = new UserNamespace();
   try {
-    await serveUntilStopped(home, config, options, { store, ids, log });
+    await serveUntilStopped(home, config, options, { store, ids, log, notifier });
   } finally {
     await ids.close();
     store.close();
@@ -81,10 +86,10 @@ async function serveUntilStopped(
   home: string,
   config: Config,
   options: AgentOptions,
-  parts: { store: Store; ids: UserNamespace; log: Log },
+  parts: { store: Store; ids: UserNamespace; log: Log; notifier: Notifier },
 ): Promise<void> {
   const { onDemand, idleExitMs = IDLE_EXIT_MS } = options;
-  const { store, log } = parts;
+  const { store, log, notifier } = parts;
   const stopping = deferred<Stop>();
   for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => stopping.resolve({ destroySandboxes: false }));
   // Workloads are better served by an agent with one failed task than by none.
@@ -148,6 +153,7 @@ async function serveUntilStopped(
     host.start();
     listeners.push(await listenLocally(services, agentSocket(home)));
     log.info({ ...buildInfo(), pid: process.pid, listening: listeners.map(({ address }) => address) }, "agent ready");
+    notifier.ready(`serving ${home}`);
     const idle =
       onDemand && !tcp && !fleet && !host.isNeeded()
         ? watchForIdleness(core, estate, idleExitMs, () => stopping.resolve(stop))
@@ -156,12 +162,14 @@ async function serveUntilStopped(
     clearInterval(idle);
   } finally {
     log.info(stop, "agent stopping");
+    notifier.stopping();
     for (const listener of listeners) listener.refuse();
     host.stop();
     previews.close();
     await fleet?.close();
     stopTrimming();
     await estate.close();
+    await haltServersIfHostStops(instances, notifier);
     await close(stop, () => instances.close());
     await data.targets.close();
     await Promise.all(listeners.map((listener) => listener.close()));

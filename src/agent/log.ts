@@ -5,9 +5,10 @@ import { MiB } from "../wire/limits.js";
 
 const STDERR = 2;
 const ROTATE_AT_BYTES = 16 * MiB;
+const PRIORITIES: Record<string, string> = { debug: "<7>", info: "<6>", warn: "<4>", error: "<3>" };
 
 /** JSON lines on standard error. If that is `ownFile`, it is kept to two files of bounded size. */
-export function createLog(level: string, ownFile: string | undefined): Log {
+export function createLog(level: string, ownFile: string | undefined, toJournal = false): Log {
   let size = ownFile ? fstatSync(STDERR).size : 0;
   const write = (line: string): void => {
     try {
@@ -16,7 +17,8 @@ export function createLog(level: string, ownFile: string | undefined): Log {
         copyFileSync(ownFile, `${ownFile}.1`);
         ftruncateSync(STDERR);
       }
-      size += writeSync(STDERR, line);
+      const priority = toJournal ? PRIORITIES[/^\{"level":"(\w+)/.exec(line)?.[1] ?? ""] : undefined;
+      size += writeSync(STDERR, (priority ?? "") + line);
     } catch {
       // A full disk or a closed pipe costs the line, not the agent.
     }

@@ -10,6 +10,7 @@ import { addJobCommands } from "./commands/jobs.js";
 import { addLifecycleCommands } from "./commands/lifecycle.js";
 import { addReportCommand } from "./commands/report.js";
 import { addRunCommands } from "./commands/run.js";
+import { addServiceCommands } from "./commands/service.js";
 import { addSettingsCommands } from "./commands/settings.js";
 import { addStateCommands } from "./commands/state.js";
 import { addImageCommands, addVolumeCommands } from "./commands/storage.js";
@@ -43,5 +44,6 @@ export function createProgram(context: Context): Command {
   addReportCommand(program, context);
   addBreakGlassCommands(program, context);
   addAgentCommands(program, context);
+  addServiceCommands(program.command("service").description("run the agent under systemd"), context);
   return program;
 }

@@ -1,6 +1,7 @@
 import { closeSync, mkdirSync, openSync, readFileSync } from "node:fs";
 import type { Socket } from "node:net";
 import { join } from "node:path";
+import { leaveServiceCgroup } from "../linux/cgroup-layout.js";
 import { isAlive, killAndWait, type ProcessIdentity } from "../linux/processes.js";
 import { connectUnix } from "../linux/socket-path.js";
 import { startTool } from "../linux/tool.js";
@@ -106,6 +107,7 @@ export class RouterProcess {
       const options = { purpose: "start the router", cwd: "/", cleanEnvironment: true };
       const child = startTool(argv, ["ignore", "ignore", log, this.#namespace], options).on("error", () => {});
       child.unref();
+      void leaveServiceCgroup(child.pid);
       return () => child.exitCode !== null || child.signalCode !== null;
     } finally {
       closeSync(log);

@@ -1,6 +1,7 @@
 import { closeSync, openSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import type { Socket } from "node:net";
 import { basename, join } from "node:path";
+import { leaveServiceCgroup } from "../../linux/cgroup-layout.js";
 import { RecordFile } from "../../linux/durable.js";
 import { identify, isAlive, killAndWait, type ProcessIdentity } from "../../linux/processes.js";
 import { connectUnix } from "../../linux/socket-path.js";
@@ -102,6 +103,7 @@ export class DoormanProcess {
       const options = { purpose: `start ${this.name}`, cwd: "/", cleanEnvironment: true };
       const child = startTool(argv, ["ignore", "ignore", log], options).on("error", () => {});
       child.unref();
+      void leaveServiceCgroup(child.pid);
       return child.pid === undefined ? undefined : identify(child.pid);
     } finally {
       closeSync(log);
