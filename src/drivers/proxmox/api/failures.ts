@@ -9,9 +9,15 @@ export type Reason =
   | "lost"
   | keyof typeof KNOWN;
 
+/** The first that matches counts. */
 const KNOWN = {
-  privilege: [/permission check failed/i, "forbidden", "`hostler doctor` lists the privileges that the token lacks"],
+  killed: [
+    /^unexpected status/,
+    "internal_error",
+    "it was killed; if its guest stays locked, run `pct unlock` on the host",
+  ],
   root_only: [/only (?:\w+ for )?root/i, "forbidden", "no API token may do this, so do it as root on the host"],
+  privilege: [/permission check failed/i, "forbidden", "`hostler doctor` lists the privileges that the token lacks"],
   no_guest: [/Configuration file '.*' does not exist/, "not_found", "the guest was destroyed, or is on another node"],
   no_snapshot: [/snapshot '.*' does not exist/, "not_found", "check the snapshot's name"],
   no_storage: [/storage '.*' does not exist/, "not_found", "check the storage's id"],

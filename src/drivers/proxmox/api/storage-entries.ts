@@ -7,7 +7,12 @@ import { text } from "./shapes.js";
 import { checkedStorageId } from "./storage.js";
 
 /** The settings that say where the data is. */
-const PLACE = ["type", "path", "is_mountpoint", "server", "export", "share", "datastore", "namespace"];
+const PLACE = {
+  dir: ["path", "is_mountpoint"],
+  nfs: ["server", "export"],
+  cifs: ["server", "share"],
+  pbs: ["server", "datastore", "namespace"],
+};
 
 export type StorageEntry = {
   id: string;
@@ -72,10 +77,10 @@ export async function addStorage(
     ...settingsOf(entry),
   };
   const given = entry.type === "pbs" && typeof entry.encryption === "object" ? entry.encryption.key : undefined;
-  const keyName = given && fingerprintOfKey(given);
+  const keyName = given === undefined ? undefined : fingerprintOfKey(given);
   const existing = await readStorageEntry(client, entry.id, signal);
   if (existing) {
-    requireSame(entry.id, existing, params, keyName);
+    requireSame(entry, existing, params, keyName);
     return { encryptionKey: given };
   }
   // An abort must not cost us the only reply that holds the key.
@@ -131,7 +136,7 @@ function settingsOf(entry: StorageEntry): Params {
 }
 
 function requireSame(
-  id: string,
+  { id, type }: StorageEntry,
   existing: Record<string, string | undefined>,
   wanted: Params,
   keyName: string | undefined,
@@ -140,7 +145,7 @@ function requireSame(
     String(value ?? "")
       .replace(/^yes$/, "1")
       .replace(/^(0|no)$|(?<=.)\/$/, "");
-  const differing = PLACE.filter((key) => plain(existing[key]) !== plain(wanted[key]));
+  const differing = ["type", ...PLACE[type]].filter((key) => plain(existing[key]) !== plain(wanted[key]));
   if (differing.length === 0 && wanted["encryption-key"] === "autogen" && existing["encryption-key"])
     throw keyOnHost(id);
   const wantedKey = wanted["encryption-key"] && (keyName ?? "autogen");
