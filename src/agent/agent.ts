@@ -131,7 +131,7 @@ async function serveUntilStopped(
   try {
     const agent: AgentControls = {
       tokens: new Tokens(store),
-      diagnose: async () => [...(await diagnose()), ...dataChecks(data), ...(await host.checks())],
+      diagnose: async () => [...(await diagnose()), ...(await estate.diagnose()), ...dataChecks(data), ...(await host.checks())],
       configured,
       reloadHost,
       parseDesired,

@@ -10,6 +10,7 @@ import { type Complain, parsed, port, table, text, whole } from "./config-fields
 import { breakGlassTable, tunnelTable } from "./host-tables.js";
 import { instanceSpec } from "./instance-spec.js";
 import { instanceTable } from "./instance-table.js";
+import { proxmoxSpec, proxmoxTable } from "./proxmox-tables.js";
 import { storageTable, targetSpec } from "./storage-table.js";
 import { checkToml, readToml } from "./toml-file.js";
 import { updateTable } from "./update-table.js";
@@ -120,6 +121,7 @@ function schemaFor(ownFolder: string | undefined) {
       oxide: text.transform((value) => (/^https?:\/\//.test(value) ? value : resolve(folder, value))).optional(),
     }).prefault({}),
     update: updateTable(path).optional(),
+    proxmox: proxmoxTable(path).optional(),
     probe: z
       .array(table({ name: text, host: text, port }), "must be written [[probe]], with two brackets")
       .max(64, "may be given 64 times at most")
@@ -129,7 +131,7 @@ function schemaFor(ownFolder: string | undefined) {
       [],
     ),
     instance: declared("instance", instanceTable, (written, complain) =>
-      instanceSpec(written, folder, complain),
+      (written.driver === "proxmox" ? proxmoxSpec : instanceSpec)(written, folder, complain),
     ).default([]),
     images: z.strictObject({ insecure_registries: z.array(text, "must be a list").default([]) }).prefault({}),
   });

@@ -14,6 +14,7 @@ import { followStorage } from "../core/data/retire.js";
 import { DataRounds } from "../core/data/rounds.js";
 import { Drift } from "../core/desired/drift.js";
 import { Reconciler } from "../core/desired/reconciler.js";
+import type { Check } from "../core/driver.js";
 import { AGENT } from "../core/gate.js";
 import { GuestDisks } from "../core/instances/guest-disks.js";
 import { GuestRunner } from "../core/instances/guest-runner.js";
@@ -24,6 +25,7 @@ import { Jobs } from "../core/jobs/jobs.js";
 import type { Core } from "../core/parts.js";
 import { GuestDoor } from "../doors/guest/door.js";
 import { BreakGlass } from "../host/break-glass.js";
+import { reachPbs } from "../drivers/proxmox/pbs-target.js";
 import { Helper } from "../linux/helper.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { Sealer } from "../storage/sealer.js";
@@ -32,6 +34,7 @@ import { updateAction } from "../update/job.js";
 import { Updater, type UpdaterOptions } from "../update/updater.js";
 import { randomId } from "../wire/names.js";
 import { type Config, desiredIn } from "./config.js";
+import { wireProxmox } from "./proxmox-wiring.js";
 import { bundle, type InstanceWiring } from "./wiring.js";
 
 export interface Estate {
@@ -43,6 +46,7 @@ export interface Estate {
   breakGlass: BreakGlass;
   /** Takes the configuration in at once. The promise resolves when every instance is as it should be. */
   open(): Promise<void>;
+  diagnose(): Promise<Check[]>;
   /** Whether there is anything that needs an agent to stay. */
   isNeeded(): boolean;
   close(): Promise<void>;
@@ -67,7 +71,7 @@ export function wireData(
   const targets = new Targets({
     ...{ sealer, table: store.table("storage"), directory: join(home, "mounts") },
     helper: new Helper(bundle("helper.cjs")),
-    reach: (spec, signal) => repositories.reach(spec, signal),
+    reach: (spec, signal) => (spec.type === "pbs" ? reachPbs(spec, signal) : repositories.reach(spec, signal)),
     changed: (status) => {
       events.publish(`storage.${status.state}`, status.spec.id, status.detail);
       if (opened) void followStorage(data, status);
@@ -77,10 +81,15 @@ export function wireData(
   const guests = new GuestRunner(core, disks);
   const folders = new FolderSwaps({ program: bundle("swap.cjs"), ids });
   const others = (): ReturnType<Instances["all"]> => instances.all();
+  const ledgers = new Ledgers(store);
+  const proxmox = wireProxmox(home, config, { core, targets, sealer, ledgers });
   const data: Data = {
     ...{ core, targets, repositories, sealer },
-    custodians: [new FileCustodian({ home, core, ids, targets, repositories, folders, disks, guests, others })],
-    ledgers: new Ledgers(store),
+    custodians: [
+      new FileCustodian({ home, core, ids, targets, repositories, folders, disks, guests, others }),
+      proxmox.custodian,
+    ],
+    ledgers,
     audit: new Audit(join(home, "audit.log"), facts<Head>("audit")),
     get instances() {
       return instances;
@@ -89,7 +98,7 @@ export function wireData(
       return guestDoor;
     },
   };
-  const runners = { ...wiring.runners, container: guests, vm: guests };
+  const runners = { ...wiring.runners, container: guests, vm: guests, proxmox: proxmox.runner };
   const instances = new Instances(core, { ...wiring, runners, care: careOf(data) });
   const rounds = new DataRounds(data);
   const guestDoor = new GuestDoor({
@@ -137,6 +146,7 @@ export function wireData(
       reconciler.apply(AGENT, desiredIn(config), { source: "config", edited: true });
       return takeOver();
     },
+    diagnose: () => proxmox.runner.probe(),
     isNeeded: () =>
       updater.isBusy ||
       targets.all().some(({ spec }) => spec.policy.when || spec.type === "usb") ||
@@ -150,6 +160,7 @@ export function wireData(
       clearInterval(passes);
       updater.close();
       rounds.stop();
+      proxmox.close();
       await guestDoor.close();
     },
   };

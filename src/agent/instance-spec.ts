@@ -38,6 +38,7 @@ const USED_BY: Partial<Record<keyof InstanceTable, string[]>> = {
       ["process", "compose", ...GUESTS],
     ]),
   ),
+  vmid: [],
   root: ["", "process", "compose", "container"],
 };
 
@@ -128,7 +129,7 @@ function checkData(written: InstanceTable, driver: string, hasRcon: boolean, com
     complain("bootstrap", `is over ${formatBytes(BOOTSTRAP_BYTES)}`);
 }
 
-function driverOf(written: InstanceTable, complain: Complain): Launch["driver"] | "" {
+function driverOf(written: InstanceTable, complain: Complain): Exclude<Launch["driver"], "proxmox"> | "" {
   const { executable, image, docker_compose } = written;
   const implied = image ? "container" : docker_compose ? "compose" : executable ? "process" : "";
   if (docker_compose && (image || executable))
@@ -150,7 +151,7 @@ function driverOf(written: InstanceTable, complain: Complain): Launch["driver"] 
 }
 
 function launchOf(
-  driver: Launch["driver"],
+  driver: Exclude<Launch["driver"], "proxmox">,
   written: InstanceTable,
   { mounts: volumes, root, ports }: { mounts: MountRequest[]; root: string; ports: Port[] },
 ): Launch {

@@ -63,7 +63,10 @@ export const instanceTable = table({
     service: text.optional(),
     command: texts.optional(),
   }).optional(),
-  driver: z.enum(["process", "compose", "container", "vm"], "must be process, compose, container or vm").optional(),
+  driver: z
+    .enum(["process", "compose", "container", "vm", "proxmox"], "must be process, compose, container, vm or proxmox")
+    .optional(),
+  vmid: whole(100, 999_999_999).optional(),
   args: listOf(word).optional(),
   working_dir: text.optional(),
   user: z.union([text, whole(0, 2 ** 32 - 2).transform(String)], "must be a name in quotes, or a number").optional(),

@@ -2,6 +2,7 @@ import { join, resolve } from "node:path";
 import type { Repositories } from "../core/data/archive.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import type { Place, TargetSpec } from "../storage/targets/target.js";
+import { HostlerError } from "../wire/errors.js";
 import { Keyring } from "./keys/keyring.js";
 import { readRecoveryCode } from "./keys/recovery-code.js";
 import { Opener, type Site } from "./opener.js";
@@ -69,6 +70,8 @@ export class ResticRepositories implements Repositories {
   #site(target: string, place: Place): Site {
     const { answerMs } = this.#workshop.patience;
     if (place.is === "folder") return { store: new FolderStore(target, place, answerMs), remote: undefined };
+    if (place.is === "pbs")
+      throw new HostlerError("unsupported", `the storage "${target}" is pbs, which only Proxmox can write to`);
     const store = place.is === "s3" ? new S3Store(place.spec, answerMs) : new SftpStore(place.spec, this.#workshop);
     return { store, remote: JSON.stringify(place.spec) };
   }

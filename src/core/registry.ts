@@ -9,6 +9,8 @@ export function noSuchSandbox(reference: string): HostlerError {
 /** The workloads of this host. Memory follows the store, never the other way round. */
 export class Registry {
   readonly #workloads = new Map<string, Workload>();
+  /** For an id that is known, but is no workload's. */
+  whyAbsent: (id: string) => HostlerError | undefined = () => undefined;
 
   constructor(private readonly table: Table<WorkloadRecord>) {
     for (const record of table.all()) this.#workloads.set(record.id, new Workload(record));
@@ -28,7 +30,7 @@ export class Registry {
 
   get(id: string): Workload {
     const workload = this.find(id);
-    if (!workload) throw noSuchSandbox(id);
+    if (!workload) throw this.whyAbsent(id) ?? noSuchSandbox(id);
     return workload;
   }
 

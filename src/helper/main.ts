@@ -7,6 +7,7 @@ import { formatBytes } from "../wire/limits.js";
 import { runWarden, WARDEN_FLAG } from "./break-glass/warden.js";
 import { type Caller, identifyCaller, type Request } from "./request.js";
 import { breakGlass } from "./verbs/break-glass.js";
+import { golden } from "./verbs/golden.js";
 import { mount } from "./verbs/mount.js";
 import { smart } from "./verbs/smart.js";
 import { tunnel } from "./verbs/tunnel.js";
@@ -16,7 +17,7 @@ type Verbs = {
   [Verb in keyof HelperVerbs]: (request: Request, caller: Caller) => Promise<HelperVerbs[Verb]["answer"]>;
 };
 
-const verbs: Verbs = { mount, unmount, smart, tunnel, "break-glass": breakGlass };
+const verbs: Verbs = { mount, unmount, smart, golden, tunnel, "break-glass": breakGlass };
 
 const SYSTEM_PATH = "/usr/sbin:/usr/bin:/sbin:/bin";
 const REINSTALL = 'if Hostler was upgraded, run "hostler service install" as root';

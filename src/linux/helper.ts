@@ -28,12 +28,13 @@ export class Helper {
   async call<Verb extends keyof HelperVerbs>(
     verb: Verb,
     request: HelperVerbs[Verb]["request"],
+    timeoutMs = TIMEOUT_MS,
   ): Promise<HelperVerbs[Verb]["answer"]> {
     const child = this.#start(verb);
     const [stdout, stderr] = [tailOf(child.stdout, MiB), tailOf(child.stderr)];
     child.stdin?.on("error", () => {}).end(JSON.stringify({ format: HELPER_FORMAT, ...request }));
     try {
-      await within({ ms: TIMEOUT_MS, waitingFor: `the privileged helper to ${verb}` }, once(child, "close"));
+      await within({ ms: timeoutMs, waitingFor: `the privileged helper to ${verb}` }, once(child, "close"));
     } catch (error) {
       unless(["EPERM"], () => child.pid && sendSignal(-child.pid, "SIGKILL"));
       throw error;

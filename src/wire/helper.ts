@@ -42,6 +42,11 @@ export type BreakGlassAction =
   | { action: "revoke" | "close" | "settle" };
 
 export interface HelperVerbs {
+  golden: {
+    /** A container template's volid, and the Proxmox storages for the guest that is built and for its archive. */
+    request: { template: string; storage: string; archiveStorage: string; bridge: string };
+    answer: { archive: string };
+  };
   mount: {
     request: MountSite & { login?: ShareLogin };
     /** As the mount table has them. */

@@ -9,7 +9,8 @@ import { changeConfig } from "../../src/drivers/proxmox/api/config.js";
 import { guestStatus, listGuests } from "../../src/drivers/proxmox/api/guests.js";
 import { checkConnection } from "../../src/drivers/proxmox/api/node.js";
 import { formatProperties, parseProperties, parseSize } from "../../src/drivers/proxmox/api/properties.js";
-import { missingPrivileges, setupCommands } from "../../src/drivers/proxmox/privileges.js";
+import { missingPrivileges } from "../../src/drivers/proxmox/privileges.js";
+import { setupCommands } from "../../src/host/proxmox-access.js";
 import { ownProxmox, refusal } from "./support.js";
 
 fc.configureGlobal({ seed: 20_261_221 });
@@ -108,10 +109,17 @@ test("an old host's replies are understood, and odd, huge and absent ones are re
   );
 });
 
-test("the stand-in holds requests to the published schema, where that is at hand", async (context) => {
-  const pve = await ownProxmox();
+test("the stand-in holds requests to the published schema, or else to one of the test's", async () => {
+  const net = { name: { pattern: "\\w+" }, ip: { optional: 1, format: "pve-ipv4-config" } };
+  const rules = {
+    ...{ node: {}, vmid: {}, onboot: { type: "boolean" }, memory: { minimum: 16 }, hostname: { format: "dns-name" } },
+    ...{ "mp[n]": { format: { volume: { default_key: 1 }, mp: {} } }, "net[n]": { format: net } },
+  };
+  const properties = Object.fromEntries(Object.entries(rules).map(([key, rule]) => [key, { ...rule, optional: 1 }]));
+  const pve = await ownProxmox({
+    schema: [{ method: "PUT", path: "/nodes/{node}/lxc/{vmid}/config", parameters: { properties } }],
+  });
   pve.host.addGuest(100);
-  if (!pve.checksSchema) return pve.close().then(() => context.skip());
   const wrong = [
     { onboot: "true" },
     { colour: "red" },

@@ -13,6 +13,7 @@ import { withJsonFlag } from "../flags.js";
 import { age, note, print, printListing, withProgress } from "../output.js";
 import { duration } from "../values.js";
 import { forEach } from "./lifecycle.js";
+import { addProxmoxSetup } from "./proxmox.js";
 
 /** What each part needs besides what its driver asks for. */
 const SETUP_TOOLS: Record<string, readonly Tool[]> = {
@@ -69,7 +70,7 @@ export function addAgentCommands(program: Command, context: Context): void {
       if (checks.some(({ status }) => status === "missing")) context.exitCode ||= 1;
     });
 
-  program
+  const setup = program
     .command("setup")
     .description("install and prepare what a part of Hostler needs")
     .addArgument(new Argument("[PART]").choices(Object.keys(SETUP_TOOLS)).default("container"))
@@ -83,6 +84,7 @@ export function addAgentCommands(program: Command, context: Context): void {
       await context.withSetup(() => withProgress(({ show }) => prepare(show)), yes ? "given" : "unless-terminal");
       note(`${part}: ready`);
     });
+  addProxmoxSetup(setup.command("proxmox"));
 
   addTokenCommands(program.command("token").description("manage bearer tokens for the agent's TCP listener"), context);
 }

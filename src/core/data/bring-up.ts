@@ -42,14 +42,14 @@ export async function bringUp(
   return backup;
 }
 
-export async function settleBringUp(data: Data, instance: Instance): Promise<void> {
+export async function settleBringUp(data: Data, instance: Instance, signal?: AbortSignal): Promise<void> {
   const custodian = custodianFor(data, instance.spec);
   const { committed, born, job } = instance.progress.bringUp ?? {};
   if (committed) {
     await custodian.commit(instance);
     instance.update({ unprovisioned: false, updating: undefined, ...(job && { restoredBy: job }) });
   } else {
-    await custodian.abandon(instance);
+    await custodian.abandon(instance, signal);
     if (born) instance.update({ desired: "stopped", removal: { volumes: false, folders: false } });
   }
   instance.note({ bringUp: undefined, custody: undefined });

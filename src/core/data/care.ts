@@ -30,6 +30,8 @@ export function careOf(data: Data): Care {
       const { wanted } = instance;
       if (!wanted) return instance.update({ desired: "stopped" });
       if (instance.record.unprovisioned) await provision(data, instance, signal);
+      const base = custodianFor(data, instance.spec).baseOf?.(instance);
+      if (base) await bringUp(data, instance, [base], { signal, progress: () => {} });
       custodianFor(data, instance.spec).attachStorage(instance);
       const start = async (launch: Launch): Promise<void> => run(launch, await bootstrap(data, instance, launch));
       if (instance.proven !== wanted) return redeploy(data, instance, wanted, signal, start);
@@ -40,7 +42,7 @@ export function careOf(data: Data): Care {
     settle: async (instance, signal) => {
       await attach(instance, signal);
       await unquiesce(instance);
-      await settleBringUp(data, instance);
+      await settleBringUp(data, instance, signal);
       await settleRedeploy(data, instance, signal);
     },
 

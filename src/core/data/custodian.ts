@@ -39,6 +39,11 @@ export interface Custodian {
   /** Throws what is wrong with the stored data, of which it reads that share. */
   check(storage: string, readPercent: number, signal: AbortSignal): Promise<void>;
 
+  /** Takes the keys of its backups there out of their escrow. False if it has none there. */
+  recover?(storage: string, recoveryCode: string, signal: AbortSignal): Promise<boolean>;
+
+  /** What has to be brought up before it can start for the first time, if anything. */
+  baseOf?(instance: Instance): Backup | undefined;
   save(instance: Instance, order: SaveOrder): Promise<SavedBackup>;
   /** Whether it has no data that a restore of that set would overwrite. */
   isVacant(instance: Instance, set: string): Promise<boolean>;
@@ -47,7 +52,7 @@ export interface Custodian {
   /** Puts what is staged in place, with the server stopped. After a crash the same call finishes it. */
   commit(instance: Instance): Promise<void>;
   /** Clears up after a `save` or `stage` that did not end. */
-  abandon(instance: Instance): Promise<void>;
+  abandon(instance: Instance, signal?: AbortSignal): Promise<void>;
   /** Before each start: makes its volumes, where they are to be. */
   attachStorage(instance: Instance): void;
   /** The instance as a restore test runs it: under `id`, with places of its own, and with no way out. */

@@ -1,7 +1,7 @@
 // A new, empty machine gets every instance back from one target and the recovery code.
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { HostlerError, messageOf } from "../../wire/errors.js";
+import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
 import type { Caller } from "../gate.js";
 import type { Instance } from "../instances/instance.js";
 import type { Backup, Manifest } from "./backup.js";
@@ -32,7 +32,7 @@ export async function recoverHost(data: Data, caller: Caller, order: RecoveryOrd
   data.core.gate.requireOwner(caller, "recovering a host");
   if (!order.storage.startsWith("/")) return recoverFrom(data, caller, order);
   const path = order.storage;
-  if (!existsSync(join(path, "hostler")))
+  if (!["hostler", "hostler-proxmox"].some((name) => existsSync(join(path, name))))
     throw new HostlerError(
       "not_found",
       `${path} is neither a declared storage nor a folder with "hostler" in it; check its path`,
@@ -57,7 +57,7 @@ export async function recoverHost(data: Data, caller: Caller, order: RecoveryOrd
 
 async function recoverFrom(data: Data, caller: Caller, order: RecoveryOrder): Promise<Recovered[]> {
   const { storage, code, signal } = order;
-  await data.targets.use(storage, (place) => data.repositories.recover(storage, place, code, signal));
+  await recoverKeys(data, storage, code, signal);
   const newest = (await listOn(data, storage, signal)).sort((a, b) => a.at - b.at).at(-1);
   if (!newest) throw new HostlerError("not_found", `there are no backups on "${storage}"; check its path`);
   const manifest = await custodianOf(data, newest).manifestOf(newest, signal);
@@ -76,6 +76,16 @@ async function recoverFrom(data: Data, caller: Caller, order: RecoveryOrder): Pr
   return results;
 }
 
+/** A target need not have a repository if a custodian keeps backups there in its own way. */
+async function recoverKeys(data: Data, storage: string, code: string, signal: AbortSignal): Promise<void> {
+  const found = await Promise.all(data.custodians.map((custodian) => custodian.recover?.(storage, code, signal)));
+  await data.targets
+    .use(storage, (place) => data.repositories.recover(storage, place, code, signal))
+    .catch((error: unknown) => {
+      if (!found.includes(true) || !hasCode(error, "not_found", "unsupported")) throw error;
+    });
+}
+
 /** The lost host's other targets. The one that we read from may be somewhere else now, and stands as it is declared. */
 async function adoptStorage(
   data: Data,
@@ -83,7 +93,7 @@ async function adoptStorage(
   source: Backup,
   { code, signal, progress }: RecoveryOrder,
 ): Promise<void> {
-  const { targets, repositories } = data;
+  const { targets } = data;
   const here = targets.find(source.foundOn)?.spec;
   for (const spec of manifest.storage.filter(({ id }) => !targets.find(id))) {
     const { type, path, durableId, credentials, hostKey, region, caCertificate } = here ?? spec;
@@ -99,7 +109,7 @@ async function adoptStorage(
     const { state, detail } = await targets.put({ ...spec, ...whereabouts });
     progress(`storage ${spec.id}: ${state}${detail && ` (${detail})`}`);
     // Most share the one key. One that has no backups, or another code, shows in the listing.
-    await targets.use(spec.id, (place) => repositories.recover(spec.id, place, code, signal)).catch(() => {});
+    await recoverKeys(data, spec.id, code, signal).catch(() => {});
   }
   if (source.foundOn === AD_HOC_TARGET && targets.find(source.storage)?.state === "attached")
     await targets.forget(AD_HOC_TARGET);

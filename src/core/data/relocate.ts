@@ -1,5 +1,5 @@
 import { isWithin, rebase } from "../../wire/paths.js";
-import { type Holding, type InstanceSpec, isGuest, type Launch } from "../instances/spec.js";
+import { type Holding, type InstanceSpec, isDelegated, isGuest, type Launch } from "../instances/spec.js";
 
 /**
  * The same server under another id, with its data at the places that `place` gives, and with nothing by which it could
@@ -34,6 +34,7 @@ export function relocate(spec: InstanceSpec, id: string, place: (holding: Holdin
 }
 
 function relocateLaunch(launch: Launch, id: string, moved: (path: string) => string): Launch {
+  if (isDelegated(launch)) return { ...launch, vmid: undefined };
   if (isGuest(launch))
     return { ...launch, ports: [], mounts: launch.mounts.map((mount) => ({ ...mount, source: moved(mount.source) })) };
   const inText = (text: string): string => text.replace(/(?<=^|[=: ])\/[^: ]*/g, moved);

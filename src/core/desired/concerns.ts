@@ -5,7 +5,7 @@ import { parsePolicy } from "../../wire/network.js";
 import { isShorter, keepsAll } from "../data/retention.js";
 import { keyOf, type Series } from "../data/series.js";
 import type { Access } from "../gate.js";
-import { type InstanceSpec, isGuest, isSame } from "../instances/spec.js";
+import { type InstanceSpec, isDelegated, isGuest, isSame } from "../instances/spec.js";
 import type { Concern } from "./step.js";
 
 const FIRST_OPEN_PORT = 1024;
@@ -40,7 +40,8 @@ export function concernsOfNew(spec: InstanceSpec, host: Surroundings): Concern[]
   const sources = [...holdings, ...(isGuest(launch) ? launch.mounts : [])].map(({ source }) => source);
   return [
     ...concernsIf(false, {
-      "it runs on the host itself": launch && !isGuest(launch),
+      "it runs on the host itself": launch && !isGuest(launch) && !isDelegated(launch),
+      "it names a guest or an archive of the host": isDelegated(launch) && (launch.vmid || launch.image),
       "it names a host path": spec.root || sources.some((source) => source.startsWith("/")),
       "it attaches a volume that is not its own": sources.some(
         (source) => !source.startsWith("/") && host.isTaken(source, id),

@@ -3,7 +3,7 @@ import { isFolder, type TargetSpec } from "../../storage/targets/target.js";
 import { HostlerError } from "../../wire/errors.js";
 import { isWithin } from "../../wire/paths.js";
 import { keyOf, seriesOf } from "../data/series.js";
-import type { InstanceSpec } from "../instances/spec.js";
+import { type InstanceSpec, isDelegated } from "../instances/spec.js";
 
 /** `pathOf` gives a target's folder, or nothing. */
 export function problemsOf(
@@ -16,7 +16,7 @@ export function problemsOf(
   const placements = spec.holdings.flatMap(({ source, storage, bulk }) => {
     const beneath = targets.filter((each) => pathOf(each) && isWithin(source, pathOf(each)));
     const target = storage ? find(storage) : beneath.sort((a, b) => pathOf(b).length - pathOf(a).length)[0];
-    if (storage && !target) return unknown(storage);
+    if (storage && !target && !isDelegated(spec.launch)) return unknown(storage);
     if (!target) return [];
     if (!isFolder(target))
       return `puts "${source}" on "${target.id}", which is of type ${target.type} and holds only backups`;

@@ -129,3 +129,8 @@ async function rouse(instance: Instance, signal: AbortSignal): Promise<void> {
 export function notRunning({ id, state }: Instance): HostlerError {
   return new HostlerError("sandbox_not_running", `the instance "${id}" is ${state}; run "hostler start ${id}"`);
 }
+
+export function noWayIn(id: string): HostlerError {
+  const wayOut = 'use "pct" as root on its node';
+  return new HostlerError("unsupported", `Proxmox gives Hostler no commands, console or files in "${id}"; ${wayOut}`);
+}

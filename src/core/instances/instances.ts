@@ -4,7 +4,7 @@ import { HostlerError, messageOf } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
 import { AGENT, type Caller, type Resource } from "../gate.js";
 import { obtainImage } from "../operations/images.js";
-import { startAfresh } from "./commands.js";
+import { noWayIn, startAfresh } from "./commands.js";
 import { previousOf } from "./guest-runner.js";
 import {
   Instance,
@@ -16,7 +16,7 @@ import {
 } from "./instance.js";
 import { applySleepPolicy } from "./ports.js";
 import { InstanceRounds } from "./rounds.js";
-import { type InstanceSpec, isGuest, isSame } from "./spec.js";
+import { type InstanceSpec, isDelegated, isGuest, isSame } from "./spec.js";
 import { admit, attach, cancelRestart, change, converge, halt, letGo, wakeUp } from "./supervise.js";
 
 const ROUND_MS = 1000;
@@ -37,6 +37,7 @@ export class Instances {
     this.#parts = { ...options, core, table: core.store.table("instances"), listeners: new Set() };
     for (const record of this.#parts.table.all()) this.#all.set(record.spec.id, new Instance(this.#parts, record));
     core.gate.holderOf = (kind, name) => this.#holderOf(kind, name);
+    core.registry.whyAbsent = (id) => (isDelegated(this.find(id)?.spec.launch) ? noWayIn(id) : undefined);
   }
 
   /** Everything is queued before this returns its promise, which resolves when every instance is as it should be. */

@@ -4,9 +4,10 @@ import { HostlerError } from "../../wire/errors.js";
 import type { FileTree } from "../file-tree.js";
 import type { Caller } from "../gate.js";
 import { withGuest } from "../operations/use.js";
-import { notRunning } from "./commands.js";
+import { notRunning, noWayIn } from "./commands.js";
 import { hostUser } from "./host-user.js";
 import type { Instance } from "./instance.js";
+import { isDelegated } from "./spec.js";
 import { admit, attach, cancelRestart, change, convergeLater, halt } from "./supervise.js";
 
 export function jailOf(instance: Instance | undefined, signal: AbortSignal): FileTree | undefined {
@@ -22,6 +23,7 @@ export function withFiles<T>(
   const { parts, id } = instance;
   const jail = jailOf(instance, signal);
   if (jail) return work(jail);
+  if (isDelegated(instance.spec.launch)) return Promise.reject(noWayIn(id));
   if (!instance.current) return Promise.reject(notRunning(instance));
   return withGuest(parts.core, id, signal, (guest) => work(guest.files(signal)));
 }

@@ -48,8 +48,20 @@ export interface GuestLaunch {
   bootstrap?: string | undefined;
 }
 
+/** A container that Proxmox VE runs. */
+export interface ProxmoxLaunch {
+  driver: "proxmox";
+  /** The guest to adopt. Without it, one is made from `image`. */
+  vmid: number | undefined;
+  /** An archive's volid. Empty for the host's golden one. */
+  image: string;
+  limits: Partial<Omit<Limits, "processes">>;
+  /** Each is named by where it is mounted. */
+  volumes: Holding[];
+}
+
 /** All that a running server was started with. A change to any of it takes a restart. */
-export type Launch = (ProcessLaunch | ComposeLaunch | GuestLaunch) & {
+export type Launch = (ProcessLaunch | ComposeLaunch | GuestLaunch | ProxmoxLaunch) & {
   /** Empty for the agent's own user, or the image's. */
   user: string;
   env: Record<string, string>;
@@ -199,6 +211,11 @@ export interface InstanceSpec {
 
 export function isGuest(launch: Launch | undefined): launch is GuestLaunch & Launch {
   return launch?.driver === "container" || launch?.driver === "vm";
+}
+
+/** Whether another manager runs it. That has storage of its own, and lets people start it without us. */
+export function isDelegated(launch: Launch | undefined): launch is ProxmoxLaunch & Launch {
+  return launch?.driver === "proxmox";
 }
 
 /** Stored values have been through JSON, which drops what is undefined. */

@@ -9,7 +9,7 @@ import { admitVisitors, applySleepPolicy } from "./ports.js";
 import { isReadyAtOnce, pollReadiness, TextSeeker } from "./readiness.js";
 import { afterExit } from "./restart-policy.js";
 import type { Exit, Run } from "./runner.js";
-import type { Launch } from "./spec.js";
+import { isDelegated, type Launch } from "./spec.js";
 
 /** What is left of a server whose main program has ended gets this long after its signal. */
 const LEFTOVERS_MS = 5000;
@@ -112,13 +112,14 @@ async function startRun(
   await applySleepPolicy(instance);
 }
 
-/** Takes over a run that we do not have in hand. With `byHand`, also a compose stack that somebody else has started. */
+/** Takes over a run that we do not have in hand. With `byHand`, also a stack or a guest that somebody else has started. */
 export async function attach(instance: Instance, signal: AbortSignal, byHand = false): Promise<void> {
   // One that was overtaken may still be unwinding.
   await within({ ms: LONGEST_TIMER_MS, waitingFor: "an earlier start", signal }, instance.launching);
   const { launched, spec, startedAt, state } = instance.record;
   const from = launched ?? spec.launch;
-  if (!from || instance.current || (instance.searched && !(byHand && from.driver === "compose"))) return;
+  if (!from || instance.current || (instance.searched && !(byHand && (from.driver === "compose" || isDelegated(from)))))
+    return;
   const run = await instance.parts.runners[from.driver].adopt(instance.id, from, signal, startedAt);
   instance.searched = true;
   if (run) {

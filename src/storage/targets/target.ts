@@ -78,7 +78,7 @@ export type Place =
        */
       pinnedPath: string;
     }
-  | { is: "sftp" | "s3"; spec: TargetSpec };
+  | { is: "sftp" | "s3" | "pbs"; spec: TargetSpec };
 
 export function isFolder({ type }: Pick<TargetSpec, "type">): boolean {
   return type === "local-dir" || type === "usb" || type === "nfs" || type === "cifs";

@@ -202,6 +202,6 @@ export class Watched {
 
 function placeOf(spec: TargetSpec, { path }: Site, pin: Pin | undefined): Place {
   if (pin) return { is: "folder", path, pinnedPath: pin.pinnedPath };
-  if (spec.type === "sftp" || spec.type === "s3") return { is: spec.type, spec };
-  throw new HostlerError("unsupported", `the storage "${spec.id}" is ${spec.type}, which only Proxmox can write to`);
+  if (spec.type === "sftp" || spec.type === "s3" || spec.type === "pbs") return { is: spec.type, spec };
+  throw new HostlerError("unsupported", `the storage "${spec.id}" is ${spec.type}, and has no folder`);
 }

@@ -150,6 +150,11 @@ export function backupRoutes(host: Host): Routes {
         }))
         .reverse();
     },
+    [`GET ${ST}/content/{volume}`]: (params, token) => {
+      needBackup(host, token, volidOf(params));
+      const { notes, volid } = host.backup(volidOf(params));
+      return { path: volid, format: "tar.zst", size: 1024, used: 1024, notes };
+    },
     [`PUT ${ST}/content/{volume}`]: (params, token) => {
       needBackup(host, token, volidOf(params));
       const backup = host.backup(volidOf(params));

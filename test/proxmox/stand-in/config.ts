@@ -100,6 +100,25 @@ export function configRoutes(host: Host): Routes {
       const change = (key: string) => (pending[key] === null ? { delete: 1 } : { pending: pending[key] });
       return Object.keys({ ...config, ...pending }).map((key) => ({ key, value: config[key], ...change(key) }));
     },
+    [`POST ${CT}/move_volume`]: ({ vmid, volume: key, "target-vmid": to, "target-volume": toKey }, token) => {
+      for (const id of [vmid, to]) token.need(`/vms/${id}`, "VM.Config.Disk");
+      const [source, target] = [toChange(vmid, undefined), toChange(to, undefined)];
+      if (key === "rootfs" || toKey === "rootfs") die("Cannot move to/from 'rootfs'");
+      if (key.startsWith("unused") && !toKey.startsWith("unused")) die("an unused volume must stay unused");
+      if (toKey in target.config) die(`Target volume key '${toKey}' is already in use for container '${to}'`);
+      const { volume, ...properties } = readProperties(source.config[key] ?? die(`volume '${key}' does not exist`));
+      if (source.snapshots.some(({ volumes }) => volumes.has(volume))) die("Cannot move volume used by a snapshot");
+      if (source.startedAt && !key.startsWith("unused")) die("Cannot move in-use volume of a running CT");
+      token.need(`/storage/${volume.split(":")[0]}`, "Datastore.AllocateSpace");
+      return host.tasks.start("move_volume", `${vmid}-${key}>${to}-${toKey}`, token, async (task) => {
+        await task.work();
+        const renamed = readProperties(host.allocate(target.vmid, `${volume.split(":")[0]}:1`)).volume;
+        host.volumes.set(renamed, host.volumes.get(volume) ?? new Map());
+        host.volumes.delete(volume);
+        delete source.config[key];
+        target.config[toKey] = writeProperties({ volume: renamed, ...properties });
+      });
+    },
     [`PUT ${CT}/resize`]: ({ vmid, disk, size, digest }: Params, token) => {
       token.need(`/vms/${vmid}`, "VM.Config.Disk");
       const guest = toChange(vmid, digest);

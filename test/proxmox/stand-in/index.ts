@@ -3,7 +3,7 @@
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { requiredPrivileges } from "../../../src/drivers/proxmox/privileges.js";
+import { requiredPrivileges } from "../../../src/host/proxmox-access.js";
 import { type Acl, Token } from "./access.js";
 import { backupRoutes, makeBackup } from "./backups.js";
 import { makeCertificates } from "./certificates.js";
@@ -13,7 +13,7 @@ import { guestRoutes } from "./guests.js";
 import { type Backup, Host } from "./host.js";
 import { pbsRoutes } from "./pbs.js";
 import { restoreRoutes } from "./restore.js";
-import { loadSchema } from "./schema.js";
+import { loadSchema, type Schema } from "./schema.js";
 import { snapshotRoutes } from "./snapshots.js";
 import { storageRoutes } from "./storage.js";
 import { Tasks } from "./tasks.js";
@@ -28,15 +28,18 @@ export interface StandInOptions {
   /** Answers as a host from before 2025, and gives numbers as strings. */
   old?: boolean;
   unauthorizedMs?: number;
+  /** Stands in for the published one, where that is not at hand. */
+  schema?: Schema;
 }
 
 export type StandIn = Awaited<ReturnType<typeof startStandIn>>;
 
-const schema = loadSchema();
+const published = loadSchema();
 
 /** It has no guests, and the storages `local` (a directory), `local-lvm` and `local-zfs`. Closing it throws if a request broke the schema. */
 export async function startStandIn(options: StandInOptions = {}) {
   const { node = "pve", taskMs = 2, acls = requiredPrivileges({ managesStorage: true }) } = options;
+  const schema = published ?? options.schema;
   const folder = mkdtempSync(join(tmpdir(), "hostler-pve-"));
   const { fingerprint, caFile, ...tls } = makeCertificates(folder);
   const bugs: string[] = [];
@@ -74,7 +77,9 @@ export async function startStandIn(options: StandInOptions = {}) {
   });
 
   const pbsTasks = new Tasks("pbs", taskMs, bugs, "pbs");
-  const pbsToken = new Token("hostler@pbs!agent", [{ path: "/datastore", privileges: ["Datastore.Verify"] }]);
+  const pbsToken = new Token("hostler@pbs!agent", [
+    { path: "/datastore", privileges: ["Datastore.Verify", "Datastore.Audit"] },
+  ]);
   const pbsSecret = `${pbsToken.id}:${pbsToken.secret}`;
   const pbsFront = await startFront({
     ...{ product: "pbs", tls, routes: pbsRoutes(host, pbsTasks) },
@@ -99,7 +104,6 @@ export async function startStandIn(options: StandInOptions = {}) {
     tasks: host.tasks,
     /** Servers and paths that a new storage entry cannot activate. */
     unreachable,
-    checksSchema: Boolean(schema),
     addBackup: (vmid: number, storage = "local", rest: Partial<Backup> = {}) =>
       makeBackup(host, host.guest(vmid), storage, rest),
     pbs: {

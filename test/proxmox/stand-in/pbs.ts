@@ -1,4 +1,4 @@
-// The little of PBS that PVE cannot do: starting a verification. Every PBS entry, whatever its server, leads here.
+// The little of PBS that PVE cannot do: answering a probe, and starting a verification. Every PBS entry, whatever its server, leads here.
 import type { Routes } from "./front.js";
 import type { Host } from "./host.js";
 import type { Tasks } from "./tasks.js";
@@ -7,6 +7,10 @@ import { die } from "./wire.js";
 export function pbsRoutes(host: Host, tasks: Tasks): Routes {
   return {
     ...tasks.routes(),
+    "GET /admin/datastore/{store}/status": ({ store }, token) => {
+      if (!token.has(`/datastore/${store}`, "Datastore.Audit", "Datastore.Backup")) die("permission check failed", 403);
+      return { total: 2 ** 40, used: 2 ** 30, avail: 2 ** 40 - 2 ** 30 };
+    },
     "POST /admin/datastore/{store}/verify": (params, token) => {
       const {
         store,

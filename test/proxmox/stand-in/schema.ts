@@ -49,11 +49,23 @@ const FORMATS: Record<string, RegExp | ((text: string) => boolean)> = {
   ipv6: isIPv6,
 };
 
+/** Our extract of the schema lacks this call. The rules are ours, from pve-container's source. */
+const MOVE_VOLUME: Schema[number] = {
+  method: "POST",
+  path: "/nodes/{node}/lxc/{vmid}/move_volume",
+  parameters: {
+    properties: {
+      ...{ node: { format: "pve-node" }, vmid: { format: "pve-vmid" }, "target-vmid": { format: "pve-vmid" } },
+      ...{ volume: { pattern: "(mp|unused)\\d+" }, "target-volume": { pattern: "(mp|unused)\\d+" } },
+    },
+  },
+};
+
 /** A file that HOSTLER_PVE_SCHEMA names must exist. */
 export function loadSchema(): Schema | undefined {
   const beside = fileURLToPath(new URL("../../../../shared/reference/pve-api-schema.json", import.meta.url));
   const file = process.env.HOSTLER_PVE_SCHEMA || (existsSync(beside) && beside);
-  return file ? JSON.parse(readFileSync(file, "utf8")).endpoints : undefined;
+  return file ? [...JSON.parse(readFileSync(file, "utf8")).endpoints, MOVE_VOLUME] : undefined;
 }
 
 /** What is wrong, by parameter. */

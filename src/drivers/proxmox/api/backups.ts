@@ -12,6 +12,7 @@ export interface Backup {
   vmid: number;
   /** As given to `backUpGuest`. Absent from backups that others made. */
   id: string | undefined;
+  /** Their first line. */
   notes: string;
   /** Unix milliseconds. */
   at: number;
@@ -49,7 +50,7 @@ export async function listBackups(
     .flatMap((backup) => {
       const owner = parseVolid(backup.volid)?.vmid;
       if (owner === undefined) return [];
-      const [, id, notes = ""] = /^(?:hostler-backup (\S+) ?)?(.*)$/s.exec(backup.notes?.trimEnd() ?? "") ?? [];
+      const [, id, notes = ""] = /^(?:hostler-backup (\S+) ?)?(.*)/.exec(backup.notes?.trimEnd() ?? "") ?? [];
       return {
         volid: backup.volid,
         vmid: owner,
@@ -97,6 +98,22 @@ export async function setBackupNotes(
   signal?: AbortSignal,
 ): Promise<void> {
   await update(client, volid, { notes: id === undefined ? notes : storedNotes(id, notes) }, signal);
+}
+
+/** Stores text beneath the first line of its notes, where there is room for more than vzdump takes. */
+export async function setAppendix(
+  client: Client,
+  backup: Backup,
+  appendix: string,
+  signal?: AbortSignal,
+): Promise<void> {
+  await update(client, backup.volid, { notes: `${storedNotes(backup.id ?? "", backup.notes)}\n${appendix}` }, signal);
+}
+
+/** Empty if it has none. */
+export async function readAppendix(client: Client, volid: string, signal?: AbortSignal): Promise<string> {
+  const { notes } = await client.get(backupPath(client, volid), z.object({ notes: text.nullish() }), {}, signal);
+  return notes?.replace(/^.*/, "").trim() ?? "";
 }
 
 /** One line, as that is all that PBS lists. */

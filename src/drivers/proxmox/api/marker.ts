@@ -2,7 +2,7 @@
 // a datacenter may forbid new ones. The line names the id too, because backups and clones carry it to other guests.
 import { HostlerError } from "../../../wire/errors.js";
 import type { Client } from "./client.js";
-import { type Config, changeConfig, readConfig } from "./config.js";
+import { type Config, type ConfigChanges, changeConfig, readConfig } from "./config.js";
 import { tolerating } from "./failures.js";
 
 export interface MarkedGuest {
@@ -44,4 +44,14 @@ export async function markGuest(client: Client, guest: MarkedGuest, signal?: Abo
     );
   };
   await changeConfig(client, guest.vmid, decide, signal);
+}
+
+/** Takes our line out of the description, so that the guest is nobody's. */
+export async function unmarkGuest(client: Client, guest: MarkedGuest, signal?: AbortSignal): Promise<void> {
+  const decide = (config: Config): ConfigChanges => {
+    if (markerOf(guest.vmid, config) !== guest.marker) return {};
+    const others = config.description?.split("\n").filter((line) => line.trim() !== markerLine(guest));
+    return { description: others?.join("\n").trim() || null };
+  };
+  await changeConfig(client, guest.vmid, decide, signal).catch(tolerating("no_guest"));
 }

@@ -18,6 +18,8 @@ export interface Restore {
   archive: string;
   /** Where the guest's volumes go. */
   storage: string;
+  /** The storage of those that go elsewhere, by their paths in the guest. */
+  places?: Record<string, string> | undefined;
   marker: string;
   /** `archived` keeps static addresses, which clash if the original still runs. The MACs are new either way. */
   network: "archived" | "unplugged";
@@ -53,7 +55,7 @@ export async function restoreGuest(client: Client, restore: Restore, work: TaskW
     memory: restore.memoryMiB,
     pool: restore.pool,
     // Once any volume is named, only those that are named exist.
-    ...(omitted.length > 0
+    ...(omitted.length > 0 || Object.keys(restore.places ?? {}).length > 0
       ? allocations(
           volumes.filter((volume) => !omitted.includes(volume)),
           restore,
@@ -121,12 +123,14 @@ export async function archivedConfig(client: Client, archive: string, signal?: A
   );
 }
 
-function allocations(volumes: Volume[], { storage, archive }: Restore): Params {
+function allocations(volumes: Volume[], { storage, places, archive }: Restore): Params {
   if (volumes[0]?.key !== "rootfs") {
     throw new HostlerError(
       "unsupported",
       `the root filesystem of ${archive} is no volume; restore it as root with pct`,
     );
   }
-  return Object.fromEntries(volumes.map(({ key, bytes, properties }) => [key, newVolume(storage, bytes, properties)]));
+  return Object.fromEntries(
+    volumes.map(({ key, path, bytes, properties }) => [key, newVolume(places?.[path] ?? storage, bytes, properties)]),
+  );
 }

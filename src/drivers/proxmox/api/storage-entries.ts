@@ -1,10 +1,10 @@
 // The cluster's list of storages. No change to it touches their data.
 import * as z from "zod";
 import { HostlerError } from "../../../wire/errors.js";
+import { checkedStorageId } from "../../../wire/proxmox-names.js";
 import { type Client, type Params, path } from "./client.js";
 import { readFingerprint } from "./endpoint.js";
 import { text } from "./shapes.js";
-import { checkedStorageId } from "./storage.js";
 
 /** The settings that say where the data is. */
 const PLACE = {
@@ -88,6 +88,19 @@ export async function addStorage(
   const encryptionKey = given ?? data.config?.["encryption-key"];
   if (params["encryption-key"] && !encryptionKey) throw keyOnHost(entry.id);
   return { encryptionKey };
+}
+
+/** For a PBS entry whose token or certificate has been renewed. Its key stays. */
+export async function setStorageLogin(
+  client: Client,
+  id: string,
+  login: { username: string; password: string; fingerprint: string },
+  signal?: AbortSignal,
+): Promise<void> {
+  await client.call(
+    { method: "PUT", path: path`/storage/${checkedStorageId(id)}`, params: login, signal },
+    z.unknown(),
+  );
 }
 
 export async function enableStorage(

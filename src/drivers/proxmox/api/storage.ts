@@ -1,6 +1,6 @@
 // How the node's storages are doing.
 import * as z from "zod";
-import { HostlerError } from "../../../wire/errors.js";
+import { checkedStorageId } from "../../../wire/proxmox-names.js";
 import { type Client, path } from "./client.js";
 import { amount, flag, text, words } from "./shapes.js";
 
@@ -28,14 +28,6 @@ const row = z.object({
   used: amount,
   avail: amount,
 });
-
-export function checkedStorageId(id: string): string {
-  if (/^[a-z][\w.-]*[a-z\d]$/i.test(id)) return id;
-  throw new HostlerError(
-    "invalid_request",
-    `${JSON.stringify(id)} cannot name a Proxmox storage; use letters, digits and _ . -, from a letter to a letter or digit`,
-  );
-}
 
 export function storagePath(client: Client, id: string): string {
   return path`/nodes/${client.node}/storage/${checkedStorageId(id)}`;

@@ -23,7 +23,7 @@ const ATTEMPTS = 4;
 
 export interface TaskWork {
   note: TaskNote;
-  /** An abort stops the task in Proxmox. To leave it for the next agent, just exit. */
+  /** An abort stops the task in Proxmox, unless its reason is that the agent is leaving. */
   signal?: AbortSignal | undefined;
   /** In place of the call's own limit. When it passes, the task is stopped. */
   timeoutMs?: number | undefined;
@@ -89,6 +89,23 @@ export async function abandonTask(client: Client, { note, signal, timeoutMs = 24
   if (found) await awaitEnd(client, found, { ms: timeoutMs, signal });
 }
 
+/** Waits for the note's task to end, if there is one, and never sends the request. What it did must be looked up. */
+export async function awaitTask(client: Client, { note, signal, timeoutMs = 24 * HOUR_MS }: TaskWork): Promise<void> {
+  const saved = readNote(note);
+  const noted = notedId(saved);
+  const task = noted ?? (saved && (await findTask(client, saved.intent, client.patience.settleMs)));
+  if (!task) return;
+  await follow(client, { task, isOurs: noted !== undefined }, timeoutMs, signal).catch((error: unknown) => {
+    const hasFailed = error instanceof HostlerError && error.details.upid === task.upid;
+    if (!hasFailed && !hasReason(error, "no_task")) throw error;
+  });
+}
+
+/** Whether the agent is shutting down. The next one takes its tasks over. */
+export function isLeaving(error: unknown): boolean {
+  return hasCode(error, "agent_unreachable");
+}
+
 /** `inDoubt` is an intent whose request may have been sent already. */
 async function begin(client: Client, call: TaskCall, { note, signal }: TaskWork, inDoubt?: Intent): Promise<Begun> {
   const recover = async (intent: Intent, ms: number): Promise<Begun | undefined> => {
@@ -125,7 +142,7 @@ async function begin(client: Client, call: TaskCall, { note, signal }: TaskWork,
 
 async function follow(client: Client, { task, isOurs }: Begun, ms: number, signal?: AbortSignal): Promise<TaskResult> {
   const exit = await awaitEnd(client, task, { ms, signal }).catch(async (error: unknown) => {
-    if (!isOurs || !(signal?.aborted || hasCode(error, "timeout"))) throw error;
+    if (!isOurs || isLeaving(error) || !(signal?.aborted || hasCode(error, "timeout"))) throw error;
     await stopTask(client, task).catch((cause: unknown) => {
       const { code, message } = HostlerError.from(error);
       throw new HostlerError(code, `${message}; ${task.upid} could not be stopped: ${messageOf(cause)}`, { cause });

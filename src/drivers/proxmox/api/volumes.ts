@@ -78,11 +78,7 @@ export async function addMountPoint(
   const bytes = checkedSize(mount.bytes);
   const decide = (config: Config): ConfigChanges => {
     const existing = volumesOf(config).find((volume) => volume.path === path);
-    if (!existing) {
-      let index = 0;
-      while (`mp${index}` in config) index++;
-      return { [`mp${index}`]: newVolume(storage, bytes, { mp: path, backup }) };
-    }
+    if (!existing) return { [freeKey(config, "mp")]: newVolume(storage, bytes, { mp: path, backup }) };
     if (existing.storage !== storage) {
       throw new HostlerError(
         "conflict",
@@ -120,6 +116,29 @@ export async function resizeVolume(
     { method: "PUT", path, params, types: ["resize"], subject: vmid, timeoutMs: HOUR_MS, alreadySo: "same_size" },
     work,
   );
+}
+
+/** Gives a volume to another guest, with no copying. Its own guest must be stopped, and have no snapshot of it. */
+export function reassignVolume(
+  client: Client,
+  from: { vmid: number; key: string },
+  to: { vmid: number; key: string },
+  work: TaskWork,
+): Promise<TaskResult> {
+  const call = {
+    path: `${guestPath(client, from.vmid)}/move_volume`,
+    params: { volume: from.key, "target-vmid": to.vmid, "target-volume": to.key },
+    types: ["move_volume"],
+    subject: `${from.vmid}-${from.key}>${to.vmid}-${to.key}`,
+    timeoutMs: HOUR_MS,
+  };
+  return runTask(client, { method: "POST", ...call }, work);
+}
+
+export function freeKey(config: Config, kind: "mp" | "unused"): string {
+  let index = 0;
+  while (`${kind}${index}` in config) index++;
+  return `${kind}${index}`;
 }
 
 function checkedSize(bytes: number): number {
