@@ -131,7 +131,12 @@ async function serveUntilStopped(
   try {
     const agent: AgentControls = {
       tokens: new Tokens(store),
-      diagnose: async () => [...(await diagnose()), ...(await estate.diagnose()), ...dataChecks(data), ...(await host.checks())],
+      diagnose: async () => [
+        ...(await diagnose()),
+        ...(await estate.diagnose()),
+        ...dataChecks(data),
+        ...(await host.checks()),
+      ],
       configured,
       reloadHost,
       parseDesired,
@@ -140,7 +145,17 @@ async function serveUntilStopped(
       listenAddress: () => tcp?.address ?? "",
       previewUrl: (id, preview) => previews.urlOf(id, preview),
     };
-    const services = { core, instances, data, reconciler, jobs, updater, agent, reporter: host.reporter, breakGlass: host.breakGlass };
+    const services = {
+      core,
+      instances,
+      data,
+      reconciler,
+      jobs,
+      updater,
+      agent,
+      reporter: host.reporter,
+      breakGlass: host.breakGlass,
+    };
     // A caller should find a server that ended meanwhile as it is, but not wait for one that is slow to stop.
     await within({ ms: ADOPTION_WAIT_MS, waitingFor: "instances" }, estate.open()).catch(() => {});
     fleet = joinFleet(config, estate, log);

@@ -72,7 +72,10 @@ export function either<Short, Long>(short: z.ZodType<Short>, long: z.ZodType<Lon
     const isTable = typeof written === "object" && !Array.isArray(written);
     const result = (isTable ? long : short).safeParse(written);
     if (result.success) return result.data;
-    context.issues.push(...(result.error.issues as typeof context.issues));
+    // Unless told to, zod goes on past an unknown key, and would hand the table's own transform nothing.
+    context.issues.push(
+      ...(result.error.issues.map((issue) => ({ ...issue, continue: false })) as typeof context.issues),
+    );
     return z.NEVER;
   });
   longForms.set(schema, long);
@@ -81,3 +84,7 @@ export function either<Short, Long>(short: z.ZodType<Short>, long: z.ZodType<Lon
 
 /** For suggesting keys. */
 export const longForms = new WeakMap<z.core.$ZodType, z.core.$ZodType>();
+
+export function unknownKeys(issue: z.core.$ZodIssue): string[] | undefined {
+  return issue.code === "unrecognized_keys" ? issue.keys : issue.code === "custom" ? issue.params?.keys : undefined;
+}

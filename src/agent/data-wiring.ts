@@ -24,8 +24,8 @@ import { dataActions } from "../core/jobs/actions.js";
 import { Jobs } from "../core/jobs/jobs.js";
 import type { Core } from "../core/parts.js";
 import { GuestDoor } from "../doors/guest/door.js";
-import { BreakGlass } from "../host/break-glass.js";
 import { reachPbs } from "../drivers/proxmox/pbs-target.js";
+import { BreakGlass } from "../host/break-glass.js";
 import { Helper } from "../linux/helper.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { Sealer } from "../storage/sealer.js";
@@ -117,7 +117,11 @@ export function wireData(
   const jobs = new Jobs({
     core,
     audit: data.audit,
-    actions: { ...dataActions(data, reconciler), update: updateAction(updater, core.gate), "break-glass": breakGlass.action },
+    actions: {
+      ...dataActions(data, reconciler),
+      update: updateAction(updater, core.gate),
+      "break-glass": breakGlass.action,
+    },
     hostId,
     operatorKey: config.agent.operator_key,
   });

@@ -2,7 +2,7 @@ import { parse, TomlError } from "smol-toml";
 import * as z from "zod";
 import { readTextFile } from "../linux/text-file.js";
 import { HostlerError, hasCode } from "../wire/errors.js";
-import { longForms } from "./config-fields.js";
+import { longForms, unknownKeys } from "./config-fields.js";
 import { distance } from "./spelling.js";
 
 type Path = readonly PropertyKey[];
@@ -22,13 +22,12 @@ export function readToml<Schema extends z.ZodType>(file: string, schema: Schema,
 export function checkToml<Schema extends z.ZodType>(file: string, source: string, schema: Schema): z.output<Schema> {
   const result = schema.safeParse(parseToml(file, source));
   if (result.success) return result.data;
-  const problems = result.error.issues.flatMap((issue) =>
-    issue.code === "unrecognized_keys"
-      ? issue.keys.map((key) => ({
-          path: [...issue.path, key],
-          message: `is not a setting${suggest(key, keysAt(schema, issue.path))}`,
-        }))
-      : [issue],
+  const problems = result.error.issues.flatMap(
+    (issue) =>
+      unknownKeys(issue)?.map((key) => ({
+        path: [...issue.path, key],
+        message: `is not a setting${suggest(key, keysAt(schema, issue.path))}`,
+      })) ?? [issue],
   );
   const lines = problems.map(
     ({ path, message }) =>

@@ -10,8 +10,8 @@ import type { Updater } from "./updater.js";
 export function updateAction(updater: Updater, gate: Gate): JobAction {
   return {
     bind: (target) => {
-      if (target === "agent") return { incarnation: VERSION };
-      throw new HostlerError("invalid_request", 'the target of an update is "agent"');
+      if (target === "host") return { incarnation: VERSION };
+      throw new HostlerError("invalid_request", 'the target of an update is "host"');
     },
     admit: (job) => {
       const settings = updater.ready();

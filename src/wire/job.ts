@@ -12,7 +12,7 @@ export const JOB_OPERATIONS = {
   decommission: { target: "either", takes: ["delete_folders", "migrated_to"] },
   "force-backup": { target: "instance", takes: ["storage"] },
   "detach-storage": { target: "storage", takes: [] },
-  update: { target: "agent", takes: ["url", "version"] },
+  update: { target: "host", takes: ["url", "version"] },
   "break-glass": { target: "host", takes: ["key", "duration"] },
   approve: { target: "held", takes: ["change", "summary"] },
 } as const satisfies Record<string, { target: string; takes: readonly string[] }>;

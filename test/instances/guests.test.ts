@@ -35,6 +35,5 @@ it("sleeps and wakes as a sandbox does, but is none, and keeps its disk when it 
 
   await declarations.add("site", { ...table, memory: "256m" });
   await expect.poll(() => machine.refresh().then(({ limits }) => limits.memoryMb, String)).toBe(256);
-  const previous = await agent.sandbox({ template: "site-previous" });
-  expect((await previous.exec("cat /etc/edited")).stdout).toBe("mine\n");
+  expect((await machine.exec("cat /etc/edited")).stdout).toBe("mine\n");
 });

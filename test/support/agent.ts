@@ -154,6 +154,10 @@ export class TestAgent {
     return expect.poll(begun, { interval: 2 }).toBe(true);
   }
 
+  journal() {
+    return this.#rows("journal");
+  }
+
   #rows(table) {
     const database = new Database(join(this.home, "state.db"));
     const rows = database.prepare(`SELECT document FROM ${table}`).all([]);
@@ -193,13 +197,9 @@ export class TestAgent {
   }
 
   async #removeInstances() {
-    const instances = await this.hostler.instances.list();
-    if (instances.length === 0) return;
-    this.configure("");
-    await this.hostler.instances.reload();
-    for (const instance of instances) {
+    for (const instance of await this.hostler.instances.list()) {
       if (instance.info.driver) await instance.stop({ force: true });
-      await instance.remove();
+      await instance.remove({ confirm: true });
     }
   }
 

@@ -9,6 +9,7 @@ import { Queues } from "../../src/core/queues.js";
 import { NEVER_SLEEP } from "../../src/core/sleep-policy.js";
 import { DEFAULT_LIMITS } from "../../src/core/spec.js";
 import { Store } from "../../src/core/store.js";
+import { isOpenToQemu } from "../../src/drivers/vm/qemu.js";
 import { OutputLog } from "../../src/guest/exec/output-log.js";
 import { parseHierarchies } from "../../src/linux/cgroup-layout.js";
 import { UserNamespace } from "../../src/linux/user-namespace.js";
@@ -189,4 +190,15 @@ it("finds its own cgroups, also where only a subtree is mounted", () => {
       ({ own }) => own,
     ),
   ).toEqual(["/sys/fs/cgroup/cpu,cpuacct/inner", "/sys/fs/cgroup/unified/a:b.scope"]);
+});
+
+it("takes KVM for usable only if the device is open to a QEMU that has no privilege", () => {
+  const devices = [
+    [0o600, 0],
+    [0o660, 0],
+    [0o600, 104],
+    [0o660, 104],
+    [0o666, 0],
+  ];
+  expect(devices.map(([mode, gid]) => isOpenToQemu({ mode, gid }))).toEqual([false, false, false, true, true]);
 });

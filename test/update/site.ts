@@ -36,7 +36,7 @@ export async function site({ agent: head = {}, env } = {}) {
         .filter(({ action }) => action === "update")
         .map(({ actor, target, outcome }) => `${actor} ${target} ${outcome}`),
     job: async (args) => {
-      const text = await agent.hostler.jobs.draft("update", "agent", { arguments: args });
+      const text = await agent.hostler.jobs.draft("update", "host", { arguments: args });
       return [text, sign(origin.secretKey, Buffer.from(text), "a job")];
     },
   };

@@ -20,6 +20,8 @@ const GRACE_MS = 10_000;
 const KEPT_LINES = 12;
 /** restic would repeat these for minutes, while a server waits for its backup to end. */
 const HOPELESS = /^Save\(.*retrying.*?: (.*(read-only file system|permission denied|no space left on device))/;
+/** The same goes for a file of data that is gone. Only a new backup can do without it. */
+const LOST_DATA = /^Load\(<data\/.*retrying.*?: (.*(no such file or directory|does not exist))/;
 export const WRONG_PASSWORD = "wrong password or no key found";
 
 export interface Call {
@@ -77,7 +79,7 @@ export class Restic {
         };
         const stdio: StdioOptions = ["ignore", "pipe", "pipe", access.descriptor ?? "ignore"];
         const child = startTool(argv, stdio, { purpose: call.purpose, cwd, env, cleanEnvironment: true });
-        return await this.#attend(child, call);
+        return await this.#attend(child, call, args[0] === "backup" ? [HOPELESS] : [HOPELESS, LOST_DATA]);
       } finally {
         await access.close?.();
       }
@@ -102,7 +104,7 @@ export class Restic {
     );
   }
 
-  async #attend(child: ChildProcess, call: Call): Promise<Outcome> {
+  async #attend(child: ChildProcess, call: Call, fatal: RegExp[]): Promise<Outcome> {
     const ended = once(child, "close");
     const { pid } = child;
     if (pid === undefined) await ended;
@@ -126,7 +128,7 @@ export class Restic {
       const text = complaint.text.trim().slice(0, 400);
       if (!text) return;
       if (!lines.includes(text) && lines.push(text) > KEPT_LINES) lines.shift();
-      const [, hopeless] = HOPELESS.exec(complaint.text) ?? [];
+      const hopeless = fatal.map((pattern) => pattern.exec(complaint.text)?.[1]).find(Boolean);
       if (hopeless) throw this.failure(hopeless, call.purpose);
       call.onComplaint?.(complaint);
     };

@@ -133,8 +133,8 @@ async function backUpOne(
   if (when.cause !== "schedule")
     audit.append({ actor: when.cause, action: "backup", target: id, outcome: "done", detail: shortId(backup) });
   if (when.cause === "request" || keepsAll(series.keep)) return backup;
-  const spared = [backup.id, ledgers.find(record.lineage, series)?.good?.id ?? ""];
-  await thin(data, instance, series, (backups) => expired(backups, series.keep, Date.now(), spared)).catch(
+  const spared = (): string[] => [backup.id, ledgers.find(record.lineage, series)?.good?.id ?? ""];
+  await thin(data, instance, series, (backups) => expired(backups, series.keep, Date.now(), spared())).catch(
     (error: unknown) => backup.warnings.push(`old backups could not be removed: ${messageOf(error)}`),
   );
   return backup;
@@ -182,8 +182,10 @@ export function thin(
   const custodian = custodianFor(data, instance.spec);
   const isOurs = (each: Backup): boolean =>
     each.lineage === instance.record.lineage && each.storage === storage && each.set === set;
-  return data.core.queues.run(`thin:${instance.id}`, async (signal) => {
-    const old = pick((await custodian.list(storage, signal)).filter(isOurs));
+  return betweenThinnings(data, instance, async (signal) => {
+    const old = pick((await custodian.list(storage, signal)).filter(isOurs)).filter(
+      ({ id }) => id !== instance.underTest,
+    );
     if (old.length === 0) return;
     await custodian.forget(storage, old, signal);
     const detail = `${old.map(shortId).join(" ")} on ${storage}`;
@@ -191,4 +193,13 @@ export function thin(
     // Targets are pruned once a day, since that may rewrite much of them.
     if (storage === SNAPSHOTS) await custodian.prune(storage, signal);
   });
+}
+
+/** None of its backups expires while `work` runs. */
+export function betweenThinnings<T>(
+  { core }: Data,
+  { id }: Instance,
+  work: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  return core.queues.run(`thin:${id}`, work);
 }

@@ -37,8 +37,8 @@ export async function bringUp(
   }
   await stop();
   instance.note({ bringUp: { ...begun, committed: true } });
-  await settleBringUp(data, instance);
   instance.console.say(`restored from ${shortId(backup)} of ${new Date(backup.at).toISOString()}`);
+  await settleBringUp(data, instance);
   return backup;
 }
 

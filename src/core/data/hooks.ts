@@ -23,7 +23,7 @@ export async function quiesced<T>(
       runHook(instance, hooks.before, bounded),
     ).catch((cause: unknown) => {
       signal.throwIfAborted();
-      throw new HostlerError("internal_error", `it could not be made to save: ${messageOf(cause)}`, { cause });
+      throw new HostlerError("conflict", `it could not be made to save: ${messageOf(cause)}`, { cause });
     });
     return await work();
   } finally {
@@ -79,5 +79,5 @@ export async function execute({ current }: Instance, argv: string[], signal: Abo
   const { code, output } = await current.run.exec(argv, signal);
   if (code === 0) return;
   const said = output.trim().split("\n").slice(-3).join("; ");
-  throw new HostlerError("internal_error", `the command exited with code ${code}${said && ` (${said})`}`);
+  throw new HostlerError("conflict", `the command exited with code ${code}${said && ` (${said})`}`);
 }

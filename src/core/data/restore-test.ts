@@ -6,6 +6,7 @@ import type { Progress } from "../image.js";
 import type { Instance } from "../instances/instance.js";
 import { change, launch } from "../instances/supervise.js";
 import { ration } from "./allowance.js";
+import { betweenThinnings } from "./back-up.js";
 import { type Backup, SNAPSHOTS, shortId } from "./backup.js";
 import { bringUp } from "./bring-up.js";
 import { choose, listBackups } from "./catalogue.js";
@@ -30,10 +31,7 @@ export async function restoreTest(
     throw new HostlerError("unsupported", `"${id}" is unmanaged, so a test could not start it; give it an executable`);
   if (!caller.local) ration(data, instance, caller, "restore tests", { hour: REQUESTS_PER_HOUR });
   return core.queues.run("restore-test:", async (signal) => {
-    const listing = await listBackups(data, signal);
-    // A snapshot is no backup, and is tested only by name.
-    const backups = listing.backups.filter(({ foundOn, set }) => !set && (from || foundOn !== SNAPSHOTS));
-    const [backup] = choose(data, { ...listing, backups }, id, from);
+    const backup = await betweenThinnings(data, instance, () => reserve(data, instance, from, signal));
     const began = Date.now();
     const problem = await tryOut(data, instance, backup, { signal, progress }).catch((error: unknown) => {
       if (core.gate.isDraining) throw error;
@@ -45,11 +43,21 @@ export async function restoreTest(
     };
     const outcome = result.passed ? "passed" : "failed";
     const detail = `${shortId(backup)} on ${backup.foundOn}${problem ? `: ${problem}` : ""}`;
+    instance.underTest = undefined;
     ledgers.recordTest(record.lineage, result);
     audit.append({ actor: caller.door, action: "restore-test", target: id, outcome, detail });
     core.events.publish(`restore_test.${outcome}`, id, detail);
     return result;
   });
+}
+
+async function reserve(data: Data, instance: Instance, from: string, signal: AbortSignal): Promise<Backup> {
+  const listing = await listBackups(data, signal);
+  // A snapshot is no backup, and is tested only by name.
+  const backups = listing.backups.filter(({ foundOn, set }) => !set && (from || foundOn !== SNAPSHOTS));
+  const [backup] = choose(data, { ...listing, backups }, instance.id, from);
+  instance.underTest = backup.id;
+  return backup;
 }
 
 async function tryOut(data: Data, live: Instance, backup: Backup, task: Task): Promise<string | undefined> {

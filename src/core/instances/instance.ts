@@ -124,6 +124,8 @@ export class Instance {
   maintaining = false;
   /** How many commands to back it up are queued or under way. */
   backingUp = 0;
+  /** The id of the backup that a restore test is using, which must not expire meanwhile. */
+  underTest: string | undefined;
   /** Set from its birth for a restore until that has begun. Its journal entry is then no trace of a crash. */
   isBeingBorn = false;
   /** A stop that later ones can join. */

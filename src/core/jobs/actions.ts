@@ -21,7 +21,10 @@ export function summaryOf({ action, kind, id, changes }: Held): string {
   return [`${action} ${kind} ${id}`, ...changes].join("; ");
 }
 
-export function dataActions(data: Data, reconciler: Reconciler): Omit<Record<JobOperation, JobAction>, "update" | "break-glass"> {
+export function dataActions(
+  data: Data,
+  reconciler: Reconciler,
+): Omit<Record<JobOperation, JobAction>, "update" | "break-glass"> {
   const { instances, targets } = data;
   const ofInstance: JobAction["bind"] = (target) => ({ incarnation: instances.get(target).record.incarnation });
   const ofStorage: JobAction["bind"] = (target) => ({ incarnation: targetNamed(data, target).incarnation });

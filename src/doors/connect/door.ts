@@ -8,9 +8,9 @@ import type { Jobs } from "../../core/jobs/jobs.js";
 import type { Core } from "../../core/parts.js";
 import type { Tokens } from "../../core/tokens.js";
 import type { Preview } from "../../core/workload.js";
-import type { Updater } from "../../update/updater.js";
 import type { BreakGlass } from "../../host/break-glass.js";
 import type { Reporter } from "../../host/report/reporter.js";
+import type { Updater } from "../../update/updater.js";
 
 /** What the services need of the agent as a whole. */
 export interface AgentControls {

@@ -71,7 +71,10 @@ export class VmDriver implements Driver {
       if (accelerator === "kvm") return [found];
       return [
         found,
-        check("limited", "they are emulated, and so slow; for KVM, this user must be able to open /dev/kvm"),
+        check(
+          "limited",
+          "they are emulated, and so slow; for KVM, /dev/kvm must have the group kvm and mode 660, and a user other than root must be in that group",
+        ),
       ];
     } catch (error) {
       // Many hosts never run a VM.

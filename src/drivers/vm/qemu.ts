@@ -1,7 +1,16 @@
 // QEMU as a process. It runs without privilege in user and network namespaces of its own, under its seccomp sandbox.
 import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
-import { chmodSync, chownSync, closeSync, createReadStream, createWriteStream, openSync, statSync } from "node:fs";
+import {
+  chmodSync,
+  chownSync,
+  closeSync,
+  createReadStream,
+  createWriteStream,
+  openSync,
+  type Stats,
+  statSync,
+} from "node:fs";
 import { createServer, type Socket } from "node:net";
 import { join } from "node:path";
 import type { Readable } from "node:stream";
@@ -28,8 +37,15 @@ const STATE_SOCKET = "state.sock";
 const IDLE_TALK = /^\s*$|hub 0 is not connected/;
 const [CONSOLE_FD, STATE_FD] = [3, 4];
 
+/** Root's QEMU runs as a user of its own, in the device's group unless that is root's. */
+export function isOpenToQemu({ mode, gid }: Pick<Stats, "mode" | "gid">): boolean {
+  const readWrite = gid === 0 ? 0o006 : 0o060;
+  return (mode & readWrite) === readWrite;
+}
+
 export function bestAccelerator(): Accelerator {
   try {
+    if (process.getuid?.() === 0 && !isOpenToQemu(statSync(KVM))) return "tcg";
     const kvm = openSync(KVM, "r+");
     try {
       closeSync(ioctlValue(kvm, KVM_CREATE_VM, 0));
