@@ -123,7 +123,7 @@ export async function* instances(rig: Rig): AsyncGenerator<Row> {
   }
 }
 
-/** Each kill comes at a random moment, since supervisor looks for dead children once a second. */
+/** Each kill comes at a random moment, so that it meets either side's timers at any phase. */
 async function crashes({ folder }: Rig, agent: BenchAgent, panel: NatsConnection): Promise<readonly [Timing, Timing]> {
   const settings = `[supervisord]\nnodaemon=true\nuser=root\nlogfile=/dev/null\nlogfile_maxbytes=0\npidfile=${folder}/supervisor.pid\nchildlogdir=${folder}
 [program:server]\ncommand=sleep 1d\nautorestart=true\nstartsecs=0\n`;

@@ -7,6 +7,7 @@ import { fetchKernel } from "../scripts/fixtures.js";
 import { becomeRoot, requirePackages, runIsolated, SANDBOX_PACKAGES } from "../scripts/workbench.js";
 import { GiB } from "../src/wire/limits.js";
 import * as containers from "./containers.js";
+import * as data from "./data.js";
 import { Docker } from "./docker.js";
 import { instances } from "./instances.js";
 import { markdown, type Row } from "./measure.js";
@@ -16,7 +17,7 @@ import { update } from "./update.js";
 import * as vms from "./vms.js";
 
 const DOCUMENT = "docs/performance.md";
-const suites: Record<string, Suite> = { ...containers, ...vms, ...networks, instances, update };
+const suites: Record<string, Suite> = { ...containers, ...vms, ...networks, instances, ...data, update };
 
 /** Gives Docker the very files of our `minimal` image. */
 async function shareImage(rig: Rig): Promise<void> {
@@ -68,6 +69,8 @@ if (first === "--isolated") {
     iperf3: "iperf3",
     "nats-server": "nats-server",
     supervisord: "supervisor",
+    restic: "restic",
+    openssl: "openssl",
   });
   fetchKernel();
   runIsolated(process.execPath, ...process.execArgv, process.argv[1] ?? "", "--isolated", ...process.argv.slice(2));

@@ -72,10 +72,14 @@ export function either<Short, Long>(short: z.ZodType<Short>, long: z.ZodType<Lon
     const isTable = typeof written === "object" && !Array.isArray(written);
     const result = (isTable ? long : short).safeParse(written);
     if (result.success) return result.data;
-    // Unless told to, zod goes on past an unknown key, and would hand the table's own transform nothing.
-    context.issues.push(
-      ...(result.error.issues.map((issue) => ({ ...issue, continue: false })) as typeof context.issues),
-    );
+    // zod goes on past its own issue for unknown keys, and would hand nothing to the transform of the table around.
+    for (const issue of result.error.issues)
+      context.addIssue({
+        code: "custom",
+        path: issue.path,
+        message: issue.message,
+        params: { keys: unknownKeys(issue) },
+      });
     return z.NEVER;
   });
   longForms.set(schema, long);
