@@ -1,4 +1,15 @@
 import { defineConfig } from "vitest/config";
+import { BaseSequencer } from "vitest/node";
+
+const SLOW = /\/(vm|vm-lifecycle|nested|crashes|sleep|images|privileged|guests|systemd)\.test\.ts$/;
+
+/** A slow file that came last would run alone. vitest goes by size, and some of the slowest are the shortest. */
+class SlowFirst extends BaseSequencer {
+  async sort(files) {
+    const isSlow = ({ moduleId }) => Number(SLOW.test(moduleId));
+    return (await super.sort(files)).sort((a, b) => isSlow(b) - isSlow(a));
+  }
+}
 
 export default defineConfig({
   // The tests use `await using`, which Node 20 does not have.
@@ -11,5 +22,6 @@ export default defineConfig({
     expect: { poll: { timeout: 30_000, interval: 25 } },
     // Many tests spend their time waiting for a timer.
     maxWorkers: 3,
+    sequence: { sequencer: SlowFirst },
   },
 });

@@ -8,7 +8,8 @@ import { connectUnix } from "../linux/socket-path.js";
 import { until } from "../wire/deadline.js";
 import { errnoOf, HostlerError, ignoring, messageOf } from "../wire/errors.js";
 
-const START_TIMEOUT_MS = 30_000;
+/** Enough for an emulated machine under load. An agent that fails is noticed at once. */
+const START_TIMEOUT_MS = 120_000;
 
 /** The agent of one home on this machine. */
 export class LocalAgent {

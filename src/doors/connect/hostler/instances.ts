@@ -47,7 +47,11 @@ export function instanceHandlers({
   return {
     listInstances: () => ({ instances: instances.all().map(describe) }),
     getInstance: ({ instance }) => describe(instances.find(instance) ?? afresh(instance)),
-    startInstance: ({ instance }) => after(afresh(instance), (each) => start(each, caller)),
+    startInstance: ({ instance }) => {
+      // A start that is refused must not take in a change, which the next pass would restart the server for.
+      const known = instances.find(instance);
+      return after(known?.current ? known : afresh(instance), (each) => start(each, caller));
+    },
     stopInstance: ({ instance, force }) => after(instances.get(instance), (each) => stop(each, caller, force)),
     restartInstance: ({ instance }) => after(afresh(instance), (each) => restart(each, caller)),
     readConsole: async function* ({ instance, history, follow }, { signal }) {
