@@ -7,7 +7,7 @@ import type { Task } from "../core/data/custodian.js";
 import type { Instance } from "../core/instances/instance.js";
 import { isGuest } from "../core/instances/spec.js";
 import { usersOfVolume } from "../core/operations/create.js";
-import { syncFilesystemAt } from "../linux/descriptors.js";
+import { flushingDuring, syncFilesystemAt } from "../linux/descriptors.js";
 import { convertDisk } from "../linux/disk-image.js";
 import { HostlerError, unless } from "../wire/errors.js";
 import { formatBytes } from "../wire/limits.js";
@@ -101,11 +101,13 @@ export class Staging {
     const stage = await this.#makeStage(live, form);
     const into = join(stage, "new");
     mkdirSync(into, { mode: 0o700 });
-    await repository.restore(backup.id, [part.path], into, {
-      signal,
-      asGuest: isGuest(this.instance.spec.launch),
-      progress: (done, total) => progress(`restoring ${part.name}: ${formatBytes(done)} of ${formatBytes(total)}`),
-    });
+    await flushingDuring(stage, () =>
+      repository.restore(backup.id, [part.path], into, {
+        signal,
+        asGuest: isGuest(this.instance.spec.launch),
+        progress: (done, total) => progress(`restoring ${part.name}: ${formatBytes(done)} of ${formatBytes(total)}`),
+      }),
+    );
     let fresh = join(into, part.path);
     if (part.form === "disk") {
       const image = { driver: "qcow2", file: { driver: "file", filename: fresh }, backing: null };

@@ -13,6 +13,7 @@ const pidfdGetfd = syscall("pidfd_getfd", 438, "long, long, long");
 const F_SETFD = 2;
 const F_SETFL = 4;
 const FIONREAD = 0x541b;
+const FLUSH_EVERY_MS = 1000;
 const LOCK_EXCLUSIVE_NOW = 2 | 4;
 const MFD_CLOEXEC = 1;
 
@@ -72,6 +73,24 @@ export function tryLock(path: string): number | undefined {
 export async function syncFilesystemAt(path: string): Promise<void> {
   const fd = openSync(path, "r");
   await syncfs.async(fd).finally(() => closeSync(fd));
+}
+
+/** Keeps writing that filesystem out while `work` fills it, which leaves little for the sync that follows. */
+export async function flushingDuring<T>(path: string, work: () => Promise<T>): Promise<T> {
+  let flush: Promise<void> | undefined;
+  const timer = setInterval(() => {
+    flush ??= syncFilesystemAt(path).then(() => {
+      flush = undefined;
+    });
+    // A write error is reported only once, so this one is kept for the end.
+    flush.catch(() => {});
+  }, FLUSH_EVERY_MS);
+  try {
+    return await work();
+  } finally {
+    clearInterval(timer);
+    await flush;
+  }
 }
 
 const scratch = Buffer.allocUnsafeSlow(16_384);
