@@ -12,6 +12,7 @@ import { guestServices } from "../core/data/guests.js";
 import { Ledgers } from "../core/data/ledger.js";
 import { followStorage } from "../core/data/retire.js";
 import { DataRounds } from "../core/data/rounds.js";
+import { dataChecks } from "../core/data/status.js";
 import { Drift } from "../core/desired/drift.js";
 import { Reconciler } from "../core/desired/reconciler.js";
 import type { Check } from "../core/driver.js";
@@ -20,51 +21,34 @@ import { GuestDisks } from "../core/instances/guest-disks.js";
 import { GuestRunner } from "../core/instances/guest-runner.js";
 import { Instances } from "../core/instances/instances.js";
 import { isGuest } from "../core/instances/spec.js";
-import { dataActions } from "../core/jobs/actions.js";
-import { Jobs } from "../core/jobs/jobs.js";
 import type { Core } from "../core/parts.js";
 import { GuestDoor } from "../doors/guest/door.js";
 import { reachPbs } from "../drivers/proxmox/pbs-target.js";
-import { BreakGlass } from "../host/break-glass.js";
 import { Helper } from "../linux/helper.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { Sealer } from "../storage/sealer.js";
 import { Targets } from "../storage/targets/targets.js";
-import { updateAction } from "../update/job.js";
-import { Updater, type UpdaterOptions } from "../update/updater.js";
-import { randomId } from "../wire/names.js";
 import { type Config, desiredIn } from "./config.js";
+import { factOf } from "./facts.js";
 import { wireProxmox } from "./proxmox-wiring.js";
 import { bundle, type InstanceWiring } from "./wiring.js";
 
 export interface Estate {
   data: Data;
   reconciler: Reconciler;
-  jobs: Jobs;
-  updater: Updater;
-  hostId: string;
-  breakGlass: BreakGlass;
-  /** Takes the configuration in at once. The promise resolves when every instance is as it should be. */
-  open(): Promise<void>;
-  diagnose(): Promise<Check[]>;
+  /**
+   * Takes the configuration in at once. `then` is called when storage is open and every instance's turn is queued.
+   * The promise resolves when every instance is as it should be.
+   */
+  open(then: () => void): Promise<void>;
+  checks(): Promise<Check[]>;
   /** Whether there is anything that needs an agent to stay. */
   isNeeded(): boolean;
   close(): Promise<void>;
 }
 
-export function wireData(
-  home: string,
-  config: Config,
-  core: Core,
-  ids: UserNamespace,
-  wiring: InstanceWiring,
-  updating: Pick<UpdaterOptions, "warded" | "settings" | "leave">,
-): Estate {
+export function wireData(home: string, config: Config, core: Core, ids: UserNamespace, wiring: InstanceWiring): Estate {
   const { store, events, log } = core;
-  const facts = <T>(key: string): { get(): T | undefined; put(value: T): void } => ({
-    get: () => store.table<T>("facts").get(key),
-    put: (value) => store.table<T>("facts").put(key, value),
-  });
   const sealer = new Sealer(join(home, "secret.key"));
   const repositories = new ResticRepositories({ directory: join(home, "backup"), ids });
   let opened = false;
@@ -90,7 +74,7 @@ export function wireData(
       proxmox.custodian,
     ],
     ledgers,
-    audit: new Audit(join(home, "audit.log"), facts<Head>("audit")),
+    audit: new Audit(join(home, "audit.log"), factOf<Head>(store, "audit")),
     get instances() {
       return instances;
     },
@@ -106,30 +90,11 @@ export function wireData(
     services: guestServices(data, rounds),
   });
   const reconciler = new Reconciler(data);
-  const ownId = facts<string>("host");
-  if (!ownId.get()) ownId.put(`host-${randomId()}`);
-  const hostId = config.agent.license_id ?? ownId.get() ?? "";
-  const updater = new Updater({ home, core, audit: data.audit, ...updating });
-  const breakGlass = new BreakGlass({
-    ...{ home, core, hostId, audit: data.audit, helper: new Helper(bundle("helper.cjs")) },
-    ...{ operatorKey: config.agent.operator_key, listen: config.break_glass.listen },
-  });
-  const jobs = new Jobs({
-    core,
-    audit: data.audit,
-    actions: {
-      ...dataActions(data, reconciler),
-      update: updateAction(updater, core.gate),
-      "break-glass": breakGlass.action,
-    },
-    hostId,
-    operatorKey: config.agent.operator_key,
-  });
   const periodMs = 1000 * config.agent.reconcile_seconds;
   const drift = new Drift(instances, periodMs);
   let passes: NodeJS.Timeout | undefined;
 
-  const takeOver = async (): Promise<void> => {
+  const takeOver = async (then: () => void): Promise<void> => {
     await targets.open();
     if (core.gate.isDraining) return;
     opened = true;
@@ -139,20 +104,20 @@ export function wireData(
       listening.map(({ record }) => (isGuest(record.launched) ? "link" : "host") as "link" | "host"),
     ))
       guestDoor.endpoint(from).catch((err: unknown) => log.warn({ err }, "could not serve the guests' API"));
-    jobs.resume();
+    then();
     rounds.start();
     passes = setInterval(() => drift.pass(performance.now()), periodMs / 2);
     await adopted;
   };
   return {
-    ...{ data, reconciler, jobs, updater, hostId, breakGlass },
-    open: () => {
+    data,
+    reconciler,
+    open: (then) => {
       reconciler.apply(AGENT, desiredIn(config), { source: "config", edited: true });
-      return takeOver();
+      return takeOver(then);
     },
-    diagnose: () => proxmox.runner.probe(),
+    checks: async () => [...(await proxmox.runner.probe()), ...dataChecks(data)],
     isNeeded: () =>
-      updater.isBusy ||
       targets.all().some(({ spec }) => spec.policy.when || spec.type === "usb") ||
       instances
         .all()
@@ -162,7 +127,6 @@ export function wireData(
         ),
     close: async () => {
       clearInterval(passes);
-      updater.close();
       rounds.stop();
       proxmox.close();
       await guestDoor.close();

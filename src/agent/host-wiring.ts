@@ -1,50 +1,90 @@
-// Puts together what watches the machine itself: the report and the tunnel.
+// Puts together what an operator has of the machine itself: signed jobs, updates, break-glass, the tunnel and the report.
 import type { Check } from "../core/driver.js";
-import type { BreakGlass } from "../host/break-glass.js";
+import { dataActions } from "../core/jobs/actions.js";
+import { Jobs } from "../core/jobs/jobs.js";
+import type { Store } from "../core/store.js";
+import { BreakGlass } from "../host/break-glass.js";
 import { Reporter } from "../host/report/reporter.js";
 import { Tunnel } from "../host/tunnel.js";
 import { Helper } from "../linux/helper.js";
 import { runsSystemd } from "../linux/init-system.js";
+import { updateAction } from "../update/job.js";
+import { Updater } from "../update/updater.js";
+import { randomId } from "../wire/names.js";
 import type { Config } from "./config.js";
 import type { Estate } from "./data-wiring.js";
+import { factOf } from "./facts.js";
 import { bundle } from "./wiring.js";
 
-export interface HostWatch {
-  reporter: Reporter;
-  breakGlass: BreakGlass;
+export interface Host {
+  services: { jobs: Jobs; updater: Updater; breakGlass: BreakGlass; reporter: Reporter };
   start(): void;
-  /** Takes [tunnel] from a configuration that has been read again. */
-  reload(config: Config): void;
+  /** Takes [tunnel] from the configuration again. */
+  reload(): void;
   /** Whether there is anything that needs an agent to stay. */
   isNeeded(): boolean;
   checks(): Promise<Check[]>;
-  stop(): void;
+  close(): void;
 }
 
-export function wireHost(config: Config, { data, reconciler, breakGlass, hostId }: Estate): HostWatch {
-  const { store, events } = data.core;
+export interface HostOptions {
+  warded: boolean;
+  /** As the file has it now. Throws if an agent could not start with that. */
+  currentConfig(): Config;
+  /** Stops this agent. */
+  leave(): void;
+}
+
+export function wireHost(home: string, config: Config, { data, reconciler }: Estate, options: HostOptions): Host {
+  const { core, audit } = data;
+  const { warded, currentConfig, leave } = options;
+  const { license_id, operator_key: operatorKey, reconcile_seconds } = config.agent;
+  const hostId = license_id ?? ownId(core.store);
   const helper = new Helper(bundle("helper.cjs"));
-  const facts = store.table<boolean>("facts");
-  const installed = { get: () => facts.get("tunnel"), put: (value: boolean) => facts.put("tunnel", value) };
-  const tunnel = new Tunnel({ helper, events, installed, hasSystemd: runsSystemd() }, config.tunnel);
+  const updater = new Updater({
+    ...{ home, core, audit, warded },
+    settings: () => currentConfig().update,
+    leave: () => void setImmediate(leave),
+  });
+  const { listen } = config.break_glass;
+  const breakGlass = new BreakGlass({ home, core, audit, helper, hostId, operatorKey, listen });
+  const actions = {
+    ...dataActions(data, reconciler),
+    update: updateAction(updater, core.gate),
+    "break-glass": breakGlass.action,
+  };
+  const jobs = new Jobs({ core, audit, actions, hostId, operatorKey });
+  const installed = factOf<boolean>(core.store, "tunnel");
+  const tunnel = new Tunnel({ helper, events: core.events, installed, hasSystemd: runsSystemd() }, config.tunnel);
+  const reporter = new Reporter({ hostId, data, reconciler, helper, tunnel, breakGlass });
   let rounds: NodeJS.Timeout | undefined;
   return {
-    reporter: new Reporter({ hostId, data, reconciler, helper, tunnel, breakGlass }),
-    breakGlass,
+    services: { jobs, updater, breakGlass, reporter },
     start: () => {
       breakGlass.start();
-      rounds = setInterval(() => void tunnel.tend(), 1000 * config.agent.reconcile_seconds);
+      rounds = setInterval(() => void tunnel.tend(), 1000 * reconcile_seconds);
       void tunnel.tend();
     },
-    reload: (fresh) => {
-      tunnel.settings = fresh.tunnel;
+    reload: () => {
+      tunnel.settings = currentConfig().tunnel;
       void tunnel.tend();
     },
-    isNeeded: () => tunnel.settings !== undefined || config.agent.metrics_listen !== undefined,
+    isNeeded: () => updater.isBusy || tunnel.settings !== undefined,
     checks: async () => [...(await tunnel.checks()), ...breakGlass.checks()],
-    stop: () => {
+    close: () => {
       clearInterval(rounds);
       breakGlass.stop();
+      updater.close();
     },
   };
+}
+
+/** For a host that has no licence. */
+function ownId(store: Store): string {
+  const fact = factOf<string>(store, "host");
+  const known = fact.get();
+  if (known) return known;
+  const id = `host-${randomId()}`;
+  fact.put(id);
+  return id;
 }

@@ -1,0 +1,76 @@
+// Puts together the ways in: the agent's socket, TCP, previews, metrics and the fleet's broker.
+import { join } from "node:path";
+import { Tokens } from "../core/tokens.js";
+import type { AgentControls, Door } from "../doors/connect/door.js";
+import { type Listener, listenLocally, listenOnTcp } from "../doors/connect/listeners.js";
+import { listenForScrapers } from "../doors/connect/monitoring.js";
+import { Previews } from "../doors/connect/proxy/previews.js";
+import { NatsDoor } from "../doors/nats/door.js";
+import { Telemetry } from "../host/telemetry.js";
+import { agentSocket } from "../linux/home.js";
+import type { Config } from "./config.js";
+
+type Services = Omit<Door, "caller" | "agent">;
+
+export interface Doors {
+  /** Gives the addresses. The agent's socket comes last, since whoever finds that takes the agent for ready. */
+  open(): Promise<string[]>;
+  /** Whether callers may come who could not start an agent. */
+  isNeeded(): boolean;
+  /** Takes no new callers. Those that are connected are served until `close`. */
+  refuse(): Promise<void>;
+  close(): Promise<void>;
+}
+
+export function wireDoors(
+  home: string,
+  config: Config,
+  services: Services,
+  controls: Omit<AgentControls, "tokens" | "listenAddress" | "previewUrl">,
+): Doors {
+  const { core } = services;
+  const { preview_listen, preview_url } = config.network;
+  const previews = new Previews(core, {
+    listen: preview_listen,
+    origin: preview_url,
+    memoPath: join(home, "previews.json"),
+  });
+  const listeners: Listener[] = [];
+  let tcp: Listener | undefined;
+  let fleet: NatsDoor | undefined;
+  const agent: AgentControls = {
+    ...controls,
+    tokens: new Tokens(core.store),
+    listenAddress: () => tcp?.address ?? "",
+    previewUrl: (id, preview) => previews.urlOf(id, preview),
+  };
+  const parts = { ...services, agent };
+  return {
+    open: async () => {
+      fleet = joinFleet(config, services);
+      if (preview_listen || core.registry.all().some(({ record }) => record.previews.length > 0)) await previews.open();
+      const { listen, metrics_listen, tls_cert: cert, tls_key: key, tls_client_ca: clientCa } = config.agent;
+      tcp = listen && (await listenOnTcp(parts, { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined }));
+      if (tcp) listeners.push(tcp);
+      if (metrics_listen) listeners.push(await listenForScrapers(parts, metrics_listen));
+      listeners.push(await listenLocally(parts, agentSocket(home)));
+      return listeners.map(({ address }) => address);
+    },
+    isNeeded: () => Boolean(tcp || fleet || config.agent.metrics_listen),
+    refuse: async () => {
+      for (const listener of listeners) listener.refuse();
+      previews.close();
+      await fleet?.close();
+    },
+    close: async () => void (await Promise.all(listeners.map((listener) => listener.close()))),
+  };
+}
+
+function joinFleet({ agent, probe }: Config, { core, data, updater }: Services): NatsDoor | undefined {
+  const { nats_url: url, license_id: license, nats_password: password, heartbeat_seconds: heartbeatSeconds } = agent;
+  if (!url || !license) return undefined;
+  return new NatsDoor(
+    { url, license, password, heartbeatSeconds, probes: probe },
+    { data, telemetry: new Telemetry(), updater, log: core.log },
+  );
+}
