@@ -10,6 +10,7 @@ import { abortingAt } from "../wire/deadline.js";
 import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
 import { KiB, limits } from "../wire/limits.js";
 import { verifySignature } from "../wire/minisign.js";
+import { decodeText } from "../wire/text.js";
 import { download, shown } from "./download.js";
 import type { UpdateSettings } from "./settings.js";
 import { LAUNCHER } from "./slots.js";
@@ -37,7 +38,7 @@ export function fetchRelease(url: URL, settings: UpdateSettings, signal: AbortSi
 
 function commentOf(archive: Buffer, signature: Buffer, { key }: UpdateSettings): string {
   try {
-    return verifySignature(key, archive, signature.toString()).trustedComment;
+    return verifySignature(key, archive, decodeText(signature, "its file")).trustedComment;
   } catch (cause) {
     throw new HostlerError("forbidden", `the release's signature does not hold: ${messageOf(cause)}`, { cause });
   }
