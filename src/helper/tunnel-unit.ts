@@ -1,4 +1,4 @@
-export const TOKEN_FILE = "/etc/hostler-tunnel.env";
+import { TUNNEL_TOKEN_FILE } from "../wire/tunnel.js";
 
 /** The port is all that a caller can put into it. systemd reads the token as root, and hands it on in the environment. */
 export function tunnelUnit(program: string, metricsPort: number): string {
@@ -11,7 +11,7 @@ StartLimitIntervalSec=0
 
 [Service]
 Type=exec
-EnvironmentFile=${TOKEN_FILE}
+EnvironmentFile=${TUNNEL_TOKEN_FILE}
 ExecStart=${program} tunnel --no-autoupdate --metrics 127.0.0.1:${metricsPort} run
 Restart=always
 RestartSec=5

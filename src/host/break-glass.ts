@@ -107,6 +107,8 @@ export class BreakGlass {
   stop(): void {
     clearInterval(this.#timer);
     this.#timer = undefined;
+    // After an uninstall there is no later agent to do it.
+    this.catchUp();
   }
 
   /** A crash between an entry and the cursor repeats that entry, and loses none. */

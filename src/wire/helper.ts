@@ -39,7 +39,8 @@ export type UnmountReason = "detach" | "stale" | "release";
 export type BreakGlassAction =
   | { action: "consent"; terms: Terms }
   | { action: "open"; job: string; signature: string }
-  | { action: "revoke" | "close" | "settle" };
+  | { action: "revoke"; keepOpen?: boolean }
+  | { action: "close" | "settle" };
 
 export interface HelperVerbs {
   golden: {

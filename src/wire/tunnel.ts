@@ -1,6 +1,8 @@
 import { HostlerError } from "./errors.js";
 
 export const TUNNEL_UNIT = "hostler-cloudflared.service";
+export const TUNNEL_UNIT_FILE = `/etc/systemd/system/${TUNNEL_UNIT}`;
+export const TUNNEL_TOKEN_FILE = "/etc/hostler-tunnel.env";
 
 function isToken(text: string): boolean {
   try {

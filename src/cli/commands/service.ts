@@ -12,6 +12,11 @@ import { note, print, table } from "../output.js";
 
 const DRY_RUN = ["--dry-run", "print every file and command, and change nothing"] as const;
 
+interface UninstallFlags {
+  removeTunnel?: boolean;
+  dryRun?: boolean;
+}
+
 export function addServiceCommands(service: Command, context: Context): void {
   const { signal } = context;
 
@@ -37,18 +42,10 @@ export function addServiceCommands(service: Command, context: Context): void {
 
   service
     .command("uninstall")
-    .description("remove the service; its home, its user and its workloads stay")
+    .description("remove the service and revoke break-glass; its home, its user, its workloads and the tunnel stay")
+    .option("--remove-tunnel", "also stop and remove the Cloudflare tunnel, which ends every session through it")
     .option(...DRY_RUN)
-    .action(async ({ dryRun }: { dryRun?: boolean }) => {
-      const steps = (await import("../../host/service/install.js")).uninstallSteps();
-      if (steps.length === 0) return note("the service is not installed");
-      if (dryRun) return show(steps);
-      (await import("../../host/service/steps.js")).requireRootAndSystemd();
-      const installed = installedService();
-      const running = installed && (await stillRunning(installed.home, signal));
-      await perform(steps, signal);
-      if (installed) note(`kept ${installed.home} and its user, ${installed.user}; ${running}`);
-    });
+    .action((flags: UninstallFlags) => uninstall(flags, signal));
 
   withJsonFlag(service.command("status"))
     .description("say whether the service is running; exits with 3 if it is not")
@@ -72,6 +69,26 @@ export function addServiceCommands(service: Command, context: Context): void {
   service
     .command("after-stop", { hidden: true })
     .action(async () => (await import("../../host/service/hooks.js")).afterStop(requireService()));
+}
+
+async function uninstall({ removeTunnel, dryRun }: UninstallFlags, signal: AbortSignal): Promise<void> {
+  const { tunnelRemovalSteps, uninstallSteps } = await import("../../host/service/uninstall.js");
+  const { Helper } = await import("../../linux/helper.js");
+  const installed = installedService();
+  const steps = uninstallSteps(installed, new Helper(fileURLToPath(new URL("helper.cjs", import.meta.url))));
+  const tunnelSteps = (): Step[] => (removeTunnel ? tunnelRemovalSteps() : []);
+  if (steps.length + tunnelSteps().length === 0) note("the service is not installed");
+  else if (dryRun) show([...steps, ...tunnelSteps()]);
+  else {
+    (await import("../../host/service/steps.js")).requireRootAndSystemd();
+    const running = installed && (await stillRunning(installed.home, signal));
+    await perform(steps, signal);
+    if (installed) note(`kept ${installed.home} and its user, ${installed.user}; ${running}`);
+    await perform(tunnelSteps(), signal);
+  }
+  if (removeTunnel || tunnelRemovalSteps().length === 0) return;
+  const advice = 'remove it and its token with "hostler service uninstall --remove-tunnel"';
+  note(`the tunnel stays, also after a reboot, as it may be your way in; ${advice}`);
 }
 
 function requireService(): InstalledService {

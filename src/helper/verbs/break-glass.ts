@@ -25,10 +25,11 @@ const actions: Record<string, Action> = {
     register.note({ actor: "owner", outcome: "consented", detail });
     register.put(register.consent, { ...terms, givenAt: new Date().toISOString() });
   },
-  revoke: async (register) => {
+  revoke: async (register, { keepOpen }) => {
     register.withdraw(register.consent, { actor: "owner", outcome: "revoked", detail: "" });
     await syncPath(register.folder);
-    await endGrant(register, { actor: "owner", outcome: "closed", detail: "consent was revoked" });
+    if (keepOpen !== true)
+      await endGrant(register, { actor: "owner", outcome: "closed", detail: "consent was revoked" });
   },
   close: (register) => endGrant(register, { actor: "owner", outcome: "closed", detail: "" }),
   open: (register, { job, signature }) => openGrant(register, Buffer.from(`${job}`, "base64"), `${signature}`),

@@ -3,12 +3,11 @@ import { runsSystemd } from "../../linux/init-system.js";
 import { runTool } from "../../linux/tool.js";
 import { HostlerError, unless } from "../../wire/errors.js";
 import type { HelperVerbs } from "../../wire/helper.js";
-import { requireTunnelToken, TUNNEL_UNIT } from "../../wire/tunnel.js";
+import { requireTunnelToken, TUNNEL_TOKEN_FILE, TUNNEL_UNIT, TUNNEL_UNIT_FILE } from "../../wire/tunnel.js";
 import type { Request } from "../request.js";
 import { holds, inTurn, isRootsAlone, replaceFile } from "../root-files.js";
-import { TOKEN_FILE, tunnelUnit } from "../tunnel-unit.js";
+import { tunnelUnit } from "../tunnel-unit.js";
 
-const UNIT_FILE = `/etc/systemd/system/${TUNNEL_UNIT}`;
 const PROGRAMS = ["/usr/bin/cloudflared", "/usr/local/bin/cloudflared"];
 const LOCK = "/run/hostler-tunnel.lock";
 /** Exists from a change of the files until the service has been restarted with them. */
@@ -41,11 +40,11 @@ async function systemctl(...args: string[]): Promise<void> {
 }
 
 async function run(unit: string, environment: string, restart: boolean): Promise<boolean> {
-  const changed = existsSync(UNAPPLIED) || !holds(UNIT_FILE, unit) || !holds(TOKEN_FILE, environment);
+  const changed = existsSync(UNAPPLIED) || !holds(TUNNEL_UNIT_FILE, unit) || !holds(TUNNEL_TOKEN_FILE, environment);
   if (changed) {
     writeFileSync(UNAPPLIED, "");
-    replaceFile(TOKEN_FILE, environment, 0o600);
-    replaceFile(UNIT_FILE, unit, 0o644);
+    replaceFile(TUNNEL_TOKEN_FILE, environment, 0o600);
+    replaceFile(TUNNEL_UNIT_FILE, unit, 0o644);
     await systemctl("daemon-reload");
   }
   await systemctl("enable", "--no-reload", TUNNEL_UNIT);
@@ -55,9 +54,9 @@ async function run(unit: string, environment: string, restart: boolean): Promise
 }
 
 async function remove(): Promise<boolean> {
-  const existed = existsSync(UNIT_FILE);
+  const existed = existsSync(TUNNEL_UNIT_FILE);
   if (existed) await systemctl("disable", "--now", TUNNEL_UNIT);
-  for (const path of [TOKEN_FILE, UNIT_FILE, UNAPPLIED]) rmSync(path, { force: true });
+  for (const path of [TUNNEL_TOKEN_FILE, TUNNEL_UNIT_FILE, UNAPPLIED]) rmSync(path, { force: true });
   if (existed) await systemctl("daemon-reload");
   return existed;
 }

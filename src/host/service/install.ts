@@ -1,4 +1,4 @@
-import { existsSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import {
   homeUsedBy,
@@ -14,7 +14,7 @@ import { until } from "../../wire/deadline.js";
 import { HostlerError } from "../../wire/errors.js";
 import { HELPER_PATH } from "../../wire/helper.js";
 import { accountSteps, requireUser } from "./account.js";
-import { PACKAGE_PATH, recordText, SUDOERS_PATH, sudoersText, UNIT_PATH, unitText } from "./files.js";
+import { recordText, SUDOERS_PATH, sudoersText, UNIT_PATH, unitText } from "./files.js";
 import { isInService } from "./hooks.js";
 import { copyPackage, serviceNode } from "./package-copy.js";
 import { checkHome, lockHolder, secureHome, withoutLinks } from "./service-home.js";
@@ -67,16 +67,6 @@ export async function installSteps(service: InstalledService, root: string): Pro
     command("systemctl", "enable", SERVICE_UNIT),
     ...dismissal(home),
     restart(),
-  ];
-}
-
-/** The home and the user stay: the files in the one have the ids of the other. */
-export function uninstallSteps(): Step[] {
-  const hasUnit = existsSync(UNIT_PATH);
-  return [
-    ...(hasUnit ? [command("systemctl", "disable", "--now", SERVICE_UNIT)] : []),
-    ...removals(SUDOERS_PATH, HELPER_PATH, UNIT_PATH, PACKAGE_PATH, SERVICE_RECORD.path),
-    ...(hasUnit ? [command("systemctl", "daemon-reload")] : []),
   ];
 }
 

@@ -2,6 +2,7 @@
 import { chmodSync, existsSync, mkdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { syncPath } from "../../linux/durable.js";
+import { runsSystemd } from "../../linux/init-system.js";
 import { runTool } from "../../linux/tool.js";
 import { isPrivileged } from "../../linux/user-namespace.js";
 import { HostlerError } from "../../wire/errors.js";
@@ -16,12 +17,8 @@ export interface Step {
   run(): unknown;
 }
 
-export function hasSystemd(): boolean {
-  return existsSync("/run/systemd/system");
-}
-
 export function requireRootAndSystemd(): void {
-  if (!hasSystemd()) {
+  if (!runsSystemd()) {
     const message =
       'this machine does not run systemd; have its own init run "hostler agent", and leave its children alone';
     throw new HostlerError("unsupported", message);
