@@ -1,11 +1,11 @@
 import { copyFileSync, fstatSync, ftruncateSync, writeSync } from "node:fs";
 import { pino } from "pino";
 import type { Log } from "../core/log.js";
+import { JOURNAL_PRIORITIES } from "../linux/journald.js";
 import { MiB } from "../wire/limits.js";
 
 const STDERR = 2;
 const ROTATE_AT_BYTES = 16 * MiB;
-const PRIORITIES: Record<string, string> = { debug: "<7>", info: "<6>", warn: "<4>", error: "<3>" };
 
 /** JSON lines on standard error. If that is `ownFile`, it is kept to two files of bounded size. */
 export function createLog(level: string, ownFile: string | undefined, toJournal = false): Log {
@@ -17,7 +17,7 @@ export function createLog(level: string, ownFile: string | undefined, toJournal 
         copyFileSync(ownFile, `${ownFile}.1`);
         ftruncateSync(STDERR);
       }
-      const priority = toJournal ? PRIORITIES[/^\{"level":"(\w+)/.exec(line)?.[1] ?? ""] : undefined;
+      const priority = toJournal ? JOURNAL_PRIORITIES[/^\{"level":"(\w+)/.exec(line)?.[1] ?? ""] : undefined;
       size += writeSync(STDERR, (priority ?? "") + line);
     } catch {
       // A full disk or a closed pipe costs the line, not the agent.

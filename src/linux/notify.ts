@@ -1,18 +1,17 @@
 // What a service tells systemd: sd_notify, which is one Unix datagram for each message.
-import { closeSync, fstatSync } from "node:fs";
+import { closeSync } from "node:fs";
+import { logsToJournal } from "./journald.js";
 import { libc, O_CLOEXEC } from "./libc.js";
 import { AF_UNIX, SOCK_DGRAM, socket } from "./sockets.js";
 
 const sendto = libc("long sendto(int, void *, unsigned long, int, void *, unsigned int)");
 const [MSG_DONTWAIT, MSG_NOSIGNAL] = [0x40, 0x4000];
-const STDERR = 2;
 const BEAT_MS = 10_000;
 /** They describe this process alone. crun, for one, would hand the socket on to a container. */
 const OWN_VARIABLES = /^(NOTIFY_SOCKET|JOURNAL_STREAM|INVOCATION_ID|SYSTEMD_EXEC_PID|(WATCHDOG|MEMORY_PRESSURE)_\w+)$/;
 
 /** Without a service manager it does nothing. */
 export class Notifier {
-  /** Whether standard error goes to the journal, which takes a line's priority from a prefix. */
   readonly logsToJournal: boolean;
   readonly #address: Buffer | undefined;
   readonly #isMain: boolean;
@@ -22,10 +21,9 @@ export class Notifier {
   /** Takes systemd's variables out of `env`, so that no child inherits them. Unless `areOurs`, they were meant for another. */
   constructor(env: NodeJS.ProcessEnv, areOurs: boolean) {
     const path = areOurs ? env.NOTIFY_SOCKET : undefined;
-    const { WATCHDOG_USEC, WATCHDOG_PID, SYSTEMD_EXEC_PID, JOURNAL_STREAM } = env;
+    const { WATCHDOG_USEC, WATCHDOG_PID, SYSTEMD_EXEC_PID } = env;
+    this.logsToJournal = logsToJournal(env);
     for (const name of Object.keys(env)) if (OWN_VARIABLES.test(name)) delete env[name];
-    const { dev, ino } = fstatSync(STDERR);
-    this.logsToJournal = JOURNAL_STREAM === `${dev}:${ino}`;
     this.#address = path ? Buffer.concat([Buffer.of(AF_UNIX, 0), Buffer.from(path.replace(/^@/, "\0"))]) : undefined;
     this.#isMain = Number(WATCHDOG_PID ?? SYSTEMD_EXEC_PID ?? process.pid) === process.pid;
     this.#beatMs = Math.min(BEAT_MS, Number(WATCHDOG_USEC) / 4000 || BEAT_MS);

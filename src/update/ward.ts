@@ -11,6 +11,7 @@ import { WARDEN_VARIABLE } from "./wardship.js";
 const FIRST_PROBES_EVERY_MS = 50;
 const PROBE_EVERY_MS = 250;
 const KILL_MS = 60_000;
+const RELOAD_MS = 60_000;
 
 /** Asks whoever serves the home's socket. */
 export type Ask = (signal: AbortSignal) => Promise<{ pid: number; version: string }>;
@@ -32,6 +33,17 @@ export class Ward {
 
   signal(name: NodeJS.Signals): void {
     this.#child.kill(name);
+  }
+
+  /** SIGHUP would kill an agent that is still loading, so it waits until that answers. */
+  async reload(ask: Ask): Promise<void> {
+    const isUp = async (signal: AbortSignal): Promise<boolean> => {
+      if (this.#child.exitCode !== null || this.#child.signalCode) return true;
+      return (await ask(signal).catch(() => undefined))?.pid === this.#child.pid;
+    };
+    const deadline = { ms: RELOAD_MS, waitingFor: "the agent to answer" };
+    await abortingAt(deadline, (signal) => until({ ...deadline, signal }, () => isUp(signal))).catch(() => {});
+    this.signal("SIGHUP");
   }
 
   async kill(): Promise<void> {

@@ -9,6 +9,8 @@ import { constants } from "node:os";
 import { join } from "node:path";
 import { findCgroupBase } from "../linux/cgroup-layout.js";
 import { tryLock } from "../linux/descriptors.js";
+import { refuseOthersHome } from "../linux/home.js";
+import { JOURNAL_PRIORITIES, logsToJournal } from "../linux/journald.js";
 import { VERSION } from "../wire/build-info.js";
 import { until } from "../wire/deadline.js";
 import { HostlerError, messageOf } from "../wire/errors.js";
@@ -33,6 +35,7 @@ export interface WardenOptions {
 
 /** Resolves with the code to exit with. */
 export async function runWarden(options: WardenOptions): Promise<number> {
+  refuseOthersHome(options.home);
   mkdirSync(join(options.home, "update"), { recursive: true, mode: 0o700 });
   const slots = new Slots(realpathSync(options.home));
   const lock = await takeLock(slots, options);
@@ -65,7 +68,7 @@ class Warden {
     private readonly options: WardenOptions,
   ) {
     this.#fallback = new Fallback(slots);
-    process.on("SIGHUP", () => this.#ward?.signal("SIGHUP"));
+    process.on("SIGHUP", () => void this.#ward?.reload(options.ask));
     for (const name of ["SIGTERM", "SIGINT"] as const) {
       process.on(name, () => {
         this.#stoppedBy = name;
@@ -139,6 +142,8 @@ class Warden {
       this.#fallback.discard();
       return this.#serve(ward);
     }
+    // One that is stopping as it was told to is silent too, and may be waiting for its servers to save.
+    if (this.#stoppedBy && this.#fallback.has("stopped")) await ward.ended;
     await ward.kill();
     if (!this.#stoppedBy && !((await ward.ended) === 0 && this.#fallback.has("stopped"))) return fail(problem);
     // A stop that somebody asked for says nothing of the release. Its window begins again at the next start.
@@ -171,5 +176,6 @@ class Warden {
 
 /** A line like the agent's own. */
 function say(level: string, msg: string, fields: object): void {
-  console.error(JSON.stringify({ level, time: new Date().toISOString(), ...fields, msg }));
+  const priority = logsToJournal(process.env) ? JOURNAL_PRIORITIES[level] : "";
+  console.error(priority + JSON.stringify({ level, time: new Date().toISOString(), ...fields, msg }));
 }
