@@ -129,9 +129,17 @@ it("commits good releases and rolls bad ones back, under a terminal that carries
   expect(await askHub()).toEqual({ status: "error", message: expect.stringMatching(/9.1.0 was rolled back on this/) });
 
   // It migrates the state, so it refuses what a rollback would forget.
+  await hostler.rpc.state.apply({ text: `[[storage]]\nid = "spare"\npath = "${scratch()}"` });
   const migration = agent.cli(["update", origin.publish("9.2.0", migrating)]);
   await untilTrying("9.2.0");
-  for (const change of [() => hostler.create(), () => hostler.rpc.host.createToken({})])
+  const { host, state, backups } = hostler.rpc;
+  for (const change of [
+    () => hostler.create(),
+    () => host.createToken({}),
+    () => state.setTargetState({ target: "spare", state: "attached" }),
+    () => backups.checkBackups({ storage: "spare" }),
+    () => backups.recover({ storage: "spare" })[Symbol.asyncIterator]().next(),
+  ])
     await expect(change()).rejects.toThrow(/has migrated the state and is on trial/);
   await type();
   process.kill((await hostler.info()).pid, "SIGKILL");

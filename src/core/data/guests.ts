@@ -34,8 +34,10 @@ function describe(mark: Mark | undefined): object | null {
 
 export function guestServices(data: Data, rounds: DataRounds): GuestServices {
   const get = (id: string): Instance => data.instances.get(id);
-  const rationSnapshots = (instance: Instance): void =>
+  const rationSnapshots = (instance: Instance): void => {
+    data.core.gate.admit(GUEST, "snapshot");
     ration(data, instance, GUEST, "snapshots and rollbacks", { hour: limits.guestSnapshotsPerHour });
+  };
   const dueSeries = (instance: Instance): Series[] =>
     declaredSeries(data, instance).filter((series) => {
       const record = data.ledgers.find(instance.record.lineage, series);
@@ -104,6 +106,7 @@ export function guestServices(data: Data, rounds: DataRounds): GuestServices {
 
     backup: async (id) => {
       const instance = get(id);
+      data.core.gate.admit(GUEST, "backup");
       if (instance.backingUp > 0) throw new HostlerError("conflict", "a backup is under way; see GET /backup/status");
       // One that is due is the scheduled one, which the guest has only chosen the moment of.
       const due = dueSeries(instance);

@@ -30,6 +30,7 @@ export interface RecoveryOrder extends Task {
 /** It can be run again: what has data already is kept, unless that is confirmed. */
 export async function recoverHost(data: Data, caller: Caller, order: RecoveryOrder): Promise<Recovered[]> {
   data.core.gate.requireOwner(caller, "recovering a host");
+  data.core.gate.admit(caller, "restore");
   if (!order.storage.startsWith("/")) return recoverFrom(data, caller, order);
   const path = order.storage;
   if (!["hostler", "hostler-proxmox"].some((name) => existsSync(join(path, name))))

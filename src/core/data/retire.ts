@@ -43,8 +43,10 @@ export async function setStorageState(
 ): Promise<TargetStatus> {
   const { core, audit } = data;
   const { spec } = targetNamed(data, id);
-  if (wanted.state === "attached") core.gate.requireOwner(caller, "attaching storage");
-  else core.gate.requireConsent(caller, confirmed, `detaching the storage "${id}"`, `detach-storage ${id}`);
+  if (wanted.state === "attached") {
+    core.gate.requireOwner(caller, "attaching storage");
+    core.gate.admit(caller, "apply");
+  } else core.gate.requireConsent(caller, confirmed, `detaching the storage "${id}"`, `detach-storage ${id}`);
   audit.append({ actor: caller.door, action: "set storage", target: id, outcome: "accepted", detail: wanted.state });
   const status = await putStorage(data, { ...spec, migratedTo: undefined, ...wanted });
   core.store.sync();

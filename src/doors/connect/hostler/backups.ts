@@ -81,6 +81,7 @@ export function backupHandlers({ core, data, instances, caller }: Door): Service
       })),
     checkBackups: async ({ storage, readPercent }) => {
       core.gate.requireOwner(caller, "checking backups");
+      core.gate.admit(caller, "backup");
       await checkStorage(
         data,
         storage === SNAPSHOTS ? storage : targetNamed(data, storage).spec.id,
