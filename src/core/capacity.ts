@@ -1,5 +1,6 @@
 import { readFileSync, statfsSync } from "node:fs";
 import { availableParallelism, totalmem } from "node:os";
+import { serviceWorkloadCgroups } from "../linux/cgroup-layout.js";
 import { HostlerError } from "../wire/errors.js";
 import { MiB } from "../wire/limits.js";
 import type { Limits } from "./driver.js";
@@ -23,9 +24,11 @@ export interface HostResources {
 }
 
 export function measureHost(home: string): HostResources {
+  // The service's limit binds the agent alone: its workloads are beside it.
+  const limit = serviceWorkloadCgroups().length > 0 ? 0 : process.constrainedMemory();
   return {
     cpus: availableParallelism(),
-    memoryMb: Math.floor(Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY) / MiB),
+    memoryMb: Math.floor(Math.min(totalmem(), limit || Number.POSITIVE_INFINITY) / MiB),
     freeMemoryMb: () => Number(/MemAvailable:\s*(\d+)/.exec(readFileSync("/proc/meminfo", "latin1"))?.[1]) / 1024,
     freeDiskMb: () => {
       const { bavail, bsize } = statfsSync(home);
