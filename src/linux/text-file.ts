@@ -17,7 +17,9 @@ export function readTextFile(file: string | 0): string {
     }
   } catch (cause) {
     const code = errnoOf(cause) === "ENOENT" ? "not_found" : "invalid_request";
-    throw new HostlerError(code, `cannot read ${path}: ${messageOf(cause)}`, { cause });
+    // Root writes a secret for the service, whose agent is another user.
+    const advice = errnoOf(cause) === "EACCES" ? `; make uid ${process.getuid?.()} its owner with chown` : "";
+    throw new HostlerError(code, `cannot read ${path}: ${messageOf(cause)}${advice}`, { cause });
   }
   if (length <= limits.configurationBytes) return decodeText(buffer.subarray(0, length), path);
   throw new HostlerError(
