@@ -91,7 +91,7 @@ function rowsOf(report: HostReport): Row[] {
           `audit ${sequence}`,
           ago(time),
           actor,
-          `${action} ${target}`,
+          `${action} ${target}`.trim(),
           outcome,
         ],
       ),
