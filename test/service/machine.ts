@@ -13,8 +13,10 @@ import {
   symlinkSync,
   writeFileSync,
 } from "node:fs";
+import { connect, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { basename, dirname, join } from "node:path";
+import { pipeline } from "node:stream";
 import { SYSTEMD_TARBALL } from "../../scripts/fixtures.js";
 import { findCgroupBase } from "../../src/linux/cgroup-layout.js";
 import { sendSignal } from "../../src/linux/processes.js";
@@ -64,6 +66,7 @@ export class Machine {
   #child;
   #init;
   #ended;
+  #relay = createServer();
 
   constructor() {
     execFileSync("tar", ["-xf", SYSTEMD_TARBALL, "-C", this.root, "--exclude=./usr/share/[dlm][oa][cn]*"]);
@@ -114,6 +117,14 @@ export class Machine {
     return `${stdout}${code ? `exit ${code}` : ""}`.trim();
   }
 
+  /** Until it goes down, that port of its loopback leads to the same one of ours. It takes one port. */
+  async forward(port) {
+    this.#relay.on("connection", (socket) => pipeline(socket, connect(port, "127.0.0.1"), socket, () => {}));
+    await once(this.#relay.listen(join(this.root, "relay.sock")), "listening");
+    const listen = `--socket-property=ListenStream=127.0.0.1:${port}`;
+    await this.run(`systemd-run ${listen} /lib/systemd/systemd-socket-proxyd /relay.sock`);
+  }
+
   async shutDown() {
     await this.run("systemctl poweroff --no-block");
     await this.#clearUp();
@@ -125,6 +136,7 @@ export class Machine {
   }
 
   async dispose() {
+    this.#relay.close();
     await this.cutPower();
     rmSync(this.root, { recursive: true, force: true });
   }

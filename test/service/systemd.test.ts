@@ -1,12 +1,16 @@
 // The life of one machine, in order: each test goes on from the one before.
+import { readFileSync } from "node:fs";
+import { stringify } from "smol-toml";
 import { afterAll, beforeAll, expect, it } from "vitest";
+import { INSTALLED, ReleaseOrigin } from "../../scripts/release-fixtures.js";
+import { first } from "../update/site.js";
 import { Machine } from "./machine.js";
 
 const HOME = '/srv/50% "own" home';
 const IN_HOME = `cd '${HOME}';`;
 const NODE = "/usr/local/lib/hostler/node";
 // It saves only when it is told to on its console, and takes a moment over that.
-const SERVER = `echo started >> log; env > env; trap "" TERM; read _; sleep 0.3; echo saved >> log`;
+const SERVER = `echo started >> log; env > env; echo up; trap "" TERM; read _; sleep 0.3; echo saved >> log`;
 const CONFIG = `[sandbox]
 pool = 0
 [[instance]]
@@ -17,6 +21,7 @@ args = ["-c", '${SERVER}']
 stop = { console = "stop" }
 ports = ["7001:7002"]
 sleep_after = "1h"
+ready = { line = "up" }
 [[instance]]
 id = "boxed"
 image = "minimal"
@@ -28,27 +33,36 @@ network = "none"
 `;
 
 let machine;
+let origin;
 const run = (script) => machine.run(script);
 const property = (name) => run(`systemctl show --value -p ${name} hostler`);
 const workloads = () => run("pgrep -f '[g]uest.cjs|[r]outer.cjs|[d]oorman.cjs|[e]cho saved'");
 const logs = () => run("cat /srv/game/log /srv/boxed/log | xargs");
-const states = () => run("hostler status | awk 'NR > 1' | grep -c running");
+const states = () => run("hostler status | awk 'NR > 1 { print $1, $NF }' | sort | xargs");
+const updateStatus = () => run("hostler update status");
+const BOTH_RUN = "boxed running game running";
+
+function allowUpdates(health_window) {
+  machine.write("/etc/releases.pem", readFileSync(origin.settings.ca_file));
+  const update = { ...origin.settings, ca_file: "/etc/releases.pem", health_window };
+  machine.write(`${HOME}/hostler.toml`, CONFIG + stringify({ update }));
+}
 
 async function expectRestartAfter(script) {
   const before = await property("MainPID");
   await run(script);
-  await expect
-    .poll(() => run(`systemctl is-active hostler && systemctl show --value -p MainPID hostler`))
-    .toMatch(new RegExp(`^active\n(?!${before}$)`));
+  // In one look: between two, the old process could be the active one and the new one still be starting.
+  await expect.poll(() => property("MainPID,ActiveState")).toMatch(new RegExp(`^(?!${before}\n)[1-9]\\d*\nactive$`));
 }
 
 beforeAll(async () => {
   machine = new Machine();
   machine.write("/etc/systemd/system/hostler.service.d/quick.conf", "[Service]\nRestartSec=0\n");
   machine.write(`${HOME}/hostler.toml`, CONFIG);
+  origin = await new ReleaseOrigin().listen();
   await machine.boot();
 });
-afterAll(() => machine?.dispose());
+afterAll(() => machine?.dispose().finally(() => origin?.[Symbol.dispose]()));
 
 it("installs from a private checkout and Node, for a user who can run the helper and nothing else as root", async () => {
   expect(
@@ -87,6 +101,10 @@ it("limits sandboxes, and keeps them out of the agent's own limits", async () =>
   expect(
     await run("hostler start game boxed; hostler create --image minimal --name box -m 64m --cpus 0.5 --pids-limit 20"),
   ).toMatch(/^game\nboxed\n.*\n\w{12}$/);
+  await expect.poll(states).toBe(BOTH_RUN);
+  expect(await run("hostler create --image minimal -m 100000g")).toContain(
+    `the host has ${await run("free -m | awk '/^Mem/ { print $2 }'")}\n`,
+  );
   expect(await run("hostler exec -u 1000 box id -u")).toBe("1000");
   expect(await run("hostler exec box tail /dev/zero")).toMatch(/ran out of memory/);
   const limits = await run(
@@ -112,14 +130,14 @@ it("reloads, and logs with priorities", async () => {
   await expect.poll(() => property("ActiveState")).toBe("active");
 });
 
-it("leaves workloads running through a crash, a hang, a stop, an uninstall and an install", async () => {
+it("leaves workloads running through a crash, a hang, a stop, an update, an uninstall and an install", async () => {
   const before = await workloads();
   await expectRestartAfter("systemctl kill --kill-whom=main -s KILL hostler");
 
-  // The hung agent is a child of the main process, as it is where updates are configured.
-  const parent = `ExecStart=\nExecStart=sh -c '${NODE} /usr/local/lib/hostler/dist/hostler.cjs agent; exit'`;
+  // From here on the main process is a warden, and the agent is its child.
+  allowUpdates("1s");
   await run("systemctl stop hostler");
-  machine.write("/etc/systemd/system/hostler.service.d/hang.conf", `[Service]\nWatchdogSec=3\n${parent}\n`);
+  machine.write("/etc/systemd/system/hostler.service.d/hang.conf", "[Service]\nWatchdogSec=3\n");
   expect(await run("systemctl daemon-reload; hostler exec box echo started by systemd")).toBe("started by systemd");
   await run("rm /etc/systemd/system/hostler.service.d/hang.conf");
   const fed = await property("WatchdogTimestampMonotonic");
@@ -127,8 +145,28 @@ it("leaves workloads running through a crash, a hang, a stop, an uninstall and a
   await expectRestartAfter(`systemctl daemon-reload; ${IN_HOME} kill -STOP $(cat agent.lock)`);
   expect(await run("journalctl -u hostler")).toMatch(/Watchdog timeout/);
 
+  // A reload reaches the new version while it is still loading.
+  const early = first('require("node:child_process").execSync("kill -HUP " + process.ppid + "; sleep 0.1");');
+  const warden = await property("MainPID");
+  await machine.forward(Number(new URL(origin.origin).port));
+  await run(`${IN_HOME} ln -s /usr/local/lib/hostler/node_modules`);
+  expect(await run(`hostler update ${origin.publish("9.0.0", early)}`)).toContain(`9.0.0, in place of ${INSTALLED}`);
+  expect(await property("MainPID,ActiveState")).toBe(`${warden}\nactive`);
+
   expect(await run("hostler agent")).toMatch(/belongs to the agent of hostler.*systemctl start/);
-  expect(await run("hostler service uninstall")).toMatch(/these run on.*: box, (game, boxed|boxed, game)$/);
+  const records = `/var/lib/hostler-break-glass/${await run("id -u hostler")}`;
+  machine.write(`${records}/consent.json`, '{"format":1}');
+  machine.write("/usr/bin/cloudflared", "#!/bin/sh\nexec sleep 1d", 0o755);
+  const tunnel = { format: 1, action: "run", metricsPort: 20_241, token: btoa('{"a":"a","t":"t","s":"s"}') };
+  await run(`echo '${JSON.stringify(tunnel)}' | /usr/local/libexec/hostler-helper tunnel`);
+  expect(await run("hostler service uninstall")).toMatch(
+    /withdraw the consent.*these run on.*: box, (game, boxed|boxed, game)\n[^\n]*the tunnel stays/s,
+  );
+  expect(await run(`ls ${records} | xargs; systemctl is-active hostler-cloudflared`)).toBe("journal.log lock\nactive");
+  await run("hostler service uninstall --remove-tunnel");
+  expect(await run("find /etc -name 'hostler-[ct]*'; systemctl is-active hostler-cloudflared")).toBe(
+    "inactive\nexit 3",
+  );
   expect(
     await run(
       "ls -d /usr/local/lib*/hostler* /etc/sudoers.d/hostler /etc/systemd/system/*/hostler.service 2>/dev/null",
@@ -138,20 +176,29 @@ it("leaves workloads running through a crash, a hang, a stop, an uninstall and a
     /not root.*\n.*install with --user hostler/,
   );
   expect(await run(`HOSTLER_HOME='${HOME}' hostler service install`)).not.toMatch(/useradd|usermod|exit/);
+  expect(await updateStatus()).toMatch(/^running 9.0.0, from the slot/);
 
   expect(await run("hostler exec box tail /dev/zero")).toMatch(/ran out of memory/);
   expect(await workloads()).toBe(before);
   expect(await logs()).toBe("started started");
 });
 
-it("lets servers save at a shutdown, and brings them back after that and after a power cut", async () => {
+it("lets servers save at a shutdown, and brings them and a trial back after that and after a power cut", async () => {
+  allowUpdates("1h");
+  await run(`hostler update ${origin.publish("9.1.0")} >/dev/null 2>&1 &`);
+  await expect.poll(updateStatus).toMatch(/^running 9.1.0/);
   await machine.shutDown();
   await machine.boot();
   await expect.poll(logs).toBe("started saved started started saved started");
   await machine.cutPower();
   await machine.boot();
   await expect.poll(logs).toBe("started saved started started started saved started started");
-  await expect.poll(states).toBe("2");
+  await expect.poll(states).toBe(BOTH_RUN);
+
+  await run(`${IN_HOME} kill -KILL $(cat agent.lock)`);
+  await expect.poll(updateStatus).toMatch(/^running 9.0.0.*9.1.0 was rolled back/s);
+  expect(await run("journalctl -t hostler -p warning..warning -o cat")).toMatch(/^\{.*"update rolled back"/m);
+  expect([await states(), await property("NRestarts")]).toEqual([BOTH_RUN, "0"]);
 });
 
 it("keeps a home that root has used for root, and takes it over from an agent started on demand", async () => {
