@@ -1,5 +1,6 @@
 import fc from "fast-check";
 import { expect, it } from "vitest";
+import { choose } from "../../src/core/data/catalogue.js";
 import { expired, isShorter } from "../../src/core/data/retention.js";
 import { attemptAt, dueAt, isOverdue } from "../../src/core/data/schedule.js";
 import { Drift } from "../../src/core/desired/drift.js";
@@ -52,6 +53,14 @@ it("lets no requested backup push out another kind, and no longer retention lose
     ),
     SEEDED,
   );
+});
+
+it("takes no snapshot for the target or tier that it is named after", () => {
+  const targets = { find: (id) => (id === "disk" ? { spec: { type: "usb", role: "backup" } } : undefined) };
+  const snapshots = ["disk", "local", "mine"].map((name) => ({ id: `of ${name}`, foundOn: "snapshot", name }));
+  const backups = [...snapshots, { id: "real", foundOn: "disk", name: "" }].map((each) => ({ ...each, instance: "a" }));
+  const chosen = (from) => ids(choose({ targets }, { backups, problems: [] }, "a", from));
+  expect(["disk", "local", "mine"].map(chosen)).toEqual([["real"], ["real"], ["of mine"]]);
 });
 
 it("runs a backup that was missed once, and backs off after failures", () => {

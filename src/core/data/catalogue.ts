@@ -51,12 +51,15 @@ export function choose(
     list
       .filter(({ set }) => !set)
       .filter(({ foundOn }, index, all) => all.findIndex((each) => each.foundOn === foundOn) === index);
-  const byId = own.filter(({ id }) => id === from || (from.length >= 4 && id.startsWith(from)));
+  // A guest names its own snapshots, and must not pass one off as a target's backup.
+  const isPlace = ["", "latest", ...TIERS].includes(from) || data.targets.find(from) !== undefined;
+  const named = isPlace ? [] : own;
+  const byId = named.filter(({ id }) => id === from || (from.length >= 4 && id.startsWith(from)));
   if (new Set(byId.map(({ id }) => id)).size > 1)
     throw new HostlerError("invalid_request", `several backups start with "${from}"; type more of it`);
   const ways = [
     byId,
-    own.filter(({ name }) => name && name === from).slice(0, 1),
+    named.filter(({ name }) => name === from).slice(0, 1),
     newestOfEach(own.filter(({ foundOn }) => foundOn === from)),
     newestOfEach(own.filter(({ foundOn }) => ["", "latest", tierOn(data, foundOn)].includes(from))),
   ];
