@@ -39,8 +39,13 @@ export function decodeContents(bytes: Buffer): Contents {
   throw new HostlerError("unsupported", `this backup has format ${format}, from a newer Hostler; upgrade this one`);
 }
 
-export function labelsOf({ at, ...facts }: BackupFacts, index: string, rootFilled: boolean): Record<string, string> {
-  return { ...facts, at: `${at}`, index, rootFilled: rootFilled ? "yes" : "no" };
+/** `filled` names the places that had data, so that the next backup can tell when one has lost it. */
+export function labelsOf({ at, ...facts }: BackupFacts, index: string, filled: string[]): Record<string, string> {
+  return { ...facts, at: `${at}`, index, filled: JSON.stringify(filled) };
+}
+
+export function filledIn(archive: Archive | undefined): string[] {
+  return JSON.parse(archive?.labels.filled ?? "[]");
 }
 
 /** Undefined for one that somebody made with restic by hand. */

@@ -10,7 +10,7 @@ import { runTool } from "../linux/tool.js";
 import { HostlerError } from "../wire/errors.js";
 import { formatBytes } from "../wire/limits.js";
 import { isWithin } from "../wire/paths.js";
-import { backupOf, type Contents, encodeContents, labelsOf, type Part, RUNNERS_OWN } from "./contents.js";
+import { backupOf, type Contents, encodeContents, filledIn, labelsOf, type Part, RUNNERS_OWN } from "./contents.js";
 import type { FileParts } from "./parts.js";
 import { exclusionsFor, holdingsOf, isEmpty, isVolume, pathOf, realPath, requireApart } from "./places.js";
 
@@ -26,8 +26,6 @@ export async function saveFiles(
     ({ labels }) => labels.lineage === facts.lineage && (labels.set ?? "") === facts.set,
   );
   const holdings = holdingsOf(parts, spec, facts.set);
-  const root = holdings.find(({ name }) => name === "root" || name === facts.set);
-  const rootFilled = root !== undefined && !isEmpty(pathOf(parts, spec, root));
   // The same path each time, so that restic finds what has not changed.
   const stage = join(parts.home, "staging", instance.id);
   const copies: (() => Promise<unknown>)[] = [];
@@ -38,14 +36,8 @@ export async function saveFiles(
     copies.push(() => copyPart(part, copy, signal));
     return { ...part, path: copy };
   });
-  const emptied = parent?.labels.rootFilled === "yes" || (!isGuest(spec.launch) && !facts.set);
-  if (root && !rootFilled && emptied && !order.force) {
-    const advice = 'check that its disk is mounted; "hostler backup --force" takes it as it is';
-    throw new HostlerError(
-      "conflict",
-      `${root.source} is empty, and a backup of that would push out the good ones; ${advice}`,
-    );
-  }
+  const { own, absent, warnings } = await runnersParts(instance, order, found);
+  const filled = requireData(parts, order, filledIn(parent), absent);
 
   instance.note({ custody: { stages: [stage] } });
   await parts.ids.remove(stage);
@@ -54,7 +46,6 @@ export async function saveFiles(
     for (const copy of copies) await copy();
   };
   const machine = await saveMachine(parts, instance, stage, order, copyAll);
-  const { own, warnings } = await runnersParts(instance, order, found);
   const contents: Contents = { manifest, machine, parts: [...found, ...own], privileged: parts.ids.privileged };
   if (contents.parts.length === 0 && !machine)
     throw new HostlerError("not_found", "it has never run, and has no data yet; start it first");
@@ -67,7 +58,7 @@ export async function saveFiles(
   ];
   const saved = await repository.save(trees, {
     signal,
-    labels: labelsOf(facts, index, rootFilled),
+    labels: labelsOf(facts, index, [...filled, ...own.map(({ name }) => name)]),
     parent: parent?.id,
     asGuest: isGuest(spec.launch),
     progress: (done, total) => progress(`saving to ${facts.storage}: ${formatBytes(done)} of ${formatBytes(total)}`),
@@ -75,6 +66,30 @@ export async function saveFiles(
   const backup = backupOf(saved, facts.storage);
   if (!backup) throw new HostlerError("internal_error", "the backup came back without its labels");
   return { ...backup, bytes: saved.bytes, warnings };
+}
+
+/**
+ * Refuses a backup that would be hollow, and gives the names of the folders that have data. A disk can be missing from
+ * any folder of the host, also from one within the root. A volume in the instance's backup is empty only if the guest wants it so.
+ */
+function requireData(
+  parts: FileParts,
+  { manifest: { spec }, facts: { set }, force }: SaveOrder,
+  filledBefore: string[],
+  absent: string[],
+): string[] {
+  const folders = spec.holdings.filter((each) => (set ? each.name === set : !each.bulk && !isVolume(each)));
+  const empty = folders.filter((holding) => isEmpty(pathOf(parts, spec, holding)));
+  const isOwed = (name: string): boolean => filledBefore.includes(name) || (name === "root" && !isGuest(spec.launch));
+  const [loss] = [
+    ...empty.filter(({ name }) => isOwed(name)).map(({ source }) => `${source} is empty`),
+    ...absent.filter((name) => isOwed(RUNNERS_OWN + name)).map((name) => `the volume "${name}" has gone`),
+  ];
+  if (loss && !force) {
+    const advice = 'mount its disk, or restore it; "hostler backup --force" takes it as it is';
+    throw new HostlerError("conflict", `${loss}, and a backup of that would push out the good ones; ${advice}`);
+  }
+  return folders.filter((holding) => !empty.includes(holding)).map(({ name }) => name);
 }
 
 /** Undefined for what holds no data: a volume that has never been used, a socket or a device. */
@@ -130,10 +145,13 @@ async function runnersParts(
   { parts: { runners } }: Instance,
   { manifest: { spec }, facts, signal }: SaveOrder,
   found: Part[],
-): Promise<{ own: Part[]; warnings: string[] }> {
+): Promise<{ own: Part[]; absent: string[]; warnings: string[] }> {
   const { launch, holdings } = spec;
-  const { folders = {}, omitted = [] } =
-    (!facts.set && launch && (await runners[launch.driver].ownFolders?.(launch, signal))) || {};
+  const {
+    folders = {},
+    absent = [],
+    omitted = [],
+  } = (!facts.set && launch && (await runners[launch.driver].ownFolders?.(launch, signal))) || {};
   const isDeclared = (phrase: string): boolean => {
     const path = / at (\/.*)$/.exec(phrase)?.[1];
     return path !== undefined && holdings.some(({ source }) => isWithin(path, source));
@@ -142,5 +160,5 @@ async function runnersParts(
     .map(([name, path]): Part => ({ name: RUNNERS_OWN + name, form: "folder", path: realPath(path), exclude: [] }))
     .filter(({ path }) => !found.some((part) => isWithin(path, part.path)));
   const warnings = omitted.filter((phrase) => !isDeclared(phrase)).map((phrase) => `it does not hold ${phrase}`);
-  return { own, warnings };
+  return { own, absent, warnings };
 }

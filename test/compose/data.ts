@@ -75,6 +75,7 @@ export function dataCases(current: () => ComposeEngine, runner: () => ComposeRun
     expect(hook).toEqual({ code: 3, output: "twin\nlive" });
     expect(found).toEqual({
       folders,
+      absent: [],
       omitted: [
         `bind volume bulk at ${bulk}`,
         `bind mount at ${bulk}`,

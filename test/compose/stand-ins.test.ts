@@ -140,6 +140,7 @@ test("names volumes as compose 2 would in the live folder, and tells of those th
     });
   expect(await make(`unix://${copy}/absent.sock`)).toEqual({
     folders: { world: copy },
+    absent: [],
     omitted: ["volume rows of service db, which game needs", "volume far, of type rclone"],
   });
   const labels = ["project=myapp", "volume=world", "version=2.29.0"].map(

@@ -46,6 +46,8 @@ export interface Run {
 
 export interface OwnFolders {
   folders: Record<string, string>;
+  /** The names of those that it should have, and that do not exist. */
+  absent: string[];
   /** Data that the server writes and that is neither in those nor in its working folder. One on the host ends in " at PATH". */
   omitted: string[];
 }

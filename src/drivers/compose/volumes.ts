@@ -58,7 +58,8 @@ export async function ownFolders(stack: Stack, copies: Copies | undefined, signa
     await create([...kept], project, engine, signal);
   }
   const folders = [...kept].flatMap(({ key, found }) => (found ? [[key, usableFolder(key, found, !!copies)]] : []));
-  return { folders: Object.fromEntries(folders), omitted: [...omitted] };
+  const absent = [...kept].filter(({ found }) => !found).map(({ key }) => key);
+  return { folders: Object.fromEntries(folders), absent, omitted: [...omitted] };
 }
 
 /** Asking compose proves that it and the engine's client see the same engine: if not, the ids mean nothing there. */
