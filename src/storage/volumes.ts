@@ -151,3 +151,8 @@ export async function prepareVolumeDisk(directory: string): Promise<void> {
   await formatExt4(draft, { journal: true });
   renameSync(draft, volumeDisk(directory));
 }
+
+/** Where a volume lives on the target whose folder is `target`. */
+export function volumeOn(target: string, name: string): string {
+  return join(target, "hostler-volumes", name);
+}

@@ -1,5 +1,5 @@
 // The gate for desired state. It lists what is harmless, so that a setting which is added later is held until it is listed.
-import { isFolder, type TargetSpec } from "../../storage/targets/target.js";
+import type { TargetSpec } from "../../storage/targets/target.js";
 import { isPrivate } from "../../wire/ipv4.js";
 import { parsePolicy } from "../../wire/network.js";
 import { isShorter, keepsAll } from "../data/retention.js";
@@ -13,7 +13,7 @@ const FIRST_OPEN_PORT = 1024;
 /** What the gate needs to know of the host. */
 export interface Surroundings {
   access: Access;
-  /** Whether a volume of that name exists, or is any other instance's. */
+  /** Whether a volume of that name exists, here or on a target, or is any other instance's. */
   isTaken(volume: string, by: string): boolean;
   /** Whether an image's name stands for something that the hub may not start: the host's files, or an instance's disk. */
   isPrivateImage(image: string): boolean;
@@ -89,11 +89,14 @@ export function backupConcerns(before: InstanceSpec, after: InstanceSpec, host: 
   const shortens = pairs.some(({ series, was }) =>
     was ? isShorter(series.keep, was.keep) : !keepsAll(series.keep) && host.hasBackups(before.id, series),
   );
+  // A new series may be the newest, and so the one that a restore takes.
+  const hidesMore = ({ exclude }: Series): boolean =>
+    exclude.length > 0 && !before.backups.some((policy) => isSame(policy.exclude, exclude));
   // More frequent backups push the old ones out, exclusions hollow the new ones, and hooks are commands.
   const alters = pairs.some(({ series, was }) =>
     was
       ? !isSame({ ...series, keep: {} }, { ...was, keep: {} })
-      : series.cold || !isSame(series.hooks, series.set ? undefined : before.saving),
+      : series.cold || hidesMore(series) || !isSame(series.hooks, series.set ? undefined : before.saving),
   );
   return [
     ...concernsIf(true, { "it shortens retention": shortens }),
@@ -108,7 +111,8 @@ export function storageConcerns(before: TargetSpec | undefined, after: TargetSpe
     return concernsIf(false, {
       "it names a host path or disk": after.path || after.type === "usb",
       "it would sign in with the host's own SSH key": after.type === "sftp" && !after.credentials.privateKey,
-      "it is mounted on the host, and would hold volumes": isFolder(after) && after.class === "fast",
+      // Its server decides what the links on it lead to, and even a slow one may hold a bulk volume.
+      "it is mounted on the host": after.type === "nfs" || after.type === "cifs",
     });
   }
   const place = ({ type, path, durableId }: TargetSpec): unknown => [type, path, durableId];

@@ -1,5 +1,7 @@
 // What would have to be done for some desired state. It changes nothing, and takes time in proportion to the state.
+import { existsSync } from "node:fs";
 import type { TargetSpec } from "../../storage/targets/target.js";
+import { volumeOn } from "../../storage/volumes.js";
 import { limits } from "../../wire/limits.js";
 import type { Data } from "../data/data.js";
 import { seriesOf } from "../data/series.js";
@@ -143,9 +145,12 @@ function surroundings(data: Data, desired: Desired, targets: Record<"before" | "
     }
     return users.get(volume) ?? [];
   };
+  // A disk may bring the volumes of another machine, which this one has no record of.
+  const isOnDisk = (volume: string): boolean =>
+    data.targets.all().some(({ path, state }) => path && state === "attached" && existsSync(volumeOn(path, volume)));
   return {
     access: core.gate.remoteAccess,
-    isTaken: (volume, by) => core.volumes.exists(volume) || usersOf(volume).some((id) => id !== by),
+    isTaken: (volume, by) => core.volumes.exists(volume) || isOnDisk(volume) || usersOf(volume).some((id) => id !== by),
     isPrivateImage: (image) => {
       const template = core.templates.get(image);
       return template ? template.origin.image.hostMounts.length > 0 || image.endsWith("-previous") : image === "host";
