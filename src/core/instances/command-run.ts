@@ -15,6 +15,8 @@ export const SERVER_TERMINAL = { rows: 50, cols: 200 };
 
 /** The machine that such a command is in. */
 export interface Housing {
+  /** The server's variables, where its other commands do not inherit them. */
+  readonly env?: Record<string, string>;
   /** Its guest, once it has one that answers, or else why it never will. This does not wake it. */
   watch(signal: AbortSignal): Promise<Guest | string>;
   use<T>(signal: AbortSignal, work: (guest: Guest) => Promise<T>): Promise<T>;
@@ -58,7 +60,7 @@ export class CommandRun implements Run {
   exec([cmd = "", ...args]: string[], signal: AbortSignal): Promise<{ code: number; output: string }> {
     return this.housing.use(signal, async ({ commands }) => {
       let output = "";
-      for await (const event of commands.run({ cmd, args }, true, signal)) {
+      for await (const event of commands.run({ cmd, args, env: this.housing.env ?? {} }, true, signal)) {
         if (event.is === "exited") return { code: exitOf(event).code ?? -1, output };
         if ("data" in event) output = (output + Buffer.from(event.data)).slice(-MOST_OUTPUT);
       }

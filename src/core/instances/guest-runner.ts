@@ -60,18 +60,18 @@ export class GuestRunner implements Runner<Own> {
       const terminal = launch.terminal ? SERVER_TERMINAL : undefined;
       const command = { cmd, args, env: launch.env, tag: MAIN_TAG, stdin: true, terminal };
       await withGuest(this.core, id, signal, ({ commands }) => commands.start(command, signal));
-      return this.#run(workload, Date.now());
+      return this.#run(workload, launch, Date.now());
     } catch (error) {
       await stopMachine(this.core, id);
       throw error;
     }
   }
 
-  async adopt(id: string, _launch: Own, _signal: AbortSignal, startedAt: number): Promise<Run | undefined> {
+  async adopt(id: string, launch: Own, _signal: AbortSignal, startedAt: number): Promise<Run | undefined> {
     await this.core.queues.pending(id);
     const workload = this.#find(id);
     return workload && !["stopped", "error"].includes(workload.record.status)
-      ? this.#run(workload, startedAt)
+      ? this.#run(workload, launch, startedAt)
       : undefined;
   }
 
@@ -116,9 +116,10 @@ export class GuestRunner implements Runner<Own> {
     return workload;
   }
 
-  #run(workload: Workload, startedAt: number): Run {
+  #run(workload: Workload, { env }: Own, startedAt: number): Run {
     const { core } = this;
     const housing: Housing = {
+      env,
       watch: (signal) => watchGuest(core, workload, signal),
       use: async (signal, work) => {
         if (workload.record.status === "paused") await resume(core, AGENT, workload.id);
