@@ -2,13 +2,14 @@
 import { existsSync, mkdirSync, renameSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { type Backup, type Manifest, SNAPSHOTS } from "../core/data/backup.js";
-import type { Custodian, SavedBackup, SaveOrder, Task } from "../core/data/custodian.js";
+import type { Custodian, SavedBackup, SaveOrder, StageOrder } from "../core/data/custodian.js";
 import { relocate } from "../core/data/relocate.js";
 import { previousOf } from "../core/instances/guest-runner.js";
 import type { Instance, Removal } from "../core/instances/instance.js";
 import { type InstanceSpec, isGuest } from "../core/instances/spec.js";
 import { usersOfVolume } from "../core/operations/create.js";
 import { syncPath } from "../linux/durable.js";
+import { volumeOn } from "../storage/volumes.js";
 import { isWithin } from "../wire/paths.js";
 import { backupOf, type Contents, CUSTODIAN, decodeContents, RUNNERS_OWN } from "./contents.js";
 import { custodyOf, type FileParts, type WithRepository } from "./parts.js";
@@ -66,7 +67,7 @@ export class FileCustodian implements Custodian {
     return paths.every(isEmpty) && (set !== "" || !this.parts.disks.has(id));
   }
 
-  async stage(instance: Instance, backup: Backup, task: Task & { halt(): Promise<void> }): Promise<void> {
+  async stage(instance: Instance, backup: Backup, task: StageOrder): Promise<void> {
     const contents = await this.#contentsOf(backup, task.signal);
     this.attachStorage(instance, contents);
     await this.#with(backup.foundOn, task.signal, (repository, signal) =>
@@ -105,7 +106,7 @@ export class FileCustodian implements Custodian {
     for (const holding of spec.holdings) {
       const { name, source, storage } = holding;
       const sizeMb = holding.sizeMb ?? contents?.parts.find((part) => part.name === name)?.sizeMb;
-      const place = storage ? join(targets.find(storage)?.path ?? "", "hostler-volumes", source) : undefined;
+      const place = storage ? volumeOn(targets.find(storage)?.path ?? "", source) : undefined;
       if (isVolume(holding)) core.volumes.claim(source, id, { place, sizeMb });
       // Bulk data is not restored with the rest, but the server must find its folder.
       else if (record.scratch && !contents && !existsSync(source)) mkdirSync(source, { recursive: true });

@@ -3,7 +3,7 @@ import { accessSync, constants, existsSync, mkdirSync, statSync } from "node:fs"
 import { basename, dirname, join } from "node:path";
 import type { Repository } from "../core/data/archive.js";
 import type { Backup } from "../core/data/backup.js";
-import type { Task } from "../core/data/custodian.js";
+import type { StageOrder } from "../core/data/custodian.js";
 import type { Instance } from "../core/instances/instance.js";
 import { isGuest } from "../core/instances/spec.js";
 import { usersOfVolume } from "../core/operations/create.js";
@@ -15,7 +15,7 @@ import { isWithin } from "../wire/paths.js";
 import { type Contents, type Part, RUNNERS_OWN } from "./contents.js";
 import { mountPoints, requireNoMountWithin } from "./mount-points.js";
 import { type Custody, custodyOf, type FileParts } from "./parts.js";
-import { exclusionsFor, isVolume, pathOf, realPath, requireApart } from "./places.js";
+import { exclusionsFor, isEmpty, isVolume, pathOf, realPath, requireApart } from "./places.js";
 
 const STAGE = ".hostler-restore";
 
@@ -30,7 +30,7 @@ export class Staging {
     private readonly parts: FileParts,
     private readonly instance: Instance,
     private readonly source: { repository: Repository; backup: Backup; contents: Contents },
-    private readonly task: Task & { halt(): Promise<void> },
+    private readonly task: StageOrder,
   ) {}
 
   async run(): Promise<void> {
@@ -150,6 +150,7 @@ export class Staging {
       const live = folders?.[name];
       if (!live)
         throw new HostlerError("conflict", `the backup holds the volume "${name}", which the stack has no place for`);
+      if (!isEmpty(live)) this.task.occupied?.(`the volume "${name}"`);
       await this.#fetch(part, realPath(live), []);
     }
   }

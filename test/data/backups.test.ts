@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { existsSync, mkdirSync, readdirSync, renameSync, rmSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync, readdirSync, renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect, it, onTestFinished } from "vitest";
 import { untilLogged, untilState } from "../support/instances.js";
@@ -78,18 +78,57 @@ it("counts a backup as good only once it has started, apart from the live server
 });
 
 it("refuses a folder that is missing or empty, prunes nothing for it, and says so", async () => {
-  await site.declare("gone", { state: undefined, backup: { storage: "near", keep_last: 1 } });
+  const volumes = [{ source: site.at("disk") }];
+  site.write("disk/rows", "");
+  await site.declare("gone", { state: undefined, volumes, backup: { storage: "near", keep_last: 1 } });
   const kept = await site.backUp("gone");
+  rmSync(site.at("disk/rows"));
+  await expect(backups.create("gone")).rejects.toThrow(/disk is empty/);
   renameSync(site.at("gone"), site.at("elsewhere"));
   await expect(backups.create("gone")).rejects.toThrow(/does not exist/);
   mkdirSync(site.at("gone"));
-  await expect(backups.create("gone")).rejects.toThrow(/is empty/);
+  await expect(backups.create("gone")).rejects.toThrow(/gone is empty/);
   expect((await site.backups("gone")).map(({ id }) => id)).toEqual([kept]);
   const { stdout } = await site.agent.cli(["doctor"]);
-  expect(stdout).toMatch(/backup gone +missing +on near, the last 2 backups failed/);
+  expect(stdout).toMatch(/backup gone +missing +on near, the last 3 backups failed/);
   rmSync(site.at("gone"), { recursive: true });
   await backups.restore("gone", { confirm: true });
   expect(site.read("gone/world")).toBe("first\n");
+
+  await site.declare("gone", { state: undefined }, { confirm: true });
+  await expect(backups.restore("gone", { confirm: true })).rejects.toThrow(/no place for.*--to/);
+  await backups.restore("gone", { to: "back" });
+  expect(readdirSync(site.at("disk-back"))).toEqual(["rows"]);
+});
+
+it("neither backs a stack up without its volume, nor overwrites one unasked", async () => {
+  const volume = site.at("engine/rows");
+  const services = { db: { volumes: [{ type: "volume", source: "db", target: "/db" }] } };
+  const model = JSON.stringify({ name: "stack", services, volumes: { db: { name: "stack_db" } } });
+  const inspected = JSON.stringify([{ Name: "stack_db", Driver: "local", Mountpoint: volume }]);
+  // It stands in for both the engine's client and compose.
+  site.write(
+    "engine/docker",
+    `#!/bin/sh
+    case "$*" in *config) echo '${model}';; "volume inspect"*) echo '${inspected}';;
+      "volume ls"*) [ ! -e ${volume} ] || echo stack_db;; esac`,
+  );
+  chmodSync(site.at("engine/docker"), 0o755);
+  site.write("engine/rows/row", "old");
+  const env = { PATH: site.at("engine"), DOCKER_HOST: `unix://${site.at("engine/absent.sock")}` };
+  await site.declare("stack", { state: undefined, docker_compose: { command: site.at("engine/docker") }, env });
+  await site.backUp("stack");
+  renameSync(volume, `${volume}.away`);
+  await expect(backups.create("stack")).rejects.toThrow(/the volume "db" has gone/);
+
+  site.write("engine/rows/row", "new");
+  const { result } = await site.job("destroy", "stack", { arguments: { delete_folders: "true" } });
+  site.instances.delete("stack");
+  expect(result).toMatch(/kept, as are Docker's/);
+  await expect(backups.restore("stack")).rejects.toThrow(/--yes/);
+  expect(site.read("engine/rows/row")).toBe("new");
+  await backups.restore("stack", { confirm: true });
+  expect(site.read("engine/rows/row")).toBe("old");
 });
 
 it("takes the newest from the fastest tier that has it whole, and leaves the data alone if none has", async () => {

@@ -29,8 +29,8 @@ async function roundTrip(where, id, table) {
 it("restores a VM's disk and its volumes", () => roundTrip(site, "vm", { driver: "vm", disk: "64m", memory: "256m" }));
 
 it("restores a container's, and tests it with no network and none of the live data", async () => {
-  const health = 'grep one /data/file && [ "$(ls /sys/class/net)" = lo ] && echo tested > /data/file';
-  await roundTrip(site, "box", { health, network: "public", ports: ["7410:80"] });
+  const health = 'grep -x "$WORD" /data/file && [ "$(ls /sys/class/net)" = lo ] && echo tested > /data/file';
+  await roundTrip(site, "box", { health, env: { WORD: "one" }, network: "public", ports: ["7410:80"] });
   expect(await backups.test("box")).toMatchObject({ passed: true });
   expect(await site.sh("box", LOOK)).toBe(WHOLE);
   expect((await site.hostler.volumes.list()).filter(({ name }) => name.startsWith("test."))).toEqual([]);
@@ -142,13 +142,14 @@ it("serves a guest its own snapshots, backups and status, and no more backups th
 
 it("gets every instance back on an empty machine, from the target and the recovery code", async () => {
   const lost = await ownSite();
+  lost.storage.delete("far");
   await lost.hostler.images.build("home-made", { from: "minimal", run: ["echo built > /etc/built"] });
   await lost.declare("shop", {
     ...GUEST,
     image: "home-made",
     volumes: ["stock:/data", { source: "films", target: "/films", class: "bulk", backup: "near" }],
   });
-  await lost.declare("game", SERVER);
+  await lost.declare("game", { ...SERVER, backup: {} });
   await lost.declare("closed", { ...SERVER, state: undefined });
   await lost.sh("shop", `${FILL}; echo film > /films/one`);
   await lost.backUp("closed");
@@ -166,6 +167,7 @@ it("gets every instance back on an empty machine, from the target and the recove
   const fresh = await ownAgent({ seeded: false });
   const disk = join(fresh.root, "disk");
   cpSync(lost.at("near"), disk, { recursive: true });
+  await fresh.hostler.apply(`[[storage]]\nid = "spare"\npath = "${join(fresh.root, "spare")}"`);
   expect(await fresh.cli(["recover", disk], { input: "0000-0000-0000-0000-0000-0000-0000\n" })).toMatchObject({
     code: 125,
   });

@@ -3,11 +3,11 @@
 //   stage → stop → commit │ attach storage → a new machine, with a new identity and its declared size → bootstrap
 //
 // The first half is here. The second is every start: see care.ts.
-import { messageOf } from "../../wire/errors.js";
+import { hasCode, messageOf } from "../../wire/errors.js";
 import type { Instance } from "../instances/instance.js";
 import { admit, cancelRestart, halt } from "../instances/supervise.js";
 import { type Backup, shortId } from "./backup.js";
-import type { Task } from "./custodian.js";
+import type { StageOrder } from "./custodian.js";
 import { custodianFor, type Data } from "./data.js";
 
 /** From within its queue. Tries each of `sources` until one is whole, and leaves the server stopped. */
@@ -15,7 +15,7 @@ export async function bringUp(
   data: Data,
   instance: Instance,
   sources: readonly [Backup, ...Backup[]],
-  { job, ...task }: Task & { job?: string | undefined },
+  { job, ...task }: Omit<StageOrder, "halt"> & { job?: string | undefined },
 ): Promise<Backup> {
   const custodian = custodianFor(data, instance.spec);
   const [backup, next, ...others] = sources;
@@ -30,7 +30,8 @@ export async function bringUp(
     task.progress(`restoring ${shortId(backup)} from ${backup.foundOn}`);
     await custodian.stage(instance, backup, { ...task, halt: stop });
   } catch (error) {
-    if (!next || task.signal.aborted) throw error;
+    // What stands in the way here is no reason to settle for an older backup.
+    if (!next || task.signal.aborted || hasCode(error, "conflict") || isUnconfirmed(error)) throw error;
     task.progress(`${shortId(backup)} on ${backup.foundOn} cannot be restored: ${messageOf(error)}`);
     await custodian.abandon(instance);
     return bringUp(data, instance, [next, ...others], { job, ...task });
@@ -40,6 +41,10 @@ export async function bringUp(
   instance.console.say(`restored from ${shortId(backup)} of ${new Date(backup.at).toISOString()}`);
   await settleBringUp(data, instance);
   return backup;
+}
+
+function isUnconfirmed(error: unknown): boolean {
+  return hasCode(error, "forbidden") && error.details.confirm !== undefined;
 }
 
 export async function settleBringUp(data: Data, instance: Instance, signal?: AbortSignal): Promise<void> {

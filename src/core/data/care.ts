@@ -1,5 +1,6 @@
 // What goes with every start of an instance, and what settles the procedures that a crash cut short.
 import { createHmac } from "node:crypto";
+import { HostlerError } from "../../wire/errors.js";
 import { isWithin } from "../../wire/paths.js";
 import type { Care, Instance } from "../instances/instance.js";
 import { type InstanceSpec, isGuest, type Launch } from "../instances/spec.js";
@@ -66,7 +67,10 @@ async function provision(data: Data, instance: Instance, signal: AbortSignal): P
     const listing = await listBackups(data, signal);
     const named = listing.backups.find(({ id }) => golden.length >= 8 && id.startsWith(golden));
     const sources = named ? ([named] as const) : choose(data, listing, golden, "");
-    await bringUp(data, instance, sources, { signal, progress: () => {} });
+    const occupied = (place: string): never => {
+      throw new HostlerError("conflict", `there is data in ${place} already; remove that, or the instance's golden`);
+    };
+    await bringUp(data, instance, sources, { signal, progress: () => {}, occupied });
   }
   instance.update({ unprovisioned: false });
 }

@@ -16,6 +16,13 @@ export interface SaveOrder extends Task {
   force: boolean;
 }
 
+export interface StageOrder extends Task {
+  /** Stops the server, where that must come first. */
+  halt(): Promise<void>;
+  /** Told of data that would be overwritten, in a place that only the backup's own files lead to. It may refuse. */
+  occupied?: ((place: string) => void) | undefined;
+}
+
 export interface SavedBackup extends Backup {
   bytes?: number | undefined;
   /** What the owner should know, such as data that it could not hold. */
@@ -47,8 +54,8 @@ export interface Custodian {
   save(instance: Instance, order: SaveOrder): Promise<SavedBackup>;
   /** Whether it has no data that a restore of that set would overwrite. */
   isVacant(instance: Instance, set: string): Promise<boolean>;
-  /** Brings a backup next to the live data, and leaves that as it is. `halt` stops the server, where that must come first. */
-  stage(instance: Instance, backup: Backup, task: Task & { halt(): Promise<void> }): Promise<void>;
+  /** Brings a backup next to the live data, and leaves that as it is. */
+  stage(instance: Instance, backup: Backup, order: StageOrder): Promise<void>;
   /** Puts what is staged in place, with the server stopped. After a crash the same call finishes it. */
   commit(instance: Instance): Promise<void>;
   /** Clears up after a `save` or `stage` that did not end. */

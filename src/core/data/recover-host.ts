@@ -9,6 +9,7 @@ import { choose, type Listing, listBackups, listOn } from "./catalogue.js";
 import type { Task } from "./custodian.js";
 import { custodianFor, custodianOf, type Data } from "./data.js";
 import { bear, restoreInto } from "./restore.js";
+import { defaultTarget } from "./series.js";
 
 /** The id of a folder that was named by its path, until its own is known. */
 const AD_HOC_TARGET = "recovery.folder";
@@ -114,6 +115,10 @@ async function adoptStorage(
   }
   if (source.foundOn === AD_HOC_TARGET && targets.find(source.storage)?.state === "attached")
     await targets.forget(AD_HOC_TARGET);
+  // What was the only target may now have company, and the backups that name none must still find it.
+  const implied = targets.find(defaultTarget(manifest.storage)?.id ?? "")?.spec;
+  if (implied && !defaultTarget(targets.all().map(({ spec }) => spec)))
+    await targets.put({ ...implied, policy: { ...implied.policy, isDefault: true } });
 }
 
 async function recoverOne(
@@ -131,13 +136,14 @@ async function recoverOne(
   const { spec, running } = await custodianOf(data, newest).manifestOf(newest, order.signal);
   const isFree = async (instance: Instance, set: string): Promise<boolean> =>
     order.confirmed || custodianFor(data, instance.spec).isVacant(instance, set);
+  // A second recovery with --yes would also overwrite those that the first has brought back and started.
+  const overwrite = `"hostler restore ${id} --yes" overwrites that`;
   const known = data.instances.find(id);
   const instance = known ?? bear(data, spec, newest.lineage, false);
   const kept = known !== undefined && !(await isFree(known, ""));
   if (!kept) {
-    await restoreInto(data, caller, instance, sources, order, async () => {
-      if (!(await isFree(instance, "")))
-        throw new HostlerError("conflict", "its folders have data in them; add --yes to overwrite that");
+    await restoreInto(data, caller, instance, sources, order, (place) => {
+      if (!order.confirmed) throw new HostlerError("conflict", `there is data in ${place}; ${overwrite}`);
     });
     instance.update({ lineage: newest.lineage });
   }
@@ -145,7 +151,7 @@ async function recoverOne(
     const bulk = own.find(({ set }) => set === name);
     if (bulk && (await isFree(instance, name))) await restoreInto(data, caller, instance, [bulk], order);
   }
-  if (kept) return { outcome: "kept", detail: "it has data here; add --yes to overwrite that" };
+  if (kept) return { outcome: "kept", detail: `it has data here; ${overwrite}` };
   for (const { id: backup, at, storage, set, lineage } of own.toReversed())
     data.ledgers.update(lineage, { storage, set }, { last: { id: backup, at } });
   if (running && instance.spec.state !== "stopped") instance.update({ desired: "running" });

@@ -44,13 +44,11 @@ export async function restore(data: Data, caller: Caller, order: RestoreOrder): 
   const [backup] = sources;
   const manifest = await custodianOf(data, backup).manifestOf(backup, order.signal);
   const isCopy = id !== order.instance;
-  const spec = isCopy ? copyOf(instances.find(order.instance)?.spec ?? manifest.spec, id) : manifest.spec;
+  const spec = isCopy ? copyOf(modelFor(instances.find(order.instance)?.spec, manifest.spec), id) : manifest.spec;
   const instance = bear(data, spec, isCopy ? undefined : backup.lineage, !isCopy && manifest.running);
-  return restoreInto(data, caller, instance, sources, order, async () => {
-    if (await custodianFor(data, spec).isVacant(instance, backup.set)) return;
+  return restoreInto(data, caller, instance, sources, order, (place) => {
     if (!isCopy) return consent(order.confirmed);
-    const places = spec.holdings.map(({ source }) => source).join(", ");
-    throw new HostlerError("conflict", `there is data already where "${id}" would go (${places}); use another name`);
+    throw new HostlerError("conflict", `there is data already where "${id}" would go (${place}); use another name`);
   });
 }
 
@@ -67,24 +65,26 @@ export function bear(data: Data, spec: InstanceSpec, lineage: string | undefined
   });
 }
 
-/** One that was running runs again afterwards. `first` may still refuse. */
+/** One that was running runs again afterwards. `occupied` is told of any data that is there, and may refuse. */
 export async function restoreInto(
   data: Data,
   caller: Caller,
   instance: Instance,
   sources: Sources,
   { job, progress }: Pick<RestoreOrder, "job" | "progress">,
-  first?: () => Promise<void>,
+  occupied?: (place: string) => void,
 ): Promise<Backup> {
   const entry = { actor: caller.door, action: "restore", target: instance.id };
   try {
     const backup = await change(instance, AGENT, "restore", async (signal) => {
       if (job && instance.record.restoredBy === job) return sources[0];
-      await first?.();
+      const { spec } = instance;
+      if (occupied && !(await custodianFor(data, spec).isVacant(instance, sources[0].set)))
+        occupied(spec.holdings.map(({ source }) => source).join(", ") || "its disk");
       const obstacle = instance.parts.care.obstacle(instance);
       if (obstacle) throw new HostlerError("capacity_unavailable", `"${instance.id}" cannot be restored: ${obstacle}`);
       await attach(instance, signal, true);
-      return bringUp(data, instance, sources, { signal, progress, job });
+      return bringUp(data, instance, sources, { signal, progress, job, occupied });
     });
     const detail = `${shortId(backup)} from ${backup.foundOn}`;
     data.audit.append({ ...entry, outcome: "done", detail });
@@ -96,6 +96,11 @@ export async function restoreInto(
   } finally {
     await (instance.record.removal ? data.instances.bringIntoLine(instance).catch(() => {}) : convergeLater(instance));
   }
+}
+
+/** A copy is as its original is now, unless that has no place for all that it had when it was backed up. */
+function modelFor(now: InstanceSpec | undefined, then: InstanceSpec): InstanceSpec {
+  return now && then.holdings.every(({ name }) => now.holdings.some((each) => each.name === name)) ? now : then;
 }
 
 /** Beside the original, which it must not disturb: so it has no ports, no RCON and no schedule of any kind. */
