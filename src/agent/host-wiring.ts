@@ -19,8 +19,8 @@ import { bundle } from "./wiring.js";
 export interface Host {
   services: { jobs: Jobs; updater: Updater; breakGlass: BreakGlass; reporter: Reporter };
   start(): void;
-  /** Takes [tunnel] from the configuration again. */
-  reload(): void;
+  /** Takes [tunnel] from the configuration again. Gives the keys of [agent] that have changed in vain. */
+  reload(): string[];
   /** Whether there is anything that needs an agent to stay. */
   isNeeded(): boolean;
   checks(): Promise<Check[]>;
@@ -66,8 +66,13 @@ export function wireHost(home: string, config: Config, { data, reconciler }: Est
       void tunnel.tend();
     },
     reload: () => {
-      tunnel.settings = currentConfig().tunnel;
+      const fresh = currentConfig();
+      tunnel.settings = fresh.tunnel;
       void tunnel.tend();
+      const keys = Object.keys({ ...config.agent, ...fresh.agent }) as (keyof Config["agent"])[];
+      const stale = keys.filter((key) => JSON.stringify(fresh.agent[key]) !== JSON.stringify(config.agent[key]));
+      if (stale.length > 0) core.log.warn({ settings: stale }, "these take effect when the agent is restarted");
+      return stale;
     },
     isNeeded: () => updater.isBusy || tunnel.settings !== undefined,
     checks: async () => [...(await tunnel.checks()), ...breakGlass.checks()],

@@ -138,7 +138,7 @@ export class Instances {
 
   /** Reads the instances of the configuration again. A bad file is an error, and changes nothing. */
   async reload({ signal }: Abortable = {}): Promise<ReloadResult> {
-    const { added, changed, restarted, undeclared } = await this.rpc.instances.reload({}, { signal });
-    return { added, changed, restarted, undeclared };
+    const { added, changed, restarted, undeclared, needsRestart } = await this.rpc.instances.reload({}, { signal });
+    return { added, changed, restarted, undeclared, needsRestart };
   }
 }

@@ -311,8 +311,8 @@ export interface InstanceInfo {
   memoryBytes?: number;
 }
 
-/** Ids. Those that are no longer declared are left as they are. */
-export type ReloadResult = Record<"added" | "changed" | "restarted" | "undeclared", string[]>;
+/** Ids. Those that are no longer declared are left as they are. `needsRestart` has keys of `[agent]`. */
+export type ReloadResult = Record<"added" | "changed" | "restarted" | "undeclared" | "needsRestart", string[]>;
 
 export interface HostEvent {
   type: string;

@@ -123,7 +123,11 @@ export function addInstanceCommands(program: Command, context: Context): void {
     .command("reload")
     .description("read the instances and storage of hostler.toml again; those that are unchanged are not touched")
     .action(async () => {
-      const { added, changed, restarted, undeclared } = await context.hostler.instances.reload({ signal });
+      const { added, changed, restarted, undeclared, needsRestart } = await context.hostler.instances.reload({
+        signal,
+      });
+      if (needsRestart.length > 0)
+        note(`not in force yet: ${needsRestart.join(", ")}; run "hostler shutdown", which leaves workloads running`);
       for (const id of added) print(`${id}: added`);
       for (const id of changed) print(`${id}: changed${restarted.includes(id) ? ", restarting" : ""}`);
       for (const id of undeclared)

@@ -102,7 +102,9 @@ export class Jobs {
     if (bytes.length + signature.length > limits.jobBytes)
       throw new HostlerError("limit_exceeded", `a job and its signature have at most ${formatBytes(limits.jobBytes)}`);
     if (!operatorKey)
-      throw refusal('this host has no operator_key; make one with "hostler job keygen", and set it under [agent]');
+      throw refusal(
+        'this host has no operator_key; make one with "hostler job keygen", set it under [agent], and restart the agent',
+      );
     verifySignature(operatorKey, bytes, signature);
     const job = parseJob(bytes);
     if (job.host !== hostId) throw refusal(`it is meant for another host, "${job.host}", and this is "${hostId}"`);

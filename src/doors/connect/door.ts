@@ -19,8 +19,8 @@ export interface AgentControls {
   previewUrl(id: string, preview: Preview): Promise<string>;
   /** As the configuration has it now. */
   configured(): Desired;
-  /** Takes [tunnel] from the configuration again. */
-  reloadHost(): void;
+  /** Takes [tunnel] from the configuration again. Gives the keys of [agent] that have changed in vain. */
+  reloadHost(): string[];
   readonly configFile: string;
   /** `file` is where the text is from, if that is on this host. */
   parseDesired(text: string, file: string | undefined): Desired;

@@ -85,7 +85,7 @@ export function instanceHandlers({
       core.gate.requireOwner(caller, "reading the configuration");
       const { steps, act } = reconciler.apply(caller, agent.configured(), { source: "config", edited: true });
       void act();
-      agent.reloadHost();
+      const needsRestart = agent.reloadHost();
       const ids = (test: (step: Verdict) => unknown): string[] =>
         steps.filter(test).map(({ kind, id }) => (kind === "storage" ? `storage ${id}` : id));
       return {
@@ -93,6 +93,7 @@ export function instanceHandlers({
         changed: ids(({ action }) => action !== "create" && action !== "remove"),
         restarted: ids(({ restarts }) => restarts),
         undeclared: ids(({ action }) => action === "remove"),
+        needsRestart,
       };
     },
     removeInstance: async ({ instance: id, confirmed, volumes }) => {
