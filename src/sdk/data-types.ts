@@ -21,6 +21,8 @@ export interface Step {
   failure: string;
   /** Who wants one that is held. */
   source: "" | "config" | "apply" | "hub";
+  /** Names one that is held. Approving by this name lets no later change through. */
+  change: string;
 }
 
 export interface ApplyResult {

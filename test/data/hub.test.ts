@@ -191,6 +191,31 @@ it("holds a change of the hub's until the operator signs that very one", async (
   expect(await hub.jobs.submit(...approval)).toMatchObject({ state: "succeeded" });
   expect([(await hub.apply(app("2d"))).steps, await hub.jobs.held()]).toEqual([[], []]);
 
+  site.write("near/hostler-volumes/films/volume.json", "");
+  await site.apply();
+  const base = { id: "app", ...GUEST, env: { WORD: "2d" }, args: ["sleep", "2d"] };
+  const share = { id: "share", type: "nfs", durable_id: "127.0.0.1:/export" };
+  for (const [wanted, reasons] of [
+    [state([{ ...base, backup: { storage: "near" } }]), []],
+    [
+      state([{ ...base, backup: { storage: "near", exclude: ["*.db"] } }]),
+      ["it changes how the instance is backed up"],
+    ],
+    [state([base], { storage: [share] }), ["it is mounted on the host"]],
+    [
+      state([base, { id: "heir", ...GUEST, volumes: [{ source: "films", target: "/f", storage: "near" }] }]),
+      ["it attaches a volume that is not its own"],
+    ],
+  ])
+    expect((await hub.apply(wanted, { dryRun: true })).steps).toMatchObject([{ reasons }]);
+
+  // The owner's word for a change of their own does not let the hub's through.
+  await hub.apply(app("4d"));
+  site.instances.set("app", { ...base, driver: "vm" });
+  await site.apply();
+  await expect(site.hostler.jobs.approve("app", { confirm: true })).rejects.toThrow(/from apply.*from hub/);
+  await hub.apply(app("2d"));
+
   // Its own sandboxes are all that it can reach into.
   const [own, owners] = [await hub.create({ network: "none" }), await site.agent.sandbox({ network: "none" })];
   expect((await own.exec("echo hi")).stdout).toBe("hi\n");
@@ -202,6 +227,7 @@ it("holds a change of the hub's until the operator signs that very one", async (
   expect((await hub.apply(app("2d"))).steps).toEqual([]);
 
   site.agent.configure('[agent]\nlisten = "127.0.0.1:0"\nremote_access = "observe"');
+  expect((await site.hostler.instances.reload()).needsRestart).toEqual(["operator_key", "remote_access"]);
   await site.agent.restart();
   const observer = await remoteOf(site);
   expect(await observer.list()).toHaveLength(2);

@@ -101,8 +101,9 @@ export function addJobCommands(program: Command, context: Context): void {
         context.hostler.jobs.held({ signal }),
       ]);
       const waiting = held.map((step) => ({
-        ...{ nonce: "", operation: "approve", target: step.id, state: "held", acceptedAt: undefined },
+        ...{ nonce: step.change, operation: "approve", target: step.id, state: "held", acceptedAt: undefined },
         result: `${waitsFor(step)}: ${step.action} ${step.kind} (${step.reasons.join("; ")})`,
+        changes: step.changes,
       }));
       printListing([...jobs.map(({ repeated, ...rest }) => rest), ...waiting], flags, {
         NONCE: ({ nonce }) => nonce.slice(0, 8),
@@ -112,11 +113,14 @@ export function addJobCommands(program: Command, context: Context): void {
         STATE: ({ state }) => state,
         RESULT: ({ result }) => result,
       });
+      for (const { change, id, source, changes } of flags.json ? [] : held)
+        if (changes.length > 0)
+          print(printable([`\n${change.slice(0, 8)}, for ${id}, from ${source}:`, ...changes].join("\n    ")));
     });
 
   withYesFlag(job.command("approve"))
     .description("let held changes through, as the machine's owner")
-    .argument("<TARGET...>")
+    .argument("<TARGET...>", 'what has a held change, or the nonce that "job ls" shows for that very change')
     .action((ids: string[], { yes }: { yes?: boolean }) =>
       forEach(context, ids, (id) =>
         context.withConsent(yes, (confirm) => context.hostler.jobs.approve(id, { confirm, signal })),

@@ -12,6 +12,9 @@ import { type Held, SOURCES, Sources } from "./sources.js";
 import { type Desired, keyOf, type Step } from "./step.js";
 import { problemsOf, refuse } from "./validate.js";
 
+/** As much of a change's name as listings show. */
+const SHORT_NAME = 8;
+
 export interface ApplyOptions {
   /** For the agent's own configuration file. Any other source is known by its caller. */
   source?: "config" | undefined;
@@ -86,19 +89,27 @@ export class Reconciler {
     );
   }
 
-  /** By an id, or as `instance:ID` or `storage:ID`. The hub's comes before the owner's own. */
+  /** By the start of its name, by an id, or as `instance:ID` or `storage:ID`. */
   heldFor(target: string): Held {
-    const [held, ...others] = this.held()
-      .filter((each) => each.id === target || keyOf(each) === target)
-      .reverse();
+    const all = this.held();
+    const byId = all.filter((each) => each.id === target || keyOf(each) === target);
+    const byName = all.filter(({ change }) => target.length >= SHORT_NAME && change.startsWith(target));
+    // The name comes first, since the hub could give an instance the name of the owner's change for an id.
+    const matches = byName.length > 0 ? byName : byId;
+    const [held] = matches;
     if (!held)
       throw new HostlerError(
         "not_found",
         `no change to ${JSON.stringify(target.slice(0, 80))} is held; see "hostler job ls"`,
       );
-    if (others.some(({ kind }) => kind !== held.kind))
-      throw new HostlerError("invalid_request", `say which: instance:${target} or storage:${target}`);
-    return held;
+    if (matches.every(({ change }) => change === held.change)) return held;
+    const choices = matches.map(
+      ({ change, action, kind, source }) => `${change.slice(0, SHORT_NAME)} (${action} ${kind}, from ${source})`,
+    );
+    throw new HostlerError(
+      "invalid_request",
+      `several changes to "${held.id}" are held; name one: ${choices.join(", ")}`,
+    );
   }
 
   /** For a caller whom the gate has let through. */

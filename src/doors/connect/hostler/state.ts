@@ -48,7 +48,7 @@ export function stateHandlers({ core, data, reconciler, caller, agent }: Door): 
       core.gate.requireConsent(
         caller,
         confirmed,
-        `the change to "${target}" (${held.concerns.map(({ reason }) => reason).join("; ")})`,
+        `the change to "${held.id}" (${held.concerns.map(({ reason }) => reason).join("; ")})`,
         `approve ${target}`,
       );
       await reconciler.approve(caller, held);
@@ -80,5 +80,15 @@ function describeStep({
   failure,
 }: Verdict): MessageInitShape<typeof pb.StepSchema> {
   const reasons = concerns.map(({ reason }) => reason);
-  return { kind, id, action, changes, failure, reasons, held: held !== undefined, source: held?.source };
+  return {
+    kind,
+    id,
+    action,
+    changes,
+    failure,
+    reasons,
+    held: held !== undefined,
+    source: held?.source,
+    change: held?.change,
+  };
 }
