@@ -70,10 +70,18 @@ export function targetSpec(written: Written, folder: string | undefined, complai
   };
   const read = (key: string, file: string | undefined): string | undefined => {
     if (file && !folder) complain(key, "names a file of the host, which only its owner may; give the value itself");
-    return file && folder ? attempt(key, () => readTextFile(resolve(folder, file))) : undefined;
+    const content = file && folder ? attempt(key, () => readTextFile(resolve(folder, file))) : undefined;
+    if (content?.trim() === "") complain(key, "names a file that is empty");
+    return content;
   };
-  const secret = (name: "password" | "private_key" | "secret_access_key"): string | undefined =>
-    creds[name] ?? read(`creds.${name}_file`, creds[`${name}_file`])?.replace(/\n+$/, "");
+  const secret = (name: "password" | "private_key" | "secret_access_key"): string | undefined => {
+    const fileKey = `${name}_file` as const;
+    if (creds[name] && creds[fileKey]) complain(`creds.${fileKey}`, `cannot stand beside ${name}; keep one`);
+    const lines = (creds[name] ?? read(`creds.${fileKey}`, creds[fileKey]))?.split("\n");
+    // Spaces can be part of a password, but of no key.
+    const kept = name === "password" ? lines?.filter((line) => line.trim()) : lines?.map((line) => line.trim());
+    return kept?.join("\n").replace(/^\n+|\n+$/g, "");
+  };
   const credentials = {
     ...{ username: creds.username, password: secret("password"), domain: creds.domain },
     ...{

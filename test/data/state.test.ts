@@ -60,7 +60,14 @@ it("holds what could lose data until the owner confirms it", async () => {
   await expect(site.declare("kept", { ...SERVER, backup: { storage: "near", keep_daily: 1 } })).rejects.toThrow(
     /shortens retention/,
   );
+  const [{ change: earlier }] = await jobs.held();
   await expect(site.declare("kept", { ...SERVER, root: "web" })).rejects.toThrow(/where its data lives/);
+  const [{ change }] = await jobs.held();
+  expect((await site.agent.cli(["job", "ls"])).stdout).toContain(
+    `${change.slice(0, 8)}, for kept, from apply:\n    root = "${site.at("web")}"`,
+  );
+  await expect(jobs.approve(earlier, { confirm: true })).rejects.toMatchObject({ code: "not_found" });
+  await expect(jobs.approve(change.slice(0, 8))).rejects.toThrow(/change to "kept".*--yes/);
   site.instances.delete("kept");
   expect((await applyFile(site.text)).stdout).toMatch(/^remove instance kept: held, awaiting a signature/);
   expect(await instance.refresh()).toMatchObject({ state: "running", declared: false, root: site.at("kept") });
@@ -168,6 +175,11 @@ it("keeps credentials out of its state, its log and its answers", async () => {
   expect(
     await capture(["grep", "-rl", "hunter2", site.agent.home, "--exclude-dir=assets", "-D", "skip"]),
   ).toMatchObject({ stdout: "" });
-  site.storage.set("cloud", { ...site.storage.get("cloud"), creds: {} });
-  expect((await site.apply()).steps).toEqual([]);
+  site.write("secret", "hunter2-hunter2 \r\n \r\n");
+  for (const same of [{}, { access_key_id: "id", secret_access_key_file: "secret" }]) {
+    site.storage.set("cloud", { ...site.storage.get("cloud"), creds: same });
+    expect((await site.apply()).steps).toEqual([]);
+  }
+  site.write("secret", "\n");
+  await expect(site.apply()).rejects.toThrow(/secret_access_key_file names a file that is empty/);
 });
