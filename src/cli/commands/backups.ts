@@ -95,6 +95,9 @@ export function addBackupCommands(program: Command, context: Context): void {
     .action(async (flags: { new?: boolean }) => {
       print(await context.hostler.backups.recoveryCode({ renew: flags.new, signal }));
       note("keep it away from this machine; it cannot be shown again");
+      const targets = flags.new ? await context.hostler.storage.list({ signal }) : [];
+      for (const { id } of targets.filter(({ state }) => state !== "attached"))
+        note(`the backups on "${id}" open only with the old code until it is attached and used again`);
     });
 
   backup
