@@ -1,18 +1,21 @@
 import { expect, test } from "vitest";
-import { deleteBackup, listBackups, protectBackup, setBackupNotes } from "../../src/drivers/proxmox/api/backups.js";
+import { deleteBackup, listBackups, readAppendix, setAppendix } from "../../src/drivers/proxmox/api/backups.js";
 import { Client } from "../../src/drivers/proxmox/api/client.js";
 import { ownerOf } from "../../src/drivers/proxmox/api/marker.js";
 import { verifyBackup } from "../../src/drivers/proxmox/api/pbs.js";
-import { abandonRestore, restoreGuest } from "../../src/drivers/proxmox/api/restore.js";
-import { listStorages, storageStatus } from "../../src/drivers/proxmox/api/storage.js";
-import { addStorage, enableStorage, removeStorage } from "../../src/drivers/proxmox/api/storage-entries.js";
-import { runTask } from "../../src/drivers/proxmox/api/tasks.js";
+import { archivedConfig, restoreGuest } from "../../src/drivers/proxmox/api/restore.js";
+import { storageStatus } from "../../src/drivers/proxmox/api/storage.js";
+import { addStorage } from "../../src/drivers/proxmox/api/storage-entries.js";
+import { abandonTask, runTask } from "../../src/drivers/proxmox/api/tasks.js";
 import { backUpGuest } from "../../src/drivers/proxmox/api/vzdump.js";
 import { ownProxmox, patience, refusal, work } from "./support.js";
 
-const from = (archive, rest = {}) => ({ archive, storage: "local-lvm", marker: "m1", network: "archived", ...rest });
+async function restoreFrom(client, archive, rest = {}, given = work()) {
+  const usual = { archive, storage: "local-lvm", marker: "m1", network: "archived" };
+  return restoreGuest(client, { ...usual, config: await archivedConfig(client, archive), ...rest }, given);
+}
 
-test("data survives a backup and a restore, bulk comes back empty, and nothing risky is inherited", async () => {
+test("data survives a backup and a restore, bulk is left out, and nothing risky is inherited", async () => {
   await using pve = await ownProxmox();
   const { client, host } = pve;
   const original = host.addGuest(100, {
@@ -24,20 +27,21 @@ test("data survives a backup and a restore, bulk comes back empty, and nothing r
   const contents = (vmid) => paths.map((path) => host.read(vmid, path));
   const { volid } = await backUpGuest(client, 100, { storage: "local", id: "b1" }, work());
 
-  const scratch = await restoreGuest(client, from(volid, { network: "unplugged", hostname: "scratch" }), work());
-  expect(scratch).toMatchObject({ vmid: 101, omitted: [], warnings: [expect.stringContaining("custom lxc options")] });
+  const scratch = await restoreFrom(client, volid, { network: "unplugged", hostname: "scratch" });
+  expect(scratch).toMatchObject({
+    vmid: 101,
+    omitted: [{ path: "/bulk" }],
+    warnings: [expect.stringContaining("custom lxc options")],
+  });
   expect(contents(101)).toEqual(["in /etc/a", "in /db/b", undefined]);
   const { config } = host.guest(101);
   expect(config).toMatchObject({ onboot: "0", protection: "0", hostname: "scratch", features: "keyctl=1,nesting=1" });
-  expect([config.net0, config.mp1]).toEqual([
-    expect.stringContaining("link_down=1"),
-    expect.stringContaining("size=9G"),
-  ]);
+  expect([config.net0, config.mp1]).toEqual([expect.stringContaining("link_down=1"), undefined]);
   expect(config.net0).not.toContain(/hwaddr=[^,]+/.exec(original.config.net0)?.[0]);
 
   original.config.mp2 = "/srv/host,mp=/shared";
   const withBind = pve.addBackup(100);
-  const partial = await restoreGuest(client, from(withBind.volid, { omitBulk: true }), work());
+  const partial = await restoreFrom(client, withBind.volid);
   expect(partial.omitted.map(({ path }) => path)).toEqual(["/bulk", "/shared"]);
   expect(contents(partial.vmid)).toEqual(["in /etc/a", "in /db/b", undefined]);
   expect(host.guest(partial.vmid).config.mp0).toBe("local-lvm:vm-102-disk-1,backup=1,mp=/db,size=512M");
@@ -56,18 +60,18 @@ test("data survives a backup and a restore, bulk comes back empty, and nothing r
   expect(host.guest(103).config).toMatchObject({ onboot: "1", protection: "1", net0: original.config.net0 });
   expect(await ownerOf(client, { vmid: 103, marker: "m0" })).toBe("other");
   host.backup(volid).damaged = true;
-  await expect(restoreGuest(client, from(volid), work())).rejects.toThrow(/unable to restore CT 104 - /);
+  await expect(restoreFrom(client, volid)).rejects.toThrow(/unable to restore CT 104 - /);
   await expect(plain(101, volid, true)).rejects.toThrow(/unable to restore CT 101 - /);
   expect([...host.guests.keys()]).toEqual([100, 102, 103]);
   expect([...host.volumes.keys()].filter((name) => /-10[14]-/.test(name))).toEqual([]);
 });
 
-test("a restore that loses its id takes the next and leaves the winner alone, and one cut short is resumed or undone", async () => {
+test("a restore that loses its id takes the next and leaves the winner alone, and one cut short is awaited or stopped", async () => {
   await using pve = await ownProxmox();
   const { client, host, tasks } = pve;
   host.addGuest(100);
   const { volid } = pve.addBackup(100);
-  const restore = (marker, given = work()) => restoreGuest(client, from(volid, { marker }), given);
+  const restore = (marker, given = work()) => restoreFrom(client, volid, { marker }, given);
   const POST = /^POST .*lxc$/;
 
   pve.fault(POST, { before: ({ params }) => host.addGuest(Number(params.vmid)) });
@@ -81,21 +85,21 @@ test("a restore that loses its id takes the next and leaves the winner alone, an
 
   const crashed = work({ dieAt: 2 });
   await expect(restore("c", crashed)).rejects.toThrow("killed");
-  expect((await restore("c", crashed)).vmid).toBe(105);
-  expect(await abandonRestore(client, "c", crashed)).toEqual({ vmid: 105, marker: "c" });
+  await abandonTask(client, crashed.saved);
+  expect(await ownerOf(client, { vmid: 105, marker: "c" })).toBe("us");
 
   tasks.next("vzrestore", { hold: true });
   const undone = work();
   const cutShort = refusal(restore("d", undone));
-  await expect.poll(() => undone.note.saved?.upid, { interval: 2 }).toBeDefined();
+  await expect.poll(() => undone.saved?.upid, { interval: 2 }).toBeDefined();
   expect(host.guest(106).config).toEqual({ lock: "create" });
-  expect(await abandonRestore(client, "d", undone)).toBeUndefined();
+  await abandonTask(client, undone.saved);
   expect((await cutShort).message).toContain("received interrupt");
   expect([...host.guests.keys()]).toEqual([100, 101, 102, 103, 104, 105]);
   expect(pve.sent(/^(PUT|DELETE) .*lxc/)).toEqual([]);
 });
 
-test("a backup is told from others, prunes nothing, and can be annotated, protected and deleted", async () => {
+test("a backup is told from others, prunes nothing, and can be annotated and deleted", async () => {
   await using pve = await ownProxmox();
   const { client, host } = pve;
   host.addGuest(100);
@@ -105,18 +109,20 @@ test("a backup is told from others, prunes nothing, and can be annotated, protec
   pve.fault(/content$/, { before: () => pve.addBackup(100, "local", { notes: "by hand" }) });
   const first = await backUp({ notes });
   expect(first).toMatchObject({ volid: host.backupsOn("local")[0].volid, notes });
-  const second = await backUp({ id: "b2", isProtected: true });
+  const second = await backUp({ id: "b2" });
+  host.backup(second.volid).protected = true;
   for (const bad of ["{{vmid}}", "two\nlines", "x".repeat(1024)])
     await expect(backUp({ notes: bad })).rejects.toThrow(/notes must/);
-  await setBackupNotes(client, first, "tested");
+  await setAppendix(client, first, "more");
+  expect(await readAppendix(client, first.volid)).toBe("more");
   expect((await listBackups(client, "local")).map(({ id, notes }) => [id, notes])).toEqual([
-    ["b1", "tested"],
+    ["b1", notes],
     [undefined, "by hand"],
     ["b2", ""],
   ]);
 
   expect(await refusal(deleteBackup(client, second.volid, work()))).toMatchObject({ reason: "protected" });
-  await protectBackup(client, second.volid, false);
+  host.backup(second.volid).protected = false;
   pve.fault(/^DELETE/, { reply: "drop", carriedOut: true });
   for (const _ of [1, 2]) await deleteBackup(client, second.volid, work());
   await expect(deleteBackup(client, "local-lvm:vm-100-disk-0", work())).rejects.toThrow(
@@ -132,28 +138,19 @@ test("storage entries are added once, and an absent disk takes no backup", async
   await using pve = await ownProxmox();
   const { client, host } = pve;
   host.addGuest(100);
-  const usb = { id: "usb", type: "dir", path: "/mnt/usb", mountPoint: true };
-  const nfs = { id: "nas", type: "nfs", server: "nas.invalid", export: "/backups" };
-  const cifs = { id: "smb", type: "cifs", server: "smb.invalid", share: "s", username: "u", password: "p;w=d" };
-  for (const entry of [usb, nfs, cifs, usb, nfs, cifs]) await addStorage(client, entry);
-  await expect(addStorage(client, { ...usb, mountPoint: false })).rejects.toThrow(/with another is_mountpoint;/);
-  pve.fault(/^POST/, { reply: { status: 500, phrase: "mount error: password=p;w=d" } });
-  await expect(addStorage(client, { ...cifs, id: "smb2" })).rejects.toThrow("password=[secret]");
-  pve.unreachable.add(nfs.server);
-  expect(await refusal(addStorage(client, { ...nfs, id: "nas2" }))).toMatchObject({ reason: "offline" });
+  const usb = { id: "usb", type: "dir", path: "/mnt/usb/dumps", mountPoint: "/mnt/usb" };
+  for (const _ of [1, 2]) await addStorage(client, usb);
+  await expect(addStorage(client, { ...usb, mountPoint: undefined })).rejects.toThrow(/another is_mountpoint in/);
+  pve.unreachable.add("/mnt/gone");
+  expect(await refusal(addStorage(client, { ...usb, id: "gone", path: "/mnt/gone" }))).toMatchObject({
+    reason: "offline",
+  });
 
   host.storage("usb").offline = true;
-  expect(await storageStatus(client, "usb")).toMatchObject({
-    isOnline: false,
-    isEnabled: true,
-    totalBytes: 0,
-    content: ["backup"],
-  });
+  expect(await storageStatus(client, "usb")).toEqual({ type: "dir", isOnline: false, content: ["backup", "rootdir"] });
   expect(await refusal(backUpGuest(client, 100, { storage: "usb", id: "b1" }, work()))).toMatchObject({
     reason: "offline",
   });
-  expect([await removeStorage(client, "usb"), await removeStorage(client, "usb")]).toEqual([true, false]);
-  expect((await listStorages(client)).filter(({ isShared }) => isShared).map(({ id }) => id)).toEqual(["nas", "smb"]);
 });
 
 test("a PBS backup is verified anew each time, and restores only with its key", async () => {
@@ -162,27 +159,22 @@ test("a PBS backup is verified anew each time, and restores only with its key", 
   host.addGuest(100);
   host.write(100, "/data", "precious");
   const place = { datastore: "main", namespace: "site" };
-  const add = (id, encryption) =>
+  const login = { username: "u@pbs", password: "p;w=d", fingerprint: pve.pbs.settings.fingerprint };
+  const add = (id, data?) =>
     addStorage(client, {
       id,
       type: "pbs",
       server: "pbs.invalid",
-      username: "u@pbs",
-      password: "pass-word",
-      fingerprint: "ab".repeat(32),
       ...place,
-      encryption,
+      login,
+      key: data && JSON.stringify({ data }),
     });
-  const { encryptionKey: key } = await add("pbs", "generate");
-  expect(key).toBe(host.storage("pbs").key);
-  await add("pbs", { key });
-  await expect(add("pbs", "generate")).rejects.toThrow("read /etc/pve/priv/storage/pbs.enc as root");
-  await expect(add("pbs", "none")).rejects.toThrow(/another encryption-key/);
-  await expect(add("pbs", { key: "" })).rejects.toThrow(/JSON of a key file/);
-  await expect(removeStorage(client, "pbs")).rejects.toThrow(/would delete its encryption key/);
+  pve.fault(/^POST/, { reply: { status: 500, phrase: "login failed: password=p;w=d" } });
+  await expect(add("pbs", "ours")).rejects.toThrow("password=[secret]");
+  for (const _ of [1, 2]) await add("pbs", "ours");
+  await expect(add("pbs")).rejects.toThrow(/another encryption-key/);
 
-  const { volid, isEncrypted } = await backUpGuest(client, 100, { storage: "pbs", id: "b1" }, work());
-  expect(isEncrypted).toBe(true);
+  const { volid } = await backUpGuest(client, 100, { storage: "pbs", id: "b1" }, work());
   const pbs = new Client("pbs", { ...pve.pbs.settings, patience });
   pve.pbs.fault(/verify$/, { reply: "drop" });
   await verifyBackup(pbs, place, volid, work());
@@ -194,12 +186,9 @@ test("a PBS backup is verified anew each time, and restores only with its key", 
   await expect(verifyBackup(pbs, { datastore: "other" }, volid, work())).rejects.toThrow(/no such datastore 'other'/);
   await expect(verifyBackup(pbs, place, pve.addBackup(100).volid, work())).rejects.toThrow(/not on PBS/);
   host.backup(volid).damaged = false;
-  await enableStorage(client, "pbs", false);
-  expect(await refusal(restoreGuest(client, from(volid), work()))).toMatchObject({ reason: "offline" });
 
-  const restoreThrough = (id, encryption) =>
-    add(id, encryption).then(() => restoreGuest(client, from(volid.replace("pbs", id)), work()));
-  await expect(restoreThrough("keyless", "none")).rejects.toThrow(/missing key/);
-  await expect(restoreThrough("rekeyed", "generate")).rejects.toThrow(/wrong key/);
-  expect(host.read((await restoreThrough("escrowed", { key })).vmid, "/data")).toBe("precious");
+  const restoreThrough = (id, key?) => add(id, key).then(() => restoreFrom(client, volid.replace("pbs", id)));
+  await expect(restoreThrough("keyless")).rejects.toThrow(/missing key/);
+  await expect(restoreThrough("rekeyed", "another")).rejects.toThrow(/wrong key/);
+  expect(host.read((await restoreThrough("escrowed", "ours")).vmid, "/data")).toBe("precious");
 });

@@ -76,13 +76,12 @@ test("a wrong URL, certificate, token or node is named, and the token reaches no
 test("an old host's replies are understood, and odd, huge and absent ones are refused", async () => {
   await using pve = await ownProxmox({ old: true });
   const { client, host } = pve;
-  host.addGuest(100, { tags: "a;b" });
+  host.addGuest(100, { cores: "2" });
   expect(await guestStatus(client, 100)).toMatchObject({
     vmid: 100,
     isRunning: false,
     isHighlyAvailable: false,
-    memoryLimitBytes: 512 << 20,
-    tags: ["a", "b"],
+    cpus: 2,
   });
   expect(await refusal(guestStatus(client, 101))).toMatchObject({ code: "not_found", reason: "no_guest" });
   expect((await refusal(client.get("/cluster/nextid", z.string(), { vmid: 100 }))).message).toContain(
@@ -139,8 +138,7 @@ test("the stand-in holds requests to the published schema, or else to one of the
 });
 
 test("the setup commands grant what is needed, and a privilege that is lacking is named", async () => {
-  const scope = { storages: ["local", "usb"], bridges: ["vmbr0"], managesStorage: true };
-  const script = ['pveum() { printf "%s|" "$@"; echo; }', ...setupCommands(scope)].join("\n");
+  const script = ['pveum() { printf "%s|" "$@"; echo; }', ...setupCommands("hostler@pve!agent")].join("\n");
   const commands = execFileSync("sh", ["-c", script], { encoding: "utf8" })
     .trim()
     .split("\n")
@@ -152,19 +150,17 @@ test("the setup commands grant what is needed, and a privilege that is lacking i
     .filter(([noun]) => noun === "acl")
     .map((words) => ({ path: words[2], privileges: roles[words[6]], propagate: words[8] === "1" }));
   expect(commands.at(-1)?.join(" ").trim()).toBe("user token add hostler@pve agent --privsep 0");
-  expect(() => setupCommands({ bridges: ["vmbr0; reboot"] })).toThrow(/not the name of a bridge/);
+  expect(() => setupCommands("a@pve!b; reboot")).toThrow(/USER@REALM!NAME/);
 
   await using pve = await ownProxmox({ acls });
-  const missing = async (wanted) =>
-    (await missingPrivileges(pve.client, wanted)).map(({ path, privileges }) => `${path} ${privileges}`);
-  expect(await missing(scope)).toEqual([]);
-  expect(await missing({})).toEqual([
-    "/storage Datastore.AllocateSpace,Datastore.Audit",
-    "/sdn/zones/localnetwork SDN.Use",
-  ]);
+  const missing = async () =>
+    (await missingPrivileges(pve.client)).map(({ path, privileges }) => `${path} ${privileges}`);
+  expect(await missing()).toEqual([]);
   pve.host.addGuest(100);
   pve.token.revoke("VM.Audit");
-  expect(await missing(scope)).toEqual(["/vms VM.Audit"]);
+  expect(await missing()).toEqual(["/vms VM.Audit"]);
+  pve.token.acls = pve.token.acls.map((acl) => ({ ...acl, propagate: acl.path !== "/storage" }));
+  expect(await missing()).toContain("/storage Datastore.AllocateSpace,Datastore.Audit");
   expect(await listGuests(pve.client)).toEqual([]);
   expect(await refusal(guestStatus(pve.client, 100))).toMatchObject({
     code: "forbidden",

@@ -4,12 +4,12 @@ import { chmodSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, it, vi } from "vitest";
+import * as z from "zod";
 import { Client } from "../../src/drivers/proxmox/api/client.js";
 import { changeConfig, readConfig } from "../../src/drivers/proxmox/api/config.js";
 import { listGuests } from "../../src/drivers/proxmox/api/guests.js";
 import { stopGuest } from "../../src/drivers/proxmox/api/lifecycle.js";
-import { listStorages } from "../../src/drivers/proxmox/api/storage.js";
-import { readStorageEntry, removeStorage } from "../../src/drivers/proxmox/api/storage-entries.js";
+import { listStorageEntries } from "../../src/drivers/proxmox/api/storage-entries.js";
 import { volumesOf } from "../../src/drivers/proxmox/api/volumes.js";
 import { contractCases } from "../instances/contract.js";
 import { TestAgent } from "../support/agent.js";
@@ -40,8 +40,8 @@ beforeAll(async () => {
 afterAll(async () => {
   for (const instance of await instances.list()) await instance.remove({ volumes: true, confirm: true });
   for (const { id } of (await backups.list()).backups) await backups.remove(id, { confirm: true });
-  for (const { id } of await listStorages(client))
-    if ((await readStorageEntry(client, id))?.path?.startsWith(`${folder}/`)) await removeStorage(client, id);
+  for (const { storage, path } of await listStorageEntries(client))
+    if (path?.startsWith(`${folder}/`)) await client.call({ method: "DELETE", path: `/storage/${storage}` }, z.null());
   await agent.dispose();
   rmSync(folder, { recursive: true });
   await standIn?.close();

@@ -1,16 +1,10 @@
 import { expect, test } from "vitest";
-import { changeConfig, pendingKeys, readConfig } from "../../src/drivers/proxmox/api/config.js";
-import { guestInterfaces, listGuests } from "../../src/drivers/proxmox/api/guests.js";
+import { changeConfig, readConfig } from "../../src/drivers/proxmox/api/config.js";
+import { listGuests } from "../../src/drivers/proxmox/api/guests.js";
 import { destroyGuest, shutDownGuest, startGuest, stopGuest } from "../../src/drivers/proxmox/api/lifecycle.js";
 import { markGuest, ownerOf } from "../../src/drivers/proxmox/api/marker.js";
-import {
-  canSnapshot,
-  createSnapshot,
-  deleteSnapshot,
-  listSnapshots,
-  rollBack,
-} from "../../src/drivers/proxmox/api/snapshots.js";
-import { addMountPoint, detachMountPoint, resizeVolume, volumesOf } from "../../src/drivers/proxmox/api/volumes.js";
+import { createSnapshot, deleteSnapshot, listSnapshots, rollBack } from "../../src/drivers/proxmox/api/snapshots.js";
+import { addMountPoint, resizeVolume, volumesOf } from "../../src/drivers/proxmox/api/volumes.js";
 import { GiB } from "../../src/wire/limits.js";
 import { ownProxmox, refusal, work } from "./support.js";
 
@@ -25,21 +19,17 @@ test("a guest is adopted, started, stopped and destroyed, and its successor unde
   }
   expect(guest.config.description).toBe("Ask Ann\n\nhostler-guest 100 m1");
   await expect(markGuest(client, { vmid: 100, marker: "m2" })).rejects.toThrow(/managed already/);
-  expect(await listGuests(client)).toMatchObject([
-    { name: "ct100", isRunning: true, cpuLoad: 0.025, diskLimitBytes: 8 * GiB },
-  ]);
-  expect(await guestInterfaces(client, 100)).toMatchObject([{ name: "eth0", addresses: ["192.0.2.100/24"] }]);
+  expect(await listGuests(client)).toMatchObject([{ vmid: 100, isRunning: true, cpuLoad: 0.025 }]);
   expect(await refusal(destroyGuest(client, ours, work()))).toMatchObject({ reason: "running" });
 
-  const shutDown = (force) => shutDownGuest(client, 100, { graceSeconds: 1, force }, work());
-  expect(await refusal(shutDown(false))).toMatchObject({ reason: "did_not_stop" });
+  const shutDown = () => shutDownGuest(client, 100, 1, work());
+  expect(await refusal(shutDown())).toMatchObject({ reason: "did_not_stop" });
   const held = tasks.next("vzshutdown", { hold: true });
-  const overruled = refusal(shutDown(false));
+  const overruled = refusal(shutDown());
   await held.begun;
   await stopGuest(client, 100, work());
   expect((await overruled).message).toContain("received interrupt");
-  expect(await shutDown(true)).toEqual({ warnings: [] });
-  expect(await guestInterfaces(client, 100)).toEqual([]);
+  expect(await shutDown()).toEqual({ warnings: [] });
 
   guest.ha = true;
   await startGuest(client, 100, work());
@@ -71,7 +61,6 @@ test("changes to the configuration and to volumes are safe to repeat, and lose n
     { key: "mp1", path: "/bulk", storage: "local", bytes: 1.5 * GiB, isBackedUp: false },
   ]);
   expect(host.volumes.size).toBe(3);
-  expect(await canSnapshot(client, 100)).toBe(false);
   expect(await refusal(createSnapshot(client, 100, { name: "no" }, work()))).toMatchObject({ code: "unsupported" });
   expect(await refusal(resizeVolume(client, 100, "rootfs", GiB, work()))).toMatchObject({ reason: "shrink" });
   await expect(addMountPoint(client, 100, { ...bulk, path: "/a,backup=1" })).rejects.toThrow(/cannot take/);
@@ -80,15 +69,11 @@ test("changes to the configuration and to volumes are safe to repeat, and lose n
     reason: "root_only",
   });
 
-  host.write(100, "/bulk/film", "reel");
   guest.fileLockTimeouts = 1;
   await changeConfig(client, 100, () => ({ memory: 1024, hostname: "new", swap: null, tags: null }));
-  await detachMountPoint(client, 100, "/bulk");
-  expect(await pendingKeys(client, 100)).toEqual(["hostname", "mp1"]);
   await stopGuest(client, 100, work());
   await startGuest(client, 100, work());
   expect([guest.config.memory, guest.config.hostname, guest.config.swap]).toEqual(["1024", "new", undefined]);
-  expect(host.volumes.get(guest.config.unused0)?.get("/film")).toBe("reel");
 });
 
 test("a rollback brings back data and configuration, and leaves the guest stopped and ours", async () => {
@@ -101,10 +86,7 @@ test("a rollback brings back data and configuration, and leaves the guest stoppe
   guest.config.memory = "64";
   await markGuest(client, { vmid: 100, marker: "m1" });
   await createSnapshot(client, 100, { name: "two" }, work());
-  expect(await listSnapshots(client, 100)).toMatchObject([
-    { name: "one", description: "before" },
-    { name: "two", parent: "one" },
-  ]);
+  expect(await listSnapshots(client, 100)).toMatchObject([{ name: "one", description: "before" }, { name: "two" }]);
   expect(await refusal(createSnapshot(client, 100, { name: "two" }, work()))).toMatchObject({ reason: "name_taken" });
   for (const name of ["current", "a", "../x"])
     await expect(deleteSnapshot(client, 100, name, work())).rejects.toThrow(/cannot name/);

@@ -11,16 +11,17 @@ export async function ownProxmox(options?: StandInOptions) {
 }
 
 /** A journal's place for one call. `dieAt` makes that save, counted from 1, the last thing that the caller attempts. */
-export function work({ saved, dieAt, signal }: { saved?: NotedTask; dieAt?: number; signal?: AbortSignal } = {}) {
+export function work({ dieAt, signal }: { dieAt?: number; signal?: AbortSignal } = {}) {
   let saves = 0;
-  const note = {
-    saved,
+  const place = {
+    signal,
+    saved: undefined as NotedTask | undefined,
     save(next: NotedTask) {
       if (++saves === dieAt) throw new Error("killed");
-      note.saved = JSON.parse(JSON.stringify(next));
+      place.saved = JSON.parse(JSON.stringify(next));
     },
   };
-  return { note, signal };
+  return place;
 }
 
 /** What a promise rejects with, flattened for `toMatchObject`. */

@@ -2,10 +2,11 @@ import { expect, test } from "vitest";
 import { Client } from "../../src/drivers/proxmox/api/client.js";
 import { startGuest } from "../../src/drivers/proxmox/api/lifecycle.js";
 import { createSnapshot, rollBack } from "../../src/drivers/proxmox/api/snapshots.js";
+import { awaitTask } from "../../src/drivers/proxmox/api/tasks.js";
 import { backUpGuest } from "../../src/drivers/proxmox/api/vzdump.js";
 import { ownProxmox, patience, refusal, work } from "./support.js";
 
-test("a change is made exactly once, wherever the caller dies and whatever becomes of the reply", async () => {
+test("a change is made once whatever becomes of the reply, and its task is found again wherever the caller dies", async () => {
   await using pve = await ownProxmox();
   const { client, host, tasks } = pve;
   host.addGuest(100);
@@ -20,43 +21,33 @@ test("a change is made exactly once, wherever the caller dies and whatever becom
   await once(async (run) => {
     const first = work();
     let atRequest;
-    pve.fault(/rollback$/, { before: () => (atRequest = first.note.saved) });
+    pve.fault(/rollback$/, { before: () => (atRequest = first.saved) });
     const { task } = await run(first);
-    expect([atRequest.upid, first.note.saved]).toEqual([undefined, { intent: atRequest.intent, upid: task.upid }]);
-    await expect(startGuest(client, 100, first)).rejects.toThrow(/the note of .*rollback was given to/);
-    return run(first);
+    expect([atRequest.upid, first.saved]).toEqual([undefined, { intent: atRequest.intent, upid: task.upid }]);
+    return { task };
   });
-  for (const dieAt of [1, 2]) {
-    await once(async (run) => {
-      const first = work({ dieAt });
-      await expect(run(first)).rejects.toThrow("killed");
-      return run(work({ saved: first.note.saved }));
-    });
-  }
+  await expect(rollBack(client, 100, "base", work({ dieAt: 1 }))).rejects.toThrow("killed");
+  expect(pve.sent(/rollback$/)).toHaveLength(1);
+  await once(async (run) => {
+    const [first, held] = [work({ dieAt: 2 }), tasks.next("vzrollback", { hold: true })];
+    await expect(run(first)).rejects.toThrow("killed");
+    pve.fault(/tasks.*status$/, { before: held.release });
+    await awaitTask(client, first.saved);
+    return { task: await held.begun };
+  });
   for (const reply of ["drop", 595]) {
     for (const carriedOut of [true, false]) {
       pve.fault(/rollback$/, { reply, carriedOut });
       await once((run) => run());
     }
   }
-  await once(async (run) => {
-    const first = work();
-    pve.fault(/rollback$/, { reply: 596, times: 4 });
-    expect(await refusal(run(first))).toMatchObject({ reason: "lost" });
-    // Meanwhile another token does the same, where ours can see it.
-    pve.token.acls.push({ path: "/nodes", privileges: ["Sys.Audit"] });
-    const other = new Client("pve", {
-      ...pve.settings,
-      token: host.addToken("hostler@pve!other", pve.token.acls).text,
-    });
-    const theirs = await rollBack(other, 100, "base", work());
-    const ours = await run(first);
-    tasks.all.splice(
-      tasks.all.findIndex(({ upid }) => upid === theirs.task?.upid),
-      1,
-    );
-    return ours;
-  });
+  // While our request is lost, another token does the same, where ours can see it.
+  pve.token.acls.push({ path: "/nodes", privileges: ["Sys.Audit"] });
+  const other = new Client("pve", { ...pve.settings, token: host.addToken("hostler@pve!other", pve.token.acls).text });
+  pve.fault(/rollback$/, { reply: 596, before: () => rollBack(other, 100, "base", work()) });
+  expect((await rollBack(client, 100, "base", work())).task?.user).toBe(pve.token.id);
+  pve.fault(/rollback$/, { reply: 596, times: 4 });
+  expect(await refusal(rollBack(client, 100, "base", work()))).toMatchObject({ reason: "lost" });
 
   // The first request takes effect only just before its repeat, which is then refused.
   pve.fault(/start$/, { reply: 596 });
@@ -79,7 +70,8 @@ test("a task is followed through an outage, and stopped by an abort or its deadl
   await pve.comeBack();
   pve.fault(/status$/, { reply: 595, times: 2 });
   pve.fault(/status$/, { reply: "drop", before: held.release });
-  expect(await backUp(first)).toMatchObject({ id: "b1" });
+  await awaitTask(client, first.saved);
+  expect(host.backupsOn("local")).toHaveLength(1);
 
   // The abort comes before the task's id does.
   tasks.next("vzdump", { hold: true });

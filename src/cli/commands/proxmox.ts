@@ -33,7 +33,7 @@ export function addProxmoxSetup(command: Command): void {
     .option("--bridge <NAME>", "the bridge on which it reaches the package mirror", "vmbr0")
     .action(async ({ tokenId, golden: template, storage, archiveStorage, bridge }: Flags) => {
       if (template === undefined) {
-        const commands = setupCommands({ managesStorage: true }, tokenId);
+        const commands = setupCommands(tokenId);
         return print(["# As root on the Proxmox node:", ...commands, "", SETTINGS].join("\n"));
       }
       const { Helper } = await import("../../linux/helper.js");

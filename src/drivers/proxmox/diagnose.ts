@@ -21,7 +21,7 @@ export async function diagnose(parts: ProxmoxParts): Promise<Check[]> {
   return [
     connection,
     await check("proxmox privileges", async () => {
-      const missing = await missingPrivileges(client, { managesStorage: true }, signal);
+      const missing = await missingPrivileges(client, signal);
       if (missing.length === 0) return `${client.tokenId} has all that it needs`;
       const lacks = missing.map(({ privileges, path }) => `${privileges.join(", ")} on ${path}`).join("; ");
       throw new HostlerError("forbidden", `${client.tokenId} lacks ${lacks}; see "hostler setup proxmox"`);

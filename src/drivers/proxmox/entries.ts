@@ -56,10 +56,10 @@ export class Entries {
   /** Shares too are directories to Proxmox, since the agent has mounted them already. */
   async #forFolder(storage: string, place: Place & { is: "folder" }, signal: AbortSignal): Promise<string> {
     const { client, targets } = this.parts;
-    const mountPoint = targets.find(storage)?.spec.type !== "local-dir" && place.path;
-    const id = entryId(storage, [place.path, mountPoint]);
+    const mountPoint = targets.find(storage)?.spec.type === "local-dir" ? undefined : place.path;
+    const id = entryId(storage, [place.path, mountPoint ?? false]);
     const path = join(place.path, FOLDER);
-    await addStorage(client, { id, type: "dir", path, mountPoint, content: ["backup", "rootdir"] }, signal);
+    await addStorage(client, { id, type: "dir", path, mountPoint }, signal);
     // Where only root may write, Proxmox has made it.
     unless(["EEXIST", "EACCES", "EROFS"], () => mkdirSync(join(place.pinnedPath, FOLDER)));
     return id;
@@ -69,8 +69,8 @@ export class Entries {
     const { client } = this.parts;
     const { server, port, datastore, namespace, login } = pbsTarget(spec);
     const id = entryId(spec.id, [server, port, datastore, namespace, key?.escrow.keyId]);
-    const encryption = key ? { key: pbsKeyFile(key) } : "none";
-    await addStorage(client, { id, type: "pbs", server, port, datastore, namespace, ...login, encryption }, signal);
+    const place = { server, port, datastore, namespace };
+    await addStorage(client, { id, type: "pbs", ...place, login, key: key && pbsKeyFile(key) }, signal);
     if (this.#logins.get(id) !== JSON.stringify(login)) await setStorageLogin(client, id, login, signal);
     this.#logins.set(id, JSON.stringify(login));
     return id;

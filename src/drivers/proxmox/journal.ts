@@ -22,7 +22,7 @@ export async function journalled<T>(
   signal: AbortSignal,
   call: (work: TaskWork) => Promise<T>,
 ): Promise<T> {
-  const result = await call({ note: { saved: undefined, save: slot.set }, signal }).catch((error: unknown) => {
+  const result = await call({ save: slot.set, signal }).catch((error: unknown) => {
     if (!slot.get()?.upid && !isInDoubt(error)) slot.set(undefined);
     throw error;
   });
@@ -34,11 +34,11 @@ export async function journalled<T>(
 export async function drain(client: Client, slot: TaskSlot, signal: AbortSignal, end = awaitTask): Promise<void> {
   const saved = slot.get();
   if (!saved) return;
-  await end(client, { note: { saved, save: slot.set }, signal });
+  await end(client, saved, signal);
   slot.set(undefined);
 }
 
 /** For a deletion or a check, which is simply asked for again after a crash. */
 export function unjournalled(signal: AbortSignal): TaskWork {
-  return { note: { saved: undefined, save: () => {} }, signal };
+  return { save: () => {}, signal };
 }

@@ -5,13 +5,14 @@ import { HostlerError } from "../../wire/errors.js";
 import { Client, path } from "./api/client.js";
 import { readFingerprint } from "./api/endpoint.js";
 import type { Datastore } from "./api/pbs.js";
+import type { PbsLogin } from "./api/storage-entries.js";
 
 const DURABLE_ID = /^(\[[\da-f:]+\]|[\w.-]+)(?::(\d{1,5}))?:([\w.-]+)(?:\/([\w./-]+))?\+(.+)$/i;
 
 export interface PbsTarget extends Datastore {
   server: string;
   port: number | undefined;
-  login: { username: string; password: string; fingerprint: string };
+  login: PbsLogin;
   client: Client;
 }
 

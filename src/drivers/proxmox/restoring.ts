@@ -31,7 +31,8 @@ export class Restoring {
     const { id, record } = instance;
     const old = await this.bindings.present(id, signal);
     const before = old ? (await readConfig(client, old.vmid, signal)).config : {};
-    if (old) requireReplaceable(old.vmid, before, await archivedConfig(client, archive, signal));
+    const config = await archivedConfig(client, archive, signal);
+    if (old) requireReplaceable(old.vmid, before, config);
     const places = await this.#placesOf(instance, before, signal);
     const marker = `${id}.${randomId()}`;
     const isAnother = backup.instance !== id;
@@ -42,7 +43,7 @@ export class Restoring {
         noteCustody(instance, { task, ...(task && { fresh: { vmid: Number(task.intent.subject), marker } }) }),
     };
     const restore = {
-      ...{ archive, marker, places, storage: places["/"] ?? settings.storage, omitBulk: true },
+      ...{ archive, config, marker, places, storage: places["/"] ?? settings.storage },
       network: record.scratch ? ("unplugged" as const) : ("archived" as const),
       hostname: isAnother ? hostnameOf(id) : undefined,
     };

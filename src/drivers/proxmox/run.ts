@@ -66,11 +66,10 @@ export class GuestRun implements Run {
     const { client, settings } = this.parts;
     const { id, vmid } = this.life;
     const slot = this.bindings.slotOf(id);
-    const shutdown = { graceSeconds: budgetMs / 1000, force: false };
     const shutDown = async (): Promise<boolean> => {
       await drain(client, slot, signal);
       if (await this.lingers(signal))
-        await journalled(slot, signal, (work) => shutDownGuest(client, vmid, shutdown, work));
+        await journalled(slot, signal, (work) => shutDownGuest(client, vmid, budgetMs / 1000, work));
       return true;
     };
     while (!(await this.bindings.inTurn(id, shutDown).catch(tolerating("unreachable", "lost", "locked"))))

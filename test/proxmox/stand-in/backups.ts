@@ -1,4 +1,5 @@
 // vzdump, and the backups on a storage.
+import { createHash } from "node:crypto";
 import type { Token } from "./access.js";
 import type { Routes } from "./front.js";
 import { type Backup, type Guest, type Host, lockFor, type Mount, mountsOf } from "./host.js";
@@ -8,6 +9,12 @@ const ST = "/nodes/{node}/storage/{storage}";
 
 function isBackedUp({ key, storage, properties }: Mount) {
   return Boolean(storage) && (key === "rootfs" || properties.backup === "1");
+}
+
+/** PBS goes by the key itself, also where the entry shows no fingerprint. */
+function keyOf(host: Host, storage: string) {
+  const { key } = host.storage(storage);
+  return key && createHash("sha256").update(JSON.parse(key).data).digest("hex");
 }
 
 /** Stores a backup at once, as for a golden image. Names go by the second, so each is later than the last. */
@@ -32,7 +39,7 @@ export function makeBackup(host: Host, { vmid, config }: Guest, storage: string,
     ctime,
     config: Object.fromEntries(kept),
     files: new Map(files),
-    encrypted: entry["encryption-key"],
+    encrypted: keyOf(host, storage),
     ...rest,
   };
   shelf.push(backup);
@@ -60,7 +67,7 @@ export function needBackup(host: Host, token: Token, volid: string) {
 /** For reading what is inside. */
 export function openBackup(host: Host, volid: string): Backup {
   const backup = host.backup(volid);
-  const key = host.storage(volid.split(":")[0]).config["encryption-key"];
+  const key = keyOf(host, volid.split(":")[0]);
   if (backup.encrypted && backup.encrypted !== key)
     die(`${key ? "wrong" : "missing"} key - manifest was created with key ${backup.encrypted}`);
   return backup;

@@ -94,12 +94,6 @@ export function configRoutes(host: Host): Routes {
         else apply(host, guest, key, value);
       }
     },
-    [`GET ${CT}/pending`]: ({ vmid }, token) => {
-      token.need(`/vms/${vmid}`, "VM.Audit");
-      const { config, pending } = host.guest(vmid);
-      const change = (key: string) => (pending[key] === null ? { delete: 1 } : { pending: pending[key] });
-      return Object.keys({ ...config, ...pending }).map((key) => ({ key, value: config[key], ...change(key) }));
-    },
     [`POST ${CT}/move_volume`]: ({ vmid, volume: key, "target-vmid": to, "target-volume": toKey }, token) => {
       for (const id of [vmid, to]) token.need(`/vms/${id}`, "VM.Config.Disk");
       const [source, target] = [toChange(vmid, undefined), toChange(to, undefined)];

@@ -35,17 +35,6 @@ function statusOf({ vmid, config, startedAt }: Guest) {
   };
 }
 
-function interfacesOf({ vmid, config }: Guest) {
-  const nets = Object.entries(config).flatMap(([key, value]) => (/^net\d+$/.test(key) ? [readProperties(value)] : []));
-  const loopback: Params = { name: "lo", hwaddr: "00:00:00:00:00:00", ip: "127.0.0.1/8" };
-  return [loopback, ...nets].map(({ name, hwaddr, ip, link_down }) => {
-    const inet = ip !== "dhcp" ? ip : link_down === "1" ? undefined : `192.0.2.${vmid % 250}/24`;
-    const [address, prefix] = inet?.split("/") ?? [];
-    const addresses = inet ? [{ "ip-address": address, "ip-address-type": "inet", prefix }] : [];
-    return { name, hwaddr: hwaddr.toLowerCase(), inet, "ip-addresses": addresses };
-  });
-}
-
 export function guestRoutes(host: Host): Routes {
   const open = (vmid: string, token: Token, privilege: string) => {
     token.need(`/vms/${vmid}`, privilege);
@@ -86,10 +75,6 @@ export function guestRoutes(host: Host): Routes {
     [`GET ${CT}/status/current`]: ({ vmid }, token) => {
       const guest = open(vmid, token, "VM.Audit");
       return { ...statusOf(guest), ha: { managed: Number(guest.ha ?? false) } };
-    },
-    [`GET ${CT}/interfaces`]: ({ vmid }, token) => {
-      const guest = open(vmid, token, "VM.Audit");
-      return guest.startedAt ? interfacesOf(guest) : null;
     },
     [`POST ${CT}/status/start`]: power("start"),
     [`POST ${CT}/status/shutdown`]: power("shutdown"),

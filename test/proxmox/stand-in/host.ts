@@ -33,7 +33,7 @@ export interface Backup {
   files: Files;
   notes?: string;
   protected?: boolean;
-  /** The fingerprint of the key that it needs. */
+  /** The digest of the key that it needs. */
   encrypted?: string;
   verification?: { state: string; upid: string };
   /** Fails extraction and verification. */
@@ -143,7 +143,7 @@ export class Host {
 
   backupsOn(id: string): Backup[] {
     const { config, offline } = this.storage(id);
-    const place = [config.path, config.server, config.export, config.share, config.datastore, config.namespace];
+    const place = [config.path, config.server, config.datastore, config.namespace];
     const shelf =
       offline && !whyInactive(id, this.storage(id))
         ? `the root disk, at ${config.path}`

@@ -3,7 +3,7 @@
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { requiredPrivileges } from "../../../src/host/proxmox-access.js";
+import { GRANTS } from "../../../src/host/proxmox-access.js";
 import { type Acl, Token } from "./access.js";
 import { backupRoutes, makeBackup } from "./backups.js";
 import { makeCertificates } from "./certificates.js";
@@ -38,7 +38,7 @@ const published = loadSchema();
 
 /** It has no guests, and the storages `local` (a directory), `local-lvm` and `local-zfs`. Closing it throws if a request broke the schema. */
 export async function startStandIn(options: StandInOptions = {}) {
-  const { node = "pve", taskMs = 2, acls = requiredPrivileges({ managesStorage: true }) } = options;
+  const { node = "pve", taskMs = 2, acls = [...GRANTS] } = options;
   const schema = published ?? options.schema;
   const folder = mkdtempSync(join(tmpdir(), "hostler-pve-"));
   const { fingerprint, caFile, ...tls } = makeCertificates(folder);

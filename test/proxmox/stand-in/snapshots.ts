@@ -10,10 +10,6 @@ function snapshotOf(guest: Guest, name: string) {
 
 export function snapshotRoutes(host: Host): Routes {
   return {
-    [`GET ${CT}/feature`]: ({ vmid }, token) => {
-      token.need(`/vms/${vmid}`, "VM.Audit");
-      return { hasFeature: Number(host.canSnapshot(mountsOf(host.guest(vmid).config))) };
-    },
     [`GET ${CT}/snapshot`]: ({ vmid }, token) => {
       token.need(`/vms/${vmid}`, "VM.Audit");
       const { snapshots, config } = host.guest(vmid);

@@ -1,5 +1,4 @@
 // Storage entries and their status.
-import { createHash, randomBytes } from "node:crypto";
 import type { Token } from "./access.js";
 import type { Routes } from "./front.js";
 import { type Host, type Storage, whyInactive } from "./host.js";
@@ -8,25 +7,14 @@ import { die } from "./wire.js";
 const SEEING = ["Datastore.Audit", "Datastore.AllocateSpace"];
 const REQUIRED: Record<string, string[]> = {
   dir: ["path"],
-  nfs: ["server", "export"],
-  cifs: ["server", "share"],
   pbs: ["server", "datastore", "username", "password"],
 };
-
-function newKey() {
-  const data = randomBytes(32);
-  const fingerprint = createHash("sha256")
-    .update(data)
-    .digest("hex")
-    .replace(/..(?!$)/g, "$&:");
-  return JSON.stringify({ kdf: null, data: data.toString("base64"), fingerprint });
-}
 
 function statusOf(id: string, storage: Storage) {
   const { type, content, disable } = storage.config;
   const active = Number(!whyInactive(id, storage));
   const [total, used] = [active * 100 * 2 ** 30, active * 10 * 2 ** 30];
-  const shared = Number(/nfs|cifs|pbs/.test(type));
+  const shared = Number(type === "pbs");
   return { type, content, enabled: Number(disable !== "1"), active, shared, total, used, avail: total - used };
 }
 
@@ -41,10 +29,8 @@ export function storageRoutes(host: Host, unreachable: Set<string>): Routes {
       if (host.storages.has(id)) fail(`storage ID '${id}' already defined`);
       for (const key of REQUIRED[settings.type] ?? [])
         if (!settings[key]) fail(`missing value for required option '${key}'`);
-      const { password: _, "encryption-key": asked, ...config } = settings;
-      const key = asked === "autogen" ? newKey() : asked;
+      const { password: _, "encryption-key": key, ...config } = settings;
       if (key) config["encryption-key"] = JSON.parse(key).fingerprint ?? "1";
-      if (/nfs|cifs/.test(config.type)) config.path ??= `/mnt/pve/${id}`;
       const storage = {
         config: { content: "images", ...config },
         key,
@@ -65,8 +51,6 @@ export function storageRoutes(host: Host, unreachable: Set<string>): Routes {
       host.storage(storage);
       host.storages.delete(storage);
     },
-    "GET /nodes/{node}/storage": (_, token) =>
-      visible(token).map(([storage, entry]) => ({ storage, ...statusOf(storage, entry) })),
     "GET /nodes/{node}/storage/{storage}/status": ({ storage }, token) => {
       token.need(`/storage/${storage}`, ...SEEING);
       return statusOf(storage, host.storage(storage));

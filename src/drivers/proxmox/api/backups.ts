@@ -1,15 +1,13 @@
 // The backups on a storage.
 import * as z from "zod";
 import { HostlerError, hasCode } from "../../../wire/errors.js";
-import { type Client, type Params, path } from "./client.js";
-import { amount, flag, text } from "./shapes.js";
+import { type Client, path } from "./client.js";
+import { amount, text } from "./shapes.js";
 import { storagePath } from "./storage.js";
 import { HOUR_MS, runTask, type TaskWork } from "./tasks.js";
 
 export interface Backup {
   volid: string;
-  /** Ids are reused, so this may have been an earlier guest. */
-  vmid: number;
   /** As given to `backUpGuest`. Absent from backups that others made. */
   id: string | undefined;
   /** Their first line. */
@@ -17,8 +15,6 @@ export interface Backup {
   /** Unix milliseconds. */
   at: number;
   bytes: number;
-  isProtected: boolean;
-  isEncrypted: boolean;
   /** What PBS last found. Absent if it has not looked. */
   verification: string | undefined;
 }
@@ -28,8 +24,6 @@ const row = z.object({
   ctime: amount,
   size: amount,
   notes: text.nullish(),
-  protected: flag,
-  encrypted: text.nullish(),
   verification: z.object({ state: text }).nullish(),
 });
 
@@ -48,18 +42,14 @@ export async function listBackups(
   );
   return rows
     .flatMap((backup) => {
-      const owner = parseVolid(backup.volid)?.vmid;
-      if (owner === undefined) return [];
+      if (!parseVolid(backup.volid)) return [];
       const [, id, notes = ""] = /^(?:hostler-backup (\S+) ?)?(.*)/.exec(backup.notes?.trimEnd() ?? "") ?? [];
       return {
         volid: backup.volid,
-        vmid: owner,
         id,
         notes,
         at: backup.ctime * 1000,
         bytes: backup.size,
-        isProtected: backup.protected,
-        isEncrypted: Boolean(backup.encrypted),
         verification: backup.verification?.state,
       };
     })
@@ -82,24 +72,6 @@ export async function deleteBackup(client: Client, volid: string, work: TaskWork
   });
 }
 
-export function protectBackup(
-  client: Client,
-  volid: string,
-  isProtected: boolean,
-  signal?: AbortSignal,
-): Promise<void> {
-  return update(client, volid, { protected: isProtected }, signal);
-}
-
-export async function setBackupNotes(
-  client: Client,
-  { volid, id }: Pick<Backup, "volid" | "id">,
-  notes: string,
-  signal?: AbortSignal,
-): Promise<void> {
-  await update(client, volid, { notes: id === undefined ? notes : storedNotes(id, notes) }, signal);
-}
-
 /** Stores text beneath the first line of its notes, where there is room for more than vzdump takes. */
 export async function setAppendix(
   client: Client,
@@ -107,7 +79,8 @@ export async function setAppendix(
   appendix: string,
   signal?: AbortSignal,
 ): Promise<void> {
-  await update(client, backup.volid, { notes: `${storedNotes(backup.id ?? "", backup.notes)}\n${appendix}` }, signal);
+  const params = { notes: `${storedNotes(backup.id ?? "", backup.notes)}\n${appendix}` };
+  await client.call({ method: "PUT", path: backupPath(client, backup.volid), params, signal }, z.null());
 }
 
 /** Empty if it has none. */
@@ -140,8 +113,4 @@ function parseVolid(volid: string): { storage: string; vmid: number } | undefine
 
 function backupPath(client: Client, volid: string): string {
   return storagePath(client, requireBackup(volid).storage) + path`/content/${volid}`;
-}
-
-async function update(client: Client, volid: string, params: Params, signal?: AbortSignal): Promise<void> {
-  await client.call({ method: "PUT", path: backupPath(client, volid), params, signal }, z.null());
 }

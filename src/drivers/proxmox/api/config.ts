@@ -5,7 +5,7 @@ import { hasReason } from "./failures.js";
 import { guestPath } from "./guests.js";
 import { pause } from "./patience.js";
 import { formatProperties, type PropertyValues, parseProperties } from "./properties.js";
-import { amount, text } from "./shapes.js";
+import { text } from "./shapes.js";
 
 const ATTEMPTS = 5;
 
@@ -54,13 +54,6 @@ export async function changeConfig(
     }
     await pause(client.patience.pauseMs, signal);
   }
-}
-
-/** The keys whose changes wait for the guest's next start. */
-export async function pendingKeys(client: Client, vmid: number, signal?: AbortSignal): Promise<string[]> {
-  const shape = z.array(z.object({ key: text, pending: z.unknown().optional(), delete: amount }));
-  const rows = await client.get(`${guestPath(client, vmid)}/pending`, shape, {}, signal);
-  return rows.flatMap((row) => (row.pending !== undefined || row.delete > 0 ? row.key : [])).sort();
 }
 
 /** Sets properties of every interface and keeps the others; `undefined` removes one. `{ link_down: true }` unplugs them. */

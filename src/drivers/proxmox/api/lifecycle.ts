@@ -10,27 +10,14 @@ import { HOUR_MS, MINUTE_MS, runTask, type TaskResult, type TaskWork } from "./t
 
 const POWER_MS = 5 * MINUTE_MS;
 
-export interface Shutdown {
-  graceSeconds: number;
-  /** Kills the guest when the grace is over. Without it, the call fails with the reason `did_not_stop`. */
-  force: boolean;
-}
-
 export function startGuest(client: Client, vmid: number, work: TaskWork): Promise<TaskResult> {
   return power(client, vmid, "start", {}, work);
 }
 
-export function shutDownGuest(
-  client: Client,
-  vmid: number,
-  { graceSeconds, force }: Shutdown,
-  work: TaskWork,
-): Promise<TaskResult> {
-  const params = { timeout: Math.ceil(graceSeconds), forceStop: force };
-  return power(client, vmid, "shutdown", params, {
-    ...work,
-    timeoutMs: work.timeoutMs ?? POWER_MS + graceSeconds * 1000,
-  });
+/** Fails with the reason `did_not_stop` if the guest is still up when the grace is over. */
+export function shutDownGuest(client: Client, vmid: number, graceSeconds: number, work: TaskWork): Promise<TaskResult> {
+  const timeoutMs = POWER_MS + graceSeconds * 1000;
+  return power(client, vmid, "shutdown", { timeout: Math.ceil(graceSeconds) }, { ...work, timeoutMs });
 }
 
 /** Kills it, even during a shutdown. */

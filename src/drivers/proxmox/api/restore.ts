@@ -7,8 +7,8 @@ import { tolerating } from "./failures.js";
 import { type MarkedGuest, markerLine, ownerOf } from "./marker.js";
 import { throughOutage } from "./patience.js";
 import { numeric } from "./shapes.js";
-import { type NotedTask, readNote } from "./task-note.js";
-import { abandonTask, HOUR_MS, runTask, type TaskWork } from "./tasks.js";
+import type { NotedTask } from "./task-note.js";
+import { HOUR_MS, runTask, type TaskWork } from "./tasks.js";
 import { newVolume, type Volume, volumesOf } from "./volumes.js";
 
 const MOST_RACES = 20;
@@ -16,6 +16,8 @@ const MOST_RACES = 20;
 export interface Restore {
   /** The backup's volid. */
   archive: string;
+  /** What `archivedConfig` gives for it. */
+  config: Config;
   /** Where the guest's volumes go. */
   storage: string;
   /** The storage of those that go elsewhere, by their paths in the guest. */
@@ -23,16 +25,11 @@ export interface Restore {
   marker: string;
   /** `archived` keeps static addresses, which clash if the original still runs. The MACs are new either way. */
   network: "archived" | "unplugged";
-  /** Leaves out the volumes that were not backed up. Otherwise they come back empty, on `storage`. */
-  omitBulk?: boolean | undefined;
   hostname?: string | undefined;
-  cores?: number | undefined;
-  memoryMiB?: number | undefined;
-  pool?: string | undefined;
 }
 
 export interface Restored extends MarkedGuest {
-  /** The archive's mount points that the guest lacks: bind mounts and devices, and bulk volumes if so asked. */
+  /** The archive's mount points that the guest lacks: bind mounts, devices and bulk volumes. */
   omitted: Volume[];
   warnings: string[];
 }
@@ -41,8 +38,8 @@ export interface Restored extends MarkedGuest {
 export async function restoreGuest(client: Client, restore: Restore, work: TaskWork): Promise<Restored> {
   const { marker, storage } = restore;
   const { signal } = work;
-  const volumes = volumesOf(await archivedConfig(client, restore.archive, signal));
-  const omitted = volumes.filter((volume) => !volume.storage || (restore.omitBulk && !volume.isBackedUp));
+  const volumes = volumesOf(restore.config);
+  const omitted = volumes.filter(({ isBackedUp }) => !isBackedUp);
   const params: Params = {
     ostemplate: restore.archive,
     restore: true,
@@ -51,24 +48,19 @@ export async function restoreGuest(client: Client, restore: Restore, work: TaskW
     protection: false,
     storage,
     hostname: restore.hostname,
-    cores: restore.cores,
-    memory: restore.memoryMiB,
-    pool: restore.pool,
     // Once any volume is named, only those that are named exist.
-    ...(omitted.length > 0 || Object.keys(restore.places ?? {}).length > 0
-      ? allocations(
-          volumes.filter((volume) => !omitted.includes(volume)),
-          restore,
-        )
-      : {}),
-  };
-  let saved = readNote(work.note);
-  const save = (note: NotedTask): void | Promise<void> => {
-    saved = note;
-    return work.note.save(note);
+    ...allocations(
+      volumes.filter(({ isBackedUp }) => isBackedUp),
+      restore,
+    ),
   };
   for (let race = 0; race < MOST_RACES; race++) {
-    const vmid = saved ? Number(saved.intent.subject) : await client.get("/cluster/nextid", numeric, {}, signal);
+    const vmid = await client.get("/cluster/nextid", numeric, {}, signal);
+    let isCertain = false;
+    const save = (note: NotedTask): void => {
+      isCertain = note.upid !== undefined;
+      work.save(note);
+    };
     const guest = { vmid, marker };
     const result = await runTask(
       client,
@@ -81,7 +73,7 @@ export async function restoreGuest(client: Client, restore: Restore, work: TaskW
         timeoutMs: 24 * HOUR_MS,
         contested: true,
       },
-      { ...work, note: { saved, save } },
+      { ...work, save },
     ).catch(tolerating("id_taken"));
     if (result && (await throughOutage(client, () => ownerOf(client, guest, signal), signal)) === "us") {
       // `unique` overrides any interface that is sent with the restore.
@@ -89,24 +81,14 @@ export async function restoreGuest(client: Client, restore: Restore, work: TaskW
       return { ...guest, omitted, warnings: result.warnings };
     }
     // Only a task that we had to look for can turn out to be the winner's.
-    if (result && saved?.upid) {
+    if (result && isCertain) {
       throw new HostlerError(
         "conflict",
         `guest ${vmid} was restored, but is gone or lacks our marker; look at it in Proxmox`,
       );
     }
-    saved = undefined;
   }
   throw new HostlerError("capacity_unavailable", `others took ${MOST_RACES} guest ids in a row from us; try again`);
-}
-
-/** Ends the restore in `work.note`, and gives the guest that it made, if any, for the caller to destroy. */
-export async function abandonRestore(client: Client, marker: string, work: TaskWork): Promise<MarkedGuest | undefined> {
-  const saved = readNote(work.note);
-  if (!saved) return undefined;
-  await abandonTask(client, work);
-  const guest = { vmid: Number(saved.intent.subject), marker };
-  return (await ownerOf(client, guest, work.signal)) === "us" ? guest : undefined;
 }
 
 /** The configuration in a backup, without its description, snapshots and raw `lxc.*` lines. */

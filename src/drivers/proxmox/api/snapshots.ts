@@ -2,7 +2,7 @@ import * as z from "zod";
 import { HostlerError } from "../../../wire/errors.js";
 import type { Client } from "./client.js";
 import { guestPath } from "./guests.js";
-import { amount, flag, text } from "./shapes.js";
+import { amount, text } from "./shapes.js";
 import { HOUR_MS, runTask, type TaskResult, type TaskWork } from "./tasks.js";
 
 export interface Snapshot {
@@ -10,27 +10,19 @@ export interface Snapshot {
   description: string;
   /** Unix milliseconds. */
   at: number;
-  parent: string | undefined;
 }
 
-const row = z.object({ name: text, description: text.nullish(), snaptime: amount, parent: text.nullish() });
-
-/** False if any volume is a bind mount, or a raw image on a directory or a share. */
-export async function canSnapshot(client: Client, vmid: number, signal?: AbortSignal): Promise<boolean> {
-  const shape = z.object({ hasFeature: flag });
-  return (await client.get(`${guestPath(client, vmid)}/feature`, shape, { feature: "snapshot" }, signal)).hasFeature;
-}
+const row = z.object({ name: text, description: text.nullish(), snaptime: amount });
 
 /** Oldest first, to the second. */
 export async function listSnapshots(client: Client, vmid: number, signal?: AbortSignal): Promise<Snapshot[]> {
   const rows = await client.get(`${guestPath(client, vmid)}/snapshot`, z.array(row), {}, signal);
   return rows
     .filter(({ name }) => name !== "current")
-    .map(({ name, description, snaptime, parent }) => ({
+    .map(({ name, description, snaptime }) => ({
       name,
       description: description?.trimEnd() ?? "",
       at: snaptime * 1000,
-      parent: parent ?? undefined,
     }))
     .sort((a, b) => a.at - b.at);
 }

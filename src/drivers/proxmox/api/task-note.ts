@@ -9,8 +9,6 @@ const FORMAT = 1;
 /** Plain JSON. */
 export interface Intent {
   format: number;
-  /** Method and path. */
-  call: string;
   /** The types that the task may have. */
   types: string[];
   /** What the task is about, as its id has it: mostly a guest's id. */
@@ -24,13 +22,6 @@ export interface Intent {
 export interface NotedTask {
   intent: Intent;
   upid?: string | undefined;
-}
-
-/** A place in the caller's journal for one call. Each call needs its own. */
-export interface TaskNote {
-  readonly saved: NotedTask | undefined;
-  /** Replaces what was saved. It must survive a crash by the time this returns. */
-  save(note: NotedTask): void | Promise<void>;
 }
 
 export interface TaskId {
@@ -51,20 +42,19 @@ export function parseUpid(upid: string): TaskId | undefined {
   return { upid, node, began: Number.parseInt(began, 16), type, subject, user };
 }
 
-export function readNote({ saved }: TaskNote): NotedTask | undefined {
-  if (!saved || saved.intent.format === FORMAT) return saved;
-  throw new HostlerError("unsupported", "a newer Hostler journaled this Proxmox task; run that version again");
+export function requireReadable({ intent }: NotedTask): void {
+  if (intent.format === FORMAT) return;
+  throw new HostlerError("unsupported", "a newer Hostler journalled this Proxmox task; run that version again");
 }
 
 /** An intent with no `types` is never looked for. */
 export async function newIntent(
   client: Client,
-  call: string,
   types: string[],
   subject: string,
   signal?: AbortSignal,
 ): Promise<Intent> {
-  const intent = { format: FORMAT, call, types, subject, since: 0, earlier: [] };
+  const intent = { format: FORMAT, types, subject, since: 0, earlier: [] };
   if (types.length === 0) return intent;
   const tasks = await tasksLike(client, intent, signal);
   const since = Math.max(0, ...tasks.map(({ began }) => began));

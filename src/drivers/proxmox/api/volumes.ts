@@ -32,7 +32,7 @@ export interface MountPoint {
   path: string;
   storage: string;
   bytes: number;
-  /** False for bulk data, which a restore brings back empty. */
+  /** False for bulk data, which vzdump leaves out. */
   backup: boolean;
 }
 
@@ -90,15 +90,6 @@ export async function addMountPoint(
       : { [existing.key]: formatProperties({ ...existing.properties, backup }, "volume") };
   };
   await changeConfig(client, vmid, decide, signal);
-}
-
-/** The data stays, as an `unused` volume of the guest. A running guest keeps the mount until its next start. */
-export function detachMountPoint(client: Client, vmid: number, path: string, signal?: AbortSignal): Promise<void> {
-  const decide = (config: Config): ConfigChanges => {
-    const volume = volumesOf(config).find((each) => each.key !== "rootfs" && each.path === normal(path));
-    return volume ? { [volume.key]: null } : {};
-  };
-  return changeConfig(client, vmid, decide, signal);
 }
 
 /** Grows it to `bytes`, never by an amount, so a repeat does nothing. Less than it has fails with the reason `shrink`. */

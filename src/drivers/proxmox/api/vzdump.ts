@@ -12,9 +12,6 @@ export interface BackupOrder {
   id: string;
   /** One line. */
   notes?: string | undefined;
-  /** By default `snapshot`, which Proxmox turns into `suspend` where the storage has no snapshots. */
-  mode?: "snapshot" | "suspend" | "stop" | undefined;
-  isProtected?: boolean | undefined;
 }
 
 /** Prunes nothing. It waits its turn behind any other backup on the node. */
@@ -24,15 +21,15 @@ export async function backUpGuest(
   order: BackupOrder,
   work: TaskWork,
 ): Promise<Backup & { warnings: string[] }> {
-  const { storage, id, notes = "", mode = "snapshot" } = order;
+  const { storage, id, notes = "" } = order;
   const params = {
     vmid,
     storage,
-    mode,
+    // Proxmox turns this into `suspend` where the storage has no snapshots.
+    mode: "snapshot",
     compress: "zstd",
     remove: false,
     "notes-template": asTemplate(storedNotes(id, notes)),
-    protected: order.isProtected || undefined,
   };
   const call = {
     path: path`/nodes/${client.node}/vzdump`,
