@@ -30,7 +30,7 @@ test("data survives a backup and a restore, bulk is left out, and nothing risky 
   const scratch = await restoreFrom(client, volid, { network: "unplugged", hostname: "scratch" });
   expect(scratch).toMatchObject({
     vmid: 101,
-    omitted: [{ path: "/bulk" }],
+
     warnings: [expect.stringContaining("custom lxc options")],
   });
   expect(contents(101)).toEqual(["in /etc/a", "in /db/b", undefined]);
@@ -42,7 +42,7 @@ test("data survives a backup and a restore, bulk is left out, and nothing risky 
   original.config.mp2 = "/srv/host,mp=/shared";
   const withBind = pve.addBackup(100);
   const partial = await restoreFrom(client, withBind.volid);
-  expect(partial.omitted.map(({ path }) => path)).toEqual(["/bulk", "/shared"]);
+  expect(Object.keys(host.guest(partial.vmid).config).filter((key) => key.startsWith("mp"))).toEqual(["mp0"]);
   expect(contents(partial.vmid)).toEqual(["in /etc/a", "in /db/b", undefined]);
   expect(host.guest(partial.vmid).config.mp0).toBe("local-lvm:vm-102-disk-1,backup=1,mp=/db,size=512M");
 
@@ -59,6 +59,8 @@ test("data survives a backup and a restore, bulk is left out, and nothing risky 
   await plain(103, volid);
   expect(host.guest(103).config).toMatchObject({ onboot: "1", protection: "1", net0: original.config.net0 });
   expect(await ownerOf(client, { vmid: 103, marker: "m0" })).toBe("other");
+  original.config.unprivileged = "0";
+  await expect(restoreFrom(client, pve.addBackup(100).volid)).rejects.toThrow(/a privileged guest needs Sys.Modify/);
   host.backup(volid).damaged = true;
   await expect(restoreFrom(client, volid)).rejects.toThrow(/unable to restore CT 104 - /);
   await expect(plain(101, volid, true)).rejects.toThrow(/unable to restore CT 101 - /);

@@ -24,7 +24,7 @@ it("adopts a guest as it is, tells an outage from a crash, and releases it with 
   const mine = { description: "Anna's wiki", onboot: "1", mp0: "local-zfs:3,mp=/srv" };
   const guest = pve.host.addGuest(200, mine, { startedAt: Math.floor(Date.now() / 1000) - 600 });
   const before = { ...guest.config };
-  const { agent, declarations, backups } = await agentFor(pve);
+  const { agent, declarations, backups, folder } = await agentFor(pve);
   const table = { ...GUEST, vmid: 200, memory: "1g", disk: "1g", restart_delay: "10ms", stop: { timeout: "1s" } };
   const wiki = await declarations.add("wiki", table);
   await untilLogged(wiki, "can only grow");
@@ -66,6 +66,13 @@ it("adopts a guest as it is, tells an outage from a crash, and releases it with 
   guest.config.protection = "1";
   await expect(backups.restore("wiki", { confirm: true })).rejects.toThrow(/it is protected/);
   delete guest.config.protection;
+  const [{ config: archived }] = pve.host.shelves.get(`${folder}/hostler-proxmox`);
+  Object.assign(archived, { dev0: "/dev/sdb", hookscript: "local:snippets/a.sh" });
+  expect((await backups.test("wiki")).detail).toMatch(/not tried.*share the live one's dev0, hookscript/);
+  archived.template = "1";
+  await expect(backups.restore("wiki", { confirm: true })).rejects.toThrow(/is of a template/);
+  delete archived.template;
+  expect(pve.tasks.ofType("vzrestore")).toEqual([]);
 
   // Somebody else's guest that has come to have its id.
   const stranger = pve.host.addGuest(200);
@@ -120,11 +127,23 @@ it("resumes or undoes every task after a kill, and loses no volume", async () =>
   expect([guests(), read(100), count("vzshutdown")]).toEqual([[100], ["golden", "new", "new"], 0]);
 
   pve.host.guest(100).config.unused0 = pve.host.allocate(100, "local-lvm:1").split(",")[0];
-  const moving = await die("move_volume", restore);
+  // One volume is another guest's, and the other's removal waits for the next start.
+  const { config: live, pending } = pve.host.guest(100);
+  const shared = pve.host.allocate(300, "local-zfs:1,mp=/shared");
+  Object.assign(live, { mp7: shared, mp8: pve.host.allocate(100, "local-lvm:1,mp=/leaving"), onboot: "1" });
+  live.description = `Ask Ann\n${live.description}`;
+  pending.mp8 = null;
+  pve.host.write(100, "/leaving/a", "kept");
+  const onboots = () => guests().map((vmid) => pve.host.guest(vmid).config.onboot);
+  const moving = await die("move_volume", restore, { meanwhile: () => expect(onboots()).toEqual(["0", "0"]) });
   await (await die("vzdestroy", () => moving.starting)).starting;
   await expect.poll(() => vmidOf(app)).toBe(101);
   expect([guests(), read(101), count("vzdestroy")]).toEqual([[101], ["golden", "old", "new"], 1]);
-  const { mp0, unused0 } = pve.host.guest(101).config;
+  expect([pve.host.read(101, "/leaving/a"), onboots()]).toEqual(["kept", ["1"]]);
+  expect(pve.host.volumes.delete(shared.split(",")[0])).toBe(true);
+  await untilLogged(app, "lacks local-zfs:vm-300-disk-0 at /shared, which is untouched");
+  const { mp0, unused0, description } = pve.host.guest(101).config;
+  expect(description).toMatch(/^Ask Ann\s+hostler-guest 101 \S+$/);
   expect(`${mp0} ${unused0}`).toMatch(/^local-zfs:\S+ local-lvm:vm-101/);
 
   // A restore test's guest is cut off, and does not outlive the agent's death.
@@ -143,7 +162,7 @@ it("resumes or undoes every task after a kill, and loses no volume", async () =>
   const shutdowns = count("vzshutdown");
   await (await die("vzshutdown", () => app.stop())).starting;
   await untilState(app, "stopped");
-  expect([count("vzshutdown"), app.info.detail, pve.host.volumes.size]).toEqual([shutdowns + 1, "", 4]);
+  expect([count("vzshutdown"), app.info.detail, pve.host.volumes.size]).toEqual([shutdowns + 1, "", 5]);
 });
 
 it("encrypts for PBS, verifies there, and brings a new host back with the recovery code alone", async () => {

@@ -15,8 +15,8 @@ export interface Custody {
   dump?: { vmid: number; entry: string; facts: BackupFacts; appendix: string } | undefined;
   /** The guest that a restore makes. Until its marker has been seen, the id may be somebody else's. */
   fresh?: MarkedGuest | undefined;
-  /** The guest that it replaces. */
-  old?: MarkedGuest | undefined;
+  /** The guest that it replaces, and whether Proxmox was starting that at boot. */
+  old?: (MarkedGuest & { onboot: boolean }) | undefined;
 }
 
 export function custodyOf({ progress }: Instance): Custody {

@@ -2,22 +2,22 @@
 import type { Backup } from "../../core/data/backup.js";
 import type { Task } from "../../core/data/custodian.js";
 import type { Instance } from "../../core/instances/instance.js";
-import { HostlerError } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
-import { type Config, changeConfig, readConfig } from "./api/config.js";
+import { appliedConfig, type Config, changeConfig } from "./api/config.js";
 import { destroyGuest, stopGuest } from "./api/lifecycle.js";
-import { type MarkedGuest, ownerOf } from "./api/marker.js";
+import { type MarkedGuest, notesOf, ownerOf } from "./api/marker.js";
 import { isOn } from "./api/properties.js";
 import { archivedConfig, restoreGuest } from "./api/restore.js";
 import { deleteSnapshot, listSnapshots } from "./api/snapshots.js";
 import type { TaskWork } from "./api/tasks.js";
-import { freeKey, reassignVolume, volumesOf } from "./api/volumes.js";
+import { belongsTo, freeKey, reassignVolume, volumesOf } from "./api/volumes.js";
 import type { Bindings } from "./bindings.js";
 import { custodyOf, launchOf, noteCustody, slotOf } from "./custody.js";
 import type { Entries } from "./entries.js";
 import { hostnameOf, withoutAddresses } from "./identity.js";
 import { drain, journalled, type TaskSlot } from "./journal.js";
 import type { ProxmoxParts } from "./parts.js";
+import { gapsOf, requireReplaceable, requireStartable } from "./restore-checks.js";
 
 export class Restoring {
   constructor(
@@ -30,8 +30,9 @@ export class Restoring {
     const { client, settings } = this.parts;
     const { id, record } = instance;
     const old = await this.bindings.present(id, signal);
-    const before = old ? (await readConfig(client, old.vmid, signal)).config : {};
+    const before = old ? await appliedConfig(client, old.vmid, signal) : {};
     const config = await archivedConfig(client, archive, signal);
+    requireStartable(archive, config, record.scratch);
     if (old) requireReplaceable(old.vmid, before, config);
     const places = await this.#placesOf(instance, before, signal);
     const marker = `${id}.${randomId()}`;
@@ -45,20 +46,14 @@ export class Restoring {
     const restore = {
       ...{ archive, config, marker, places, storage: places["/"] ?? settings.storage },
       network: record.scratch ? ("unplugged" as const) : ("archived" as const),
+      notes: old && notesOf(old, before),
       hostname: isAnother ? hostnameOf(id) : undefined,
     };
-    const { vmid, omitted, warnings } = await journalled(slot, signal, (work) => restoreGuest(client, restore, work));
+    const { vmid, warnings } = await journalled(slot, signal, (work) => restoreGuest(client, restore, work));
     if (isAnother && !record.scratch)
       await changeConfig(client, vmid, (config) => withoutAddresses(config, settings.bridge), signal);
-    if (isOn(before.onboot)) await changeConfig(client, vmid, () => ({ onboot: true }), signal);
-    noteCustody(instance, { old: old && { vmid: old.vmid, marker: old.marker } });
-
-    const kept = volumesOf(before).flatMap(({ storage, path }) => (storage ? path : []));
-    const lacking = [...volumesOf(before), ...omitted].map(({ path }) => path).filter((path) => !kept.includes(path));
-    for (const line of [
-      ...warnings,
-      ...[...new Set(lacking)].map((path) => `guest ${vmid} lacks the data at ${path}, which no backup holds`),
-    ]) {
+    noteCustody(instance, { old: old && { vmid: old.vmid, marker: old.marker, onboot: isOn(before.onboot) } });
+    for (const line of [...warnings, ...gapsOf(vmid, config, old && { vmid: old.vmid, config: before })]) {
       progress(line);
       instance.console.say(line);
     }
@@ -75,10 +70,14 @@ export class Restoring {
     if ((await ownerOf(client, fresh, leaving)) !== "us")
       return instance.console.say(`the restored guest ${fresh.vmid} has vanished, so the old one is left as it is`);
     this.bindings.put(id, { ...fresh, adoptedAs, isTrial: record.scratch });
-    if (!old || (await ownerOf(client, old, leaving)) !== "us") return;
-    await this.#run(instance, (work) => stopGuest(client, old.vmid, work));
-    await this.#handOver(instance, old.vmid, fresh.vmid);
-    await this.destroy(instance, old);
+    if (old && (await ownerOf(client, old, leaving)) === "us") {
+      // After a power cut Proxmox must start neither: each may lack volumes, and they have the same addresses.
+      await changeConfig(client, old.vmid, () => ({ onboot: false }), leaving);
+      await this.#run(instance, (work) => stopGuest(client, old.vmid, work));
+      await this.#handOver(instance, old.vmid, fresh.vmid);
+      await this.destroy(instance, old);
+    }
+    if (old?.onboot) await changeConfig(client, fresh.vmid, () => ({ onboot: true }), leaving);
   }
 
   /** Does nothing if the id is no longer, or never was, that guest's. */
@@ -89,15 +88,16 @@ export class Restoring {
     await this.#run(instance, (work) => destroyGuest(client, guest, work));
   }
 
-  /** Moves every volume that the backup has no counterpart of: bulk ones, later ones and detached ones. */
+  /** Moves every volume of its own that the backup has no counterpart of: bulk ones, later ones and detached ones. */
   async #handOver(instance: Instance, from: number, to: number): Promise<void> {
     const { client, leaving } = this.parts;
-    const configOf = async (vmid: number): Promise<Config> => (await readConfig(client, vmid, leaving)).config;
+    const configOf = (vmid: number): Promise<Config> => appliedConfig(client, vmid, leaving);
     const [source, restored] = [await configOf(from), volumesOf(await configOf(to))];
     const mounted = volumesOf(source).filter(
-      ({ storage, path }) => storage && !restored.some((each) => each.path === path),
+      ({ properties, path }) => belongsTo(from, properties.volume) && !restored.some((each) => each.path === path),
     );
-    const keys = [...mounted.map(({ key }) => key), ...Object.keys(source).filter((key) => /^unused\d+$/.test(key))];
+    const unused = Object.keys(source).filter((key) => /^unused\d+$/.test(key) && belongsTo(from, source[key]));
+    const keys = [...mounted.map(({ key }) => key), ...unused];
     if (keys.length === 0) return;
     // They would go with the guest anyway, and they pin its volumes.
     for (const { name } of (await listSnapshots(client, from, leaving)).reverse())
@@ -121,18 +121,4 @@ export class Restoring {
   #run<T>(instance: Instance, call: (work: TaskWork) => Promise<T>): Promise<T> {
     return journalled(slotOf(instance), this.parts.leaving, call);
   }
-}
-
-/** Refuses now what would stop the restore when it can no longer be undone. */
-function requireReplaceable(vmid: number, config: Config, archived: Config): void {
-  const refuse = (why: string): never => {
-    throw new HostlerError("conflict", `guest ${vmid} cannot be replaced: ${why}`);
-  };
-  if (isOn(config.protection)) refuse("it is protected; lift that in Proxmox, or restore to another name");
-  if (config.lock) refuse(`it is locked (${config.lock}); if no task is at work on it, run "pct unlock ${vmid}"`);
-  const saved = volumesOf(archived).flatMap(({ isBackedUp, path }) => (isBackedUp ? path : []));
-  const clash = volumesOf(config).find(
-    ({ storage, isBackedUp, path }) => storage && !isBackedUp && saved.includes(path),
-  );
-  if (clash) refuse(`the backup would overwrite its bulk volume at ${clash.path}; restore to another name`);
 }

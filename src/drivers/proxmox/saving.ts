@@ -4,7 +4,7 @@ import type { SavedBackup, SaveOrder } from "../../core/data/custodian.js";
 import type { Instance } from "../../core/instances/instance.js";
 import { HostlerError } from "../../wire/errors.js";
 import { listBackups, type Backup as Stored, setAppendix } from "./api/backups.js";
-import { readConfig } from "./api/config.js";
+import { appliedConfig } from "./api/config.js";
 import { createSnapshot } from "./api/snapshots.js";
 import { type Volume, volumesOf } from "./api/volumes.js";
 import { backUpGuest } from "./api/vzdump.js";
@@ -34,7 +34,7 @@ export class Saving {
     if (resumed && standsFor(resumed.backup, resumed.endedAt, facts)) return resumed.backup;
     const launch = launchOf(instance);
     const { vmid } = await this.bindings.require(instance.id, launch, signal);
-    const { config } = await readConfig(this.parts.client, vmid, signal);
+    const config = await appliedConfig(this.parts.client, vmid, signal);
     const leftOut = volumesOf(config).filter(({ isBackedUp }) => !isBackedUp);
     if (facts.storage === SNAPSHOTS) return this.#snapshot(instance, vmid, facts, leftOut);
     const unplanned = leftOut.filter(({ path }) => !launch.volumes.some(({ name, bulk }) => bulk && name === path));

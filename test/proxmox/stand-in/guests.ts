@@ -87,7 +87,7 @@ export function guestRoutes(host: Host): Routes {
       return host.tasks.start("vzdestroy", vmid, token, async (task) => {
         guest.config.lock = "destroyed";
         await task.work(() => delete guest.config.lock);
-        host.freeVolumes(guest.config);
+        host.freeVolumes(guest.config, guest.vmid);
         host.guests.delete(guest.vmid);
         for (const each of host.tokens) each.acls = each.acls.filter(({ path }) => path !== `/vms/${vmid}`);
       });

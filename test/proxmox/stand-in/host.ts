@@ -123,10 +123,12 @@ export class Host {
     return writeProperties({ ...properties, volume, size: writeSize(Number(gib) * 2 ** 30) });
   }
 
-  freeVolumes(config: Params) {
+  /** With `owner`, those that bear another guest's id stay. */
+  freeVolumes(config: Params, owner?: number) {
     const unused = Object.entries(config).flatMap(([key, volume]) => (key.startsWith("unused") ? [volume] : []));
     const mounted = mountsOf(config).flatMap(({ storage, volume }) => (storage ? [volume] : []));
-    for (const volume of [...unused, ...mounted]) this.volumes.delete(volume);
+    for (const volume of [...unused, ...mounted])
+      if (!owner || volume.includes(`-${owner}-`)) this.volumes.delete(volume);
   }
 
   storage(id: string): Storage {

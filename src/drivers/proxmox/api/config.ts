@@ -19,14 +19,17 @@ export type ConfigChanges = Record<string, string | number | boolean | null | un
 const reply = z.object({ digest: z.string() }).catchall(text.optional().catch(undefined));
 
 /** Shows changes that wait for a restart as if they had been made. */
-export async function readConfig(
+export function readConfig(
   client: Client,
   vmid: number,
   signal?: AbortSignal,
 ): Promise<{ config: Config; digest: string }> {
-  const { digest, ...rest } = await client.get(`${guestPath(client, vmid)}/config`, reply, {}, signal);
-  const entries = Object.entries(rest).filter((entry): entry is [string, string] => entry[1] !== undefined);
-  return { config: Object.fromEntries(entries), digest };
+  return read(client, vmid, {}, signal);
+}
+
+/** Without those changes. A volume whose removal still waits is saved, and destroyed, with its guest. */
+export async function appliedConfig(client: Client, vmid: number, signal?: AbortSignal): Promise<Config> {
+  return (await read(client, vmid, { current: true }, signal)).config;
 }
 
 /**
@@ -70,6 +73,17 @@ export function changeNetworks(
         .map(([key, value]) => [key, formatProperties({ ...parseProperties(value), ...properties })]),
     );
   return changeConfig(client, vmid, decide, signal);
+}
+
+async function read(
+  client: Client,
+  vmid: number,
+  params: Params,
+  signal?: AbortSignal,
+): Promise<{ config: Config; digest: string }> {
+  const { digest, ...rest } = await client.get(`${guestPath(client, vmid)}/config`, reply, params, signal);
+  const entries = Object.entries(rest).filter((entry): entry is [string, string] => entry[1] !== undefined);
+  return { config: Object.fromEntries(entries), digest };
 }
 
 function difference(config: Config, changes: ConfigChanges): Params {

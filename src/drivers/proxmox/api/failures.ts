@@ -17,6 +17,11 @@ const KNOWN = {
     "it was killed; if its guest stays locked, run `pct unlock` on the host",
   ],
   root_only: [/only (?:\w+ for )?root/i, "forbidden", "no API token may do this, so do it as root on the host"],
+  privileged: [
+    /unable to restore .*\(\/, Sys\.Modify\)/,
+    "forbidden",
+    "a privileged guest needs Sys.Modify on /, which Hostler does not ask for; grant it, or run `pct restore` as root",
+  ],
   privilege: [/permission check failed/i, "forbidden", "`hostler doctor` lists the privileges that the token lacks"],
   no_guest: [/Configuration file '.*' does not exist/, "not_found", "the guest was destroyed, or is on another node"],
   no_snapshot: [/snapshot '.*' does not exist/, "not_found", "check the snapshot's name"],

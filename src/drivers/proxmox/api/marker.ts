@@ -20,6 +20,12 @@ export function markerOf(vmid: number, config: Config): string | undefined {
   return new RegExp(`^hostler-guest ${vmid} (\\S+)\\s*$`, "m").exec(config.description ?? "")?.[1];
 }
 
+/** What people wrote in its description. */
+export function notesOf(guest: MarkedGuest, { description = "" }: Config): string {
+  const others = description.split("\n").filter((line) => line.trim() !== markerLine(guest));
+  return others.join("\n").trim();
+}
+
 /** A guest that is still being restored has no description yet, and so is `other`. */
 export async function ownerOf(
   client: Client,
@@ -50,8 +56,7 @@ export async function markGuest(client: Client, guest: MarkedGuest, signal?: Abo
 export async function unmarkGuest(client: Client, guest: MarkedGuest, signal?: AbortSignal): Promise<void> {
   const decide = (config: Config): ConfigChanges => {
     if (markerOf(guest.vmid, config) !== guest.marker) return {};
-    const others = config.description?.split("\n").filter((line) => line.trim() !== markerLine(guest));
-    return { description: others?.join("\n").trim() || null };
+    return { description: notesOf(guest, config) || null };
   };
   await changeConfig(client, guest.vmid, decide, signal).catch(tolerating("no_guest"));
 }

@@ -9,7 +9,7 @@ import { throughOutage } from "./patience.js";
 import { numeric } from "./shapes.js";
 import type { NotedTask } from "./task-note.js";
 import { HOUR_MS, runTask, type TaskWork } from "./tasks.js";
-import { newVolume, type Volume, volumesOf } from "./volumes.js";
+import { newVolume, volumesOf } from "./volumes.js";
 
 const MOST_RACES = 20;
 
@@ -23,23 +23,21 @@ export interface Restore {
   /** The storage of those that go elsewhere, by their paths in the guest. */
   places?: Record<string, string> | undefined;
   marker: string;
+  /** Goes above the marker, in place of the archive's description. */
+  notes?: string | undefined;
   /** `archived` keeps static addresses, which clash if the original still runs. The MACs are new either way. */
   network: "archived" | "unplugged";
   hostname?: string | undefined;
 }
 
 export interface Restored extends MarkedGuest {
-  /** The archive's mount points that the guest lacks: bind mounts, devices and bulk volumes. */
-  omitted: Volume[];
   warnings: string[];
 }
 
-/** The guest is left stopped, unprotected, and not set to start at boot. */
+/** The guest is left stopped, unprotected, and not set to start at boot. It has only the volumes that were backed up. */
 export async function restoreGuest(client: Client, restore: Restore, work: TaskWork): Promise<Restored> {
   const { marker, storage } = restore;
   const { signal } = work;
-  const volumes = volumesOf(restore.config);
-  const omitted = volumes.filter(({ isBackedUp }) => !isBackedUp);
   const params: Params = {
     ostemplate: restore.archive,
     restore: true,
@@ -49,10 +47,7 @@ export async function restoreGuest(client: Client, restore: Restore, work: TaskW
     storage,
     hostname: restore.hostname,
     // Once any volume is named, only those that are named exist.
-    ...allocations(
-      volumes.filter(({ isBackedUp }) => isBackedUp),
-      restore,
-    ),
+    ...allocations(restore),
   };
   for (let race = 0; race < MOST_RACES; race++) {
     const vmid = await client.get("/cluster/nextid", numeric, {}, signal);
@@ -67,7 +62,7 @@ export async function restoreGuest(client: Client, restore: Restore, work: TaskW
       {
         method: "POST",
         path: path`/nodes/${client.node}/lxc`,
-        params: { ...params, vmid, description: markerLine(guest) },
+        params: { ...params, vmid, description: `${restore.notes ?? ""}\n\n${markerLine(guest)}`.trimStart() },
         types: ["vzrestore"],
         subject: vmid,
         timeoutMs: 24 * HOUR_MS,
@@ -78,7 +73,7 @@ export async function restoreGuest(client: Client, restore: Restore, work: TaskW
     if (result && (await throughOutage(client, () => ownerOf(client, guest, signal), signal)) === "us") {
       // `unique` overrides any interface that is sent with the restore.
       if (restore.network === "unplugged") await changeNetworks(client, vmid, { link_down: true }, signal);
-      return { ...guest, omitted, warnings: result.warnings };
+      return { ...guest, warnings: result.warnings };
     }
     // Only a task that we had to look for can turn out to be the winner's.
     if (result && isCertain) {
@@ -105,7 +100,8 @@ export async function archivedConfig(client: Client, archive: string, signal?: A
   );
 }
 
-function allocations(volumes: Volume[], { storage, places, archive }: Restore): Params {
+function allocations({ storage, places, archive, config }: Restore): Params {
+  const volumes = volumesOf(config).filter(({ isBackedUp }) => isBackedUp);
   if (volumes[0]?.key !== "rootfs") {
     throw new HostlerError(
       "unsupported",

@@ -57,6 +57,12 @@ export function volumesOf(config: Config): Volume[] {
     });
 }
 
+/** Whether it is a volume that would be destroyed with that guest. One that it shares bears its owner's id. */
+export function belongsTo(vmid: number, volume = ""): boolean {
+  const owner = /[:/](?:vm|subvol|base|basevol)-(\d+)-[^/]*$/.exec(volume)?.[1];
+  return !volume.startsWith("/") && Number(owner ?? vmid) === vmid;
+}
+
 /** The value that makes Proxmox allocate a volume. */
 export function newVolume(storage: string, bytes: number, properties: PropertyValues): string {
   const volume = `${storage}:${(Math.ceil(bytes / MiB) * MiB) / GiB}`;
