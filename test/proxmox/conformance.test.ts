@@ -89,7 +89,8 @@ it("is made from the golden archive, and is backed up, tested, rolled back, rest
   await backups.restore("web_1", { from: "snapshot", confirm: true });
   expect([(await instance.ready()).state, (await configOf(first)).swap]).toEqual(["running", "22"]);
 
-  await backups.restore("web_1", { from: "conformance", confirm: true });
+  // The snapshot is newer, but would take the bulk volume back too.
+  await backups.restore("web_1", { confirm: true });
   await instance.ready();
   const second = await vmidOf(instance);
   const restored = await configOf(second);

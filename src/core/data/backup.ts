@@ -30,6 +30,8 @@ export interface Backup extends BackupFacts {
   custodian: string;
   /** Whatever else its custodian needs in order to read it. */
   locator: string;
+  /** Restoring it overwrites more than a backup would, so it is never the default or a fallback. */
+  onlyIfAsked?: boolean | undefined;
 }
 
 /** All that a new host must be told in order to bring the instance back. It travels inside each backup. */

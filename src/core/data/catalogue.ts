@@ -61,7 +61,11 @@ export function choose(
     byId,
     named.filter(({ name }) => name === from).slice(0, 1),
     newestOfEach(own.filter(({ foundOn }) => foundOn === from)),
-    newestOfEach(own.filter(({ foundOn }) => ["", "latest", tierOn(data, foundOn)].includes(from))),
+    newestOfEach(
+      own.filter(
+        ({ foundOn, onlyIfAsked }) => tierOn(data, foundOn) === from || (!onlyIfAsked && ["", "latest"].includes(from)),
+      ),
+    ),
   ];
   const [first, ...rest] = ways.find(({ length }) => length > 0) ?? [];
   if (first) return [first, ...rest];

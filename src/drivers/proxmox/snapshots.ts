@@ -6,10 +6,11 @@ import { unjournalled } from "./journal.js";
 import { CUSTODIAN, idOf, readLabel } from "./notes.js";
 import type { ProxmoxParts } from "./parts.js";
 
-/** Its locator is its name in Proxmox. */
+/** Its locator is its name in Proxmox. A rollback takes bulk volumes back too, of which there is no other copy. */
 export function snapshotOf(facts: BackupFacts): Backup {
   const id = idOf(facts);
-  return { ...facts, id, foundOn: SNAPSHOTS, custodian: CUSTODIAN, locator: `hostler-${id.slice(0, 12)}` };
+  const locator = `hostler-${id.slice(0, 12)}`;
+  return { ...facts, id, foundOn: SNAPSHOTS, custodian: CUSTODIAN, locator, onlyIfAsked: true };
 }
 
 export class Snapshots {
