@@ -35,6 +35,8 @@ export interface SavedBackup extends Backup {
  */
 export interface Custodian {
   readonly name: string;
+  /** Whether a target's server can read its backups, or have it start one of its own making. */
+  readonly trustsServers?: boolean;
   keeps(spec: InstanceSpec): boolean;
 
   /** Oldest first. Empty for a target of a kind that it does not use. */

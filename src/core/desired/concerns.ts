@@ -106,13 +106,14 @@ export function backupConcerns(before: InstanceSpec, after: InstanceSpec, host: 
   ];
 }
 
-export function storageConcerns(before: TargetSpec | undefined, after: TargetSpec): Concern[] {
+export function storageConcerns(before: TargetSpec | undefined, after: TargetSpec, trustsServers: boolean): Concern[] {
   if (!before) {
     return concernsIf(false, {
       "it names a host path or disk": after.path || after.type === "usb",
       "it would sign in with the host's own SSH key": after.type === "sftp" && !after.credentials.privateKey,
       // Its server decides what the links on it lead to, and even a slow one may hold a bulk volume.
       "it is mounted on the host": after.type === "nfs" || after.type === "cifs",
+      "its server could forge backups of guests": trustsServers && after.type === "pbs",
     });
   }
   const place = ({ type, path, durableId }: TargetSpec): unknown => [type, path, durableId];

@@ -73,7 +73,7 @@ function distinct(concerns: Concern[]): Concern[] {
   return [...new Map(concerns.map((concern) => [concern.reason, concern])).values()];
 }
 
-function storageStep({ targets }: Data, written: TargetSpec, options: PlanOptions): Step | undefined {
+function storageStep({ targets, custodians }: Data, written: TargetSpec, options: PlanOptions): Step | undefined {
   const [{ id }, kind] = [written, "storage" as const];
   const before = targets.find(id)?.spec;
   const owner = options.ownerOf(id);
@@ -89,7 +89,8 @@ function storageStep({ targets }: Data, written: TargetSpec, options: PlanOption
       `the storage "${id}" was attached as ${before.class}, and its class is set once; remove it and declare it again`,
     ]);
   const foreign = before && options.source === "hub" && owner !== "hub" && owner !== undefined;
-  const concerns = [...storageConcerns(before, spec), ...(foreign ? [DECLARED_HERE] : [])];
+  const trustsServers = custodians.some((custodian) => custodian.trustsServers);
+  const concerns = [...storageConcerns(before, spec, trustsServers), ...(foreign ? [DECLARED_HERE] : [])];
   return { kind, id, spec, concerns, action: before ? "update" : "create", changes: differences(before, spec) };
 }
 

@@ -42,6 +42,11 @@ export class ProxmoxCustodian implements Custodian {
     this.#restoring = new Restoring(parts, bindings, entries);
   }
 
+  /** Archives on a share are not encrypted, and on PBS too an archive says what its guest may do on the host. */
+  get trustsServers(): boolean {
+    return this.parts.isConfigured;
+  }
+
   keeps({ launch }: InstanceSpec): boolean {
     return isDelegated(launch);
   }
