@@ -169,7 +169,12 @@ it("encrypts for PBS, verifies there, and brings a new host back with the recove
   const pve = await ownNode();
   const offsite = pbsTable(pve);
   const lost = await agentFor(pve, { storage: [offsite], errors: [/verification failed/] });
-  const table = { ...GUEST, memory: "768m", volumes: [HOT, BULK], backup: { storage: ["offsite", "disk"] } };
+  const table = {
+    ...GUEST,
+    memory: "768m",
+    volumes: [HOT, BULK],
+    backup: { storage: ["offsite", "disk"], keep_last: 1 },
+  };
   await lost.declarations.started("shop", table);
   pve.host.write(100, "/db/orders", "17");
   expect((await lost.backups.create("shop")).failures).toEqual([]);
@@ -181,6 +186,13 @@ it("encrypts for PBS, verifies there, and brings a new host back with the recove
   stored.damaged = true;
   await expect(lost.backups.check("offsite")).rejects.toThrow(/of "shop".*verification failed/);
   stored.damaged = false;
+
+  // An expired archive that is protected in Proxmox does not keep a later one.
+  const shelf = pve.host.shelves.get(`${lost.folder}/hostler-proxmox`);
+  const pinned = Object.assign(shelf[0], { protected: true });
+  for (const _ of [1, 2])
+    expect((await lost.backups.create("shop", { storage: "disk" })).warnings[0]).toMatch(/remove protected volume/);
+  expect([shelf.length, shelf[0]]).toEqual([2, pinned]);
 
   await lost.backups.create("shop", { storage: "snapshot" });
   await expect(lost.backups.test("shop", { from: "snapshot" })).resolves.toMatchObject({ passed: false });

@@ -73,6 +73,7 @@ case $call in pvesh*) echo 105;; vzdump*) echo "INFO: creating vzdump archive '/
   expect(built).toMatchObject({ code: 0, stdout: `golden = "${ARCHIVE}"\n` });
   expect(built.verbs).toBe("pvesh get, pct create, pct start, pct exec, pct shutdown, vzdump 105, pct destroy");
   expect(built.calls).toContain("--unprivileged 1 --features nesting=1,keyctl=1");
+  expect(built.calls).toMatch(/^vzdump .* --protected 1/m);
   for (const [step, verbs] of [
     ["exec", /exec, pct destroy$/],
     ["create", /create$/],

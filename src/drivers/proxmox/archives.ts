@@ -56,10 +56,17 @@ export class Archives {
     );
   }
 
+  /** One that Proxmox refuses to delete, as when it has been protected there, does not keep the others. */
   forget(storage: string, backups: Backup[], signal: AbortSignal): Promise<void> {
     return this.#browse(storage, signal, async (entry, bounded) => {
-      for (const backup of backups)
-        await deleteBackup(this.parts.client, volidOn(entry, backup), unjournalled(bounded));
+      const refusals: unknown[] = [];
+      for (const backup of backups) {
+        await deleteBackup(this.parts.client, volidOn(entry, backup), unjournalled(bounded)).catch((error: unknown) => {
+          if (bounded.aborted || isInDoubt(error)) throw error;
+          refusals.push(error);
+        });
+      }
+      if (refusals.length > 0) throw refusals[0];
     });
   }
 

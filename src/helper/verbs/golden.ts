@@ -51,7 +51,11 @@ async function build(vmid: string, storage: string): Promise<string> {
   await run("start the guest", ["pct", "start", vmid]);
   await run("install Docker in the guest", ["pct", "exec", vmid, "--", "sh", "-c", RECIPE], INSTALL_MS);
   await run("shut the guest down", ["pct", "shutdown", vmid]);
-  const options = ["--mode", "stop", "--compress", "zstd", "--remove", "0", "--notes-template", "Hostler golden image"];
+  const options = [
+    ...["--mode", "stop", "--compress", "zstd", "--remove", "0", "--notes-template", "Hostler golden image"],
+    // Proxmox prunes by id, and would take this for an old backup of the next guest to have it.
+    ...["--protected", "1"],
+  ];
   const log = await run("archive the guest", ["vzdump", vmid, "--storage", storage, ...options], INSTALL_MS);
   const name = /archive '(?:.*\/)?(vzdump-lxc-[\w.-]+|ct\/\d+\/[\dTZ:-]+)'/.exec(log)?.[1];
   if (name) return `${storage}:backup/${name}`;
