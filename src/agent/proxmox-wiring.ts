@@ -13,6 +13,9 @@ import { readTextFile } from "../linux/text-file.js";
 import { HostlerError } from "../wire/errors.js";
 import type { Config } from "./config.js";
 
+/** Between two looks at a task. A shorter `poll` shortens it. */
+const LONGEST_PAUSE_MS = 1000;
+
 export interface ProxmoxDriver {
   runner: ProxmoxRunner;
   custodian: ProxmoxCustodian;
@@ -27,15 +30,14 @@ export function wireProxmox(
 ): ProxmoxDriver {
   const { storage = "local-lvm", bridge, golden, poll: pollMs = 2000 } = written ?? {};
   const leaving = new AbortController();
-  let client: Client | undefined;
+  const currentClient = connector(written, pollMs);
   const parts: ProxmoxParts = {
     ...{ core, targets, leaving: leaving.signal, isConfigured: written !== undefined },
     settings: { storage, bridge, golden, pollMs },
     keyring: new Keyring(join(home, "backup/keys.json")),
     hostTag: () => sealer.derive("proxmox guests").toString("hex", 0, 6),
     get client() {
-      client ??= connect(written);
-      return client;
+      return currentClient();
     },
   };
   const found = (backup: Backup): void => {
@@ -55,11 +57,24 @@ export function wireProxmox(
   };
 }
 
-function connect(written: Config["proxmox"]): Client {
-  if (!written) {
-    const wayOut = 'run "hostler setup proxmox", and start the agent again';
-    throw new HostlerError("invalid_request", `hostler.toml had no [proxmox] when the agent started; ${wayOut}`);
-  }
-  const { url, node, fingerprint, ca_file: caFile, token = "", token_file: file } = written;
-  return new Client("pve", { url, node, fingerprint, caFile, token: file ? readTextFile(file) : token });
+/** The token's file is read at each use, so that it can be corrected or renewed while the agent runs. */
+function connector(written: Config["proxmox"], pollMs: number): () => Client {
+  let last: { token: string; client: Client } | undefined;
+  return () => {
+    if (!written) {
+      const wayOut = 'see "hostler setup proxmox"';
+      throw new HostlerError("invalid_request", `hostler.toml had no [proxmox] when the agent started; ${wayOut}`);
+    }
+    const { url, node, fingerprint, ca_file: caFile, token_file: file } = written;
+    const patience = { pauseMs: Math.min(pollMs, LONGEST_PAUSE_MS) };
+    try {
+      const token = file ? readTextFile(file) : (written.token ?? "");
+      if (token !== last?.token)
+        last = { token, client: new Client("pve", { url, node, fingerprint, caFile, token, patience }) };
+    } catch (error) {
+      // A file that is being rewritten must not fail the work under way.
+      if (!last) throw error;
+    }
+    return last.client;
+  };
 }

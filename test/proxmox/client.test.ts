@@ -50,7 +50,7 @@ test("a wrong URL, certificate, token or node is named, and the token reaches no
   await refuses(byCa(other.caFile), /holds no PEM certificate/);
   expect(pve.requests).toEqual([]);
   await refuses({ token: `${token}0` }, /does not accept the token hostler@pve!agent;/);
-  await refuses({ node: "pve2" }, /has no node "pve2"; name one of pve$/);
+  await refuses({ node: "pve2" }, /has no node "pve2"; set \[proxmox\] node to one of pve$/);
   pve.fault(/version/, { reply: { status: 500, phrase: `bad header ${token}` } });
   await refuses({}, /bad header hostler@pve!agent=\[secret\]/);
 

@@ -1,4 +1,6 @@
 // What only a stand-in can show: the guests' data, faults, and an agent that dies while a task runs.
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { expect, it } from "vitest";
 import { untilLogged, untilState } from "../support/instances.js";
 import { agentFor, BULK, GUEST, HOT, ownNode, pbsTable, vmidOf } from "./rig.js";
@@ -233,17 +235,21 @@ it("names a wrong fingerprint, token or privilege, and changes nothing", async (
   expect(await doctor()).toMatch(
     /privileges: .* lacks VM.Snapshot on \/vms;.*\nstorage offsite: .*not accept the token.*\nstorage unpinned: .*has the fingerprint/,
   );
+  const tokenFile = join(agent.root, "token");
+  writeFileSync(tokenFile, `${pve.token.id}=s3cret\n`);
   const mistakes = [
     [{ fingerprint: "00".repeat(32) }, /has the fingerprint .* The token was not sent/],
-    [{ token: `${pve.token.id}=s3cret` }, /does not accept the token hostler@pve!agent;/],
+    [{ token: undefined, token_file: tokenFile }, /does not accept the token hostler@pve!agent;/],
   ];
   for (const [mistake, message] of mistakes) {
     declarations.head.proxmox = { ...pve.table, ...mistake };
     declarations.write("app", GUEST);
     await agent.restart();
     await expect((await agent.hostler.instances.get("app")).start()).rejects.toThrow(message);
-    if (mistake.token) expect(await doctor()).toMatch(message);
+    if (mistake.token_file) expect(await doctor()).toMatch(message);
   }
   expect(pve.sent(/^(POST|PUT|DELETE)/)).toEqual([]);
+  writeFileSync(tokenFile, pve.token.text);
+  expect(await doctor()).toMatch(/^proxmox privileges/);
   expect(agent.log).not.toMatch(new RegExp(`s3cret|${pve.token.secret}`));
 });

@@ -12,7 +12,7 @@ const SETTINGS = `# Put the token in a file that only the agent's user can read,
 #   token_file = "proxmox.token"
 #   fingerprint = "..."    # "pvenode cert info" shows it
 #
-# "hostler doctor" checks the result.`;
+# The agent reads that when it starts, so run "hostler shutdown". Then "hostler doctor" checks the result.`;
 
 interface Flags {
   tokenId: string;

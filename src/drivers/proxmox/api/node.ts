@@ -10,5 +10,8 @@ export async function checkConnection(client: Client, signal?: AbortSignal): Pro
   const names = nodes.map(({ node }) => node).sort();
   if (names.includes(client.node)) return about;
   const choices = client.printable(names.join(", "));
-  throw new HostlerError("invalid_request", `${client.name} has no node "${client.node}"; name one of ${choices}`);
+  throw new HostlerError(
+    "invalid_request",
+    `${client.name} has no node "${client.node}"; set [proxmox] node to one of ${choices}`,
+  );
 }
