@@ -84,6 +84,12 @@ it("adopts a guest as it is, tells an outage from a crash, and releases it with 
   expect([await vmidOf(wiki), pve.host.guest(200), stranger.startedAt]).toEqual([100, stranger, undefined]);
   await wiki.remove({ confirm: true });
   expect(pve.host.guest(100).config.description).toBeUndefined();
+
+  // Removed under another driver, it leaves its guest to no successor.
+  await declarations.add("former", { ...GUEST, vmid: 200 });
+  await (await declarations.add("former", {})).remove({ confirm: true });
+  expect(stranger.config.description).toMatch(/^hostler-guest 200 former/);
+  expect(await vmidOf(await declarations.started("former", GUEST))).toBe(101);
   expect(pve.tasks.ofType("vzdestroy")).toEqual([]);
 });
 

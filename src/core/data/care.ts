@@ -49,6 +49,7 @@ export function careOf(data: Data): Care {
 
     erase: async (instance, removal, signal) => {
       await custodianFor(data, instance.spec).erase(instance, removal, signal);
+      for (const custodian of data.custodians) custodian.disown?.(instance);
       if (removal.volumes && !instance.record.scratch)
         await thin(data, instance, { storage: SNAPSHOTS, set: "" }, (all) => all);
     },

@@ -68,4 +68,6 @@ export interface Custodian {
   scratchSpec(spec: InstanceSpec, id: string, backup: Backup, signal: AbortSignal): Promise<InstanceSpec>;
   /** Safe to repeat. */
   erase(instance: Instance, removal: Removal, signal: AbortSignal): Promise<void>;
+  /** For every instance that is removed, also one that has since gone to another custodian. It touches no data. */
+  disown?(instance: Instance): void;
 }

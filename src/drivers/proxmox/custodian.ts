@@ -141,7 +141,11 @@ export class ProxmoxCustodian implements Custodian {
     await this.bindings.inTurn(instance.id, () =>
       volumes ? this.#restoring.destroy(instance, guest) : unmarkGuest(this.parts.client, guest, signal),
     );
-    this.bindings.put(instance.id, undefined);
+  }
+
+  /** Or the next instance of that name would be given its guest. */
+  disown({ id }: Instance): void {
+    if (this.bindings.find(id)) this.bindings.put(id, undefined);
   }
 
   /** It cannot be staged. It is done here and not in `commit`, which may not fail: Proxmox can refuse it. */
