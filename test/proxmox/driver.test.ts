@@ -2,6 +2,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, it } from "vitest";
+import { scratch } from "../support/agent.js";
 import { untilLogged, untilState } from "../support/instances.js";
 import { agentFor, BULK, GUEST, HOT, ownNode, pbsTable, vmidOf } from "./rig.js";
 
@@ -176,7 +177,9 @@ it("resumes or undoes every task after a kill, and loses no volume", async () =>
 it("encrypts for PBS, verifies there, and brings a new host back with the recovery code alone", async () => {
   const pve = await ownNode();
   const offsite = pbsTable(pve);
-  const lost = await agentFor(pve, { storage: [offsite], errors: [/verification failed/] });
+  // Nothing here waits for a guest to stop unasked.
+  const proxmox = { poll: "1m" };
+  const lost = await agentFor(pve, { proxmox, storage: [offsite], errors: [/verification failed/] });
   const table = {
     ...GUEST,
     memory: "768m",
@@ -212,7 +215,7 @@ it("encrypts for PBS, verifies there, and brings a new host back with the recove
   for (const from of ["offsite", lost.folder]) {
     const spare = await ownNode();
     for (const [place, shelf] of pve.host.shelves) if (!place.includes("/vz")) spare.host.shelves.set(place, shelf);
-    const { agent, backups } = await agentFor(spare, { storage: from === "offsite" ? [offsite] : [] });
+    const { agent, backups } = await agentFor(spare, { proxmox, storage: from === "offsite" ? [offsite] : [] });
     if (from === "offsite") {
       await expect(backups.restore("shop")).rejects.toThrow(/another machine's key/);
       await expect(backups.recover(from, await backups.recoveryCode())).rejects.toThrow(/not the one for "offsite"/);
@@ -232,30 +235,29 @@ it("names a wrong fingerprint, token or privilege, and changes nothing", async (
     { ...offsite, creds: { ...offsite.creds, password: "wrong" } },
     { ...offsite, id: "unpinned", durable_id: offsite.durable_id.replace(/\+.*/, `+${"ab".repeat(32)}`) },
   ];
-  const { agent, declarations } = await agentFor(pve, { storage });
+  const tokenFile = join(scratch(), "token");
+  writeFileSync(tokenFile, `${pve.token.id}=s3cret\n`);
+  const { agent, declarations } = await agentFor(pve, {
+    storage,
+    proxmox: { token: undefined, token_file: tokenFile },
+  });
   const doctor = async () => {
     const { checks } = await agent.hostler.rpc.host.diagnose({});
     return checks.flatMap(({ name, status, detail }) => (status === "missing" ? `${name}: ${detail}` : [])).join("\n");
   };
+  const app = await declarations.add("app", GUEST);
+  await expect(app.start()).rejects.toThrow(/does not accept the token hostler@pve!agent;/);
+  expect(await doctor()).toMatch(/^proxmox: .*does not accept the token hostler@pve!agent;/);
+  await app.stop();
+  writeFileSync(tokenFile, pve.token.text);
   pve.token.revoke("VM.Snapshot");
   expect(await doctor()).toMatch(
     /privileges: .* lacks VM.Snapshot on \/vms;.*\nstorage offsite: .*not accept the token.*\nstorage unpinned: .*has the fingerprint/,
   );
-  const tokenFile = join(agent.root, "token");
-  writeFileSync(tokenFile, `${pve.token.id}=s3cret\n`);
-  const mistakes = [
-    [{ fingerprint: "00".repeat(32) }, /has the fingerprint .* The token was not sent/],
-    [{ token: undefined, token_file: tokenFile }, /does not accept the token hostler@pve!agent;/],
-  ];
-  for (const [mistake, message] of mistakes) {
-    declarations.head.proxmox = { ...pve.table, ...mistake };
-    declarations.write("app", GUEST);
-    await agent.restart();
-    await expect((await agent.hostler.instances.get("app")).start()).rejects.toThrow(message);
-    if (mistake.token_file) expect(await doctor()).toMatch(message);
-  }
+  declarations.head.proxmox.fingerprint = "00".repeat(32);
+  declarations.write("app", GUEST);
+  await agent.restart();
+  await expect(app.start()).rejects.toThrow(/has the fingerprint .* The token was not sent/);
   expect(pve.sent(/^(POST|PUT|DELETE)/)).toEqual([]);
-  writeFileSync(tokenFile, pve.token.text);
-  expect(await doctor()).toMatch(/^proxmox privileges/);
   expect(agent.log).not.toMatch(new RegExp(`s3cret|${pve.token.secret}`));
 });
