@@ -83,15 +83,19 @@ it("adopts a guest as it is, tells an outage from a crash, and releases it with 
   await backups.restore("wiki", { confirm: true });
   await wiki.start();
   expect([await vmidOf(wiki), pve.host.guest(200), stranger.startedAt]).toEqual([100, stranger, undefined]);
+  await wiki.stop();
+  await declarations.add("wiki", { ...table, vmid: 100 });
+  await backups.restore("wiki", { confirm: true });
+  await wiki.start();
   await wiki.remove({ confirm: true });
-  expect(pve.host.guest(100).config.description).toBeUndefined();
+  expect(pve.host.guest(101).config.description).toBeUndefined();
 
   // Removed under another driver, it leaves its guest to no successor.
   await declarations.add("former", { ...GUEST, vmid: 200 });
   await (await declarations.add("former", {})).remove({ confirm: true });
   expect(stranger.config.description).toMatch(/^hostler-guest 200 former/);
-  expect(await vmidOf(await declarations.started("former", GUEST))).toBe(101);
-  expect(pve.tasks.ofType("vzdestroy")).toEqual([]);
+  expect(await vmidOf(await declarations.started("former", GUEST))).toBe(100);
+  expect(pve.tasks.ofType("vzdestroy").map(({ id }) => id)).toEqual(["100"]);
 });
 
 it("resumes or undoes every task after a kill, and loses no volume", async () => {

@@ -66,7 +66,9 @@ export class Restoring {
     const { fresh, old } = custodyOf(instance);
     if (!fresh) return;
     await drain(client, slotOf(instance), leaving);
-    const adoptedAs = this.bindings.find(id)?.adoptedAs ?? launchOf(instance).vmid;
+    const [known, declared] = [this.bindings.find(id), launchOf(instance).vmid];
+    // The declared id may have been corrected since an earlier restore.
+    const adoptedAs = declared === known?.vmid ? declared : (known?.adoptedAs ?? declared);
     if ((await ownerOf(client, fresh, leaving)) !== "us")
       return instance.console.say(`the restored guest ${fresh.vmid} has vanished, so the old one is left as it is`);
     this.bindings.put(id, { ...fresh, adoptedAs, isTrial: record.scratch });
