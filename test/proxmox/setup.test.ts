@@ -36,7 +36,10 @@ it("refuses what a Proxmox guest cannot have, and holds the hub's claims on what
     ["nfs", "cifs", "pbs", "s3"].filter(
       (type) => storageConcerns(undefined, { type, class: "slow" }, isProxmox).length,
     );
-  expect([held(true), held(false)]).toEqual([["nfs", "cifs", "pbs"], []]);
+  expect([held(true), held(false)]).toEqual([
+    ["nfs", "cifs", "pbs"],
+    ["nfs", "cifs"],
+  ]);
 });
 
 it("reads back the facts that it writes in notes, and takes no other notes for them", () => {
