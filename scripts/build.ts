@@ -1,6 +1,7 @@
 // Builds dist/: the CLI, the agent and its router, the SDK with its types, the privileged helper and the guest agent.
 import { execFileSync, spawnSync } from "node:child_process";
 import { readFileSync, rmSync } from "node:fs";
+import { resolve } from "node:path";
 import { type BuildOptions, build, type Plugin } from "esbuild";
 
 function run(tool: string, ...args: string[]): void {
@@ -42,6 +43,14 @@ const agentApart: Plugin = {
     bundler.onResolve({ filter: /agent\/agent\.js$/ }, () => ({ path: "./agent.cjs", external: true })),
 };
 
+const lazyDescriptors: Plugin = {
+  name: "lazy-descriptors",
+  setup: (bundler) =>
+    bundler.onResolve({ filter: /protobuf\/codegenv2$/ }, ({ importer }) =>
+      importer.includes("/wire/gen/hostler/") ? { path: resolve("src/cli/lazy-descriptors.ts") } : undefined,
+    ),
+};
+
 rmSync("dist", { recursive: true, force: true });
 run("buf", "generate");
 await Promise.all([
@@ -51,7 +60,7 @@ await Promise.all([
     entryPoints: ["src/cli/main.ts"],
     outfile: "dist/cli.cjs",
     minifyWhitespace: true,
-    plugins: [agentApart],
+    plugins: [agentApart, lazyDescriptors],
   }),
   build({ ...commonJs, entryPoints: ["src/agent/agent.ts"], outfile: "dist/agent.cjs" }),
   build({ ...commonJs, entryPoints: ["src/network/doorway/main.ts"], outfile: "dist/doorman.cjs" }),

@@ -1,6 +1,7 @@
 import { Agent, type AgentOptions } from "node:http";
 import { resolve } from "node:path";
 import type { Duplex } from "node:stream";
+import type { DescService } from "@bufbuild/protobuf";
 import { defaultHome } from "../linux/home.js";
 import { HostlerError } from "../wire/errors.js";
 import { BackupService } from "../wire/gen/hostler/v1/backup_pb.js";
@@ -35,44 +36,74 @@ class UnixAgent extends Agent {
 
 /** The agent's services. Their calls throw HostlerError. */
 export class Rpc {
-  readonly sandboxes: Client<typeof SandboxService>;
-  readonly processes: Client<typeof ProcessService>;
-  readonly files: Client<typeof FileService>;
-  readonly storage: Client<typeof StorageService>;
-  readonly instances: Client<typeof InstanceService>;
-  readonly backups: Client<typeof BackupService>;
-  readonly state: Client<typeof StateService>;
-  readonly report: Client<typeof ReportService>;
-  readonly jobs: Client<typeof JobService>;
-  readonly updates: Client<typeof UpdateService>;
-  readonly host: Client<typeof HostService>;
   readonly #agent: Agent;
+  readonly #endpoint: Endpoint;
+  readonly #clients = new Map<DescService, unknown>();
 
   constructor(options: ConnectionOptions) {
     const url = options.url ?? (options.home ? undefined : process.env.HOSTLER_URL || undefined);
     const token = url && (options.token ?? process.env.HOSTLER_TOKEN);
     const home = options.home ? resolve(options.home) : defaultHome();
     this.#agent = url ? remoteAgent(url, options) : new UnixAgent(new LocalAgent(home, options.autoStart ?? true));
-    const endpoint: Endpoint = {
-      ...(url && addressOf(new URL(url))),
+    this.#endpoint = {
+      // Without a server's name, Node works one out, and spends milliseconds on asking whether it is an IPv6 address.
+      ...(url ? addressOf(new URL(url)) : { servername: "" }),
       agent: this.#agent,
       headers: token ? { authorization: `Bearer ${token.trim()}` } : {},
     };
-    this.sandboxes = clientOf(SandboxService, endpoint);
-    this.processes = clientOf(ProcessService, endpoint);
-    this.files = clientOf(FileService, endpoint);
-    this.storage = clientOf(StorageService, endpoint);
-    this.instances = clientOf(InstanceService, endpoint);
-    this.backups = clientOf(BackupService, endpoint);
-    this.state = clientOf(StateService, endpoint);
-    this.report = clientOf(ReportService, endpoint);
-    this.jobs = clientOf(JobService, endpoint);
-    this.updates = clientOf(UpdateService, endpoint);
-    this.host = clientOf(HostService, endpoint);
+  }
+
+  get sandboxes(): Client<typeof SandboxService> {
+    return this.#clientOf(SandboxService);
+  }
+
+  get processes(): Client<typeof ProcessService> {
+    return this.#clientOf(ProcessService);
+  }
+
+  get files(): Client<typeof FileService> {
+    return this.#clientOf(FileService);
+  }
+
+  get storage(): Client<typeof StorageService> {
+    return this.#clientOf(StorageService);
+  }
+
+  get instances(): Client<typeof InstanceService> {
+    return this.#clientOf(InstanceService);
+  }
+
+  get backups(): Client<typeof BackupService> {
+    return this.#clientOf(BackupService);
+  }
+
+  get state(): Client<typeof StateService> {
+    return this.#clientOf(StateService);
+  }
+
+  get report(): Client<typeof ReportService> {
+    return this.#clientOf(ReportService);
+  }
+
+  get jobs(): Client<typeof JobService> {
+    return this.#clientOf(JobService);
+  }
+
+  get updates(): Client<typeof UpdateService> {
+    return this.#clientOf(UpdateService);
+  }
+
+  get host(): Client<typeof HostService> {
+    return this.#clientOf(HostService);
   }
 
   close(): void {
     this.#agent.destroy();
+  }
+
+  #clientOf<S extends DescService>(service: S): Client<S> {
+    if (!this.#clients.has(service)) this.#clients.set(service, clientOf(service, this.#endpoint));
+    return this.#clients.get(service) as Client<S>;
   }
 }
 

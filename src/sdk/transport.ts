@@ -47,7 +47,7 @@ export type Client<S extends DescService> = {
 };
 
 /** Where the agent is, and how to get connections to it. */
-export type Endpoint = RequestOptions & { headers: OutgoingHttpHeaders };
+export type Endpoint = RequestOptions & { headers: OutgoingHttpHeaders; servername?: string };
 
 export function clientOf<S extends DescService>(service: S, endpoint: Endpoint): Client<S> {
   const calls = service.methods.map((method) => {

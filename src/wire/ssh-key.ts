@@ -1,5 +1,4 @@
 // One OpenSSH public key, as in a .pub file.
-import { createHash } from "node:crypto";
 import { HostlerError } from "./errors.js";
 
 const LEAST_RSA_BYTES = 256;
@@ -51,6 +50,8 @@ export function parseSshKey(text: string): SshKey {
       "the key is not one SSH public key; give the single line of a .pub file, without options (Ed25519, ECDSA, or RSA of 2048 bits or more)",
     );
   }
+  // Loaded late, since every start of the CLI reads this file.
+  const { createHash } = process.getBuiltinModule("node:crypto");
   const digest = createHash("sha256").update(blob).digest("base64").replace(/=+$/, "");
   return { line: `${type} ${encoded}`, fingerprint: `SHA256:${digest}` };
 }
