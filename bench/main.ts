@@ -4,7 +4,7 @@ import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "n
 import { availableParallelism, cpus, release, tmpdir, totalmem } from "node:os";
 import { join } from "node:path";
 import { fetchKernel } from "../scripts/fixtures.js";
-import { becomeRoot, requirePackages, runIsolated, SANDBOX_PACKAGES } from "../scripts/workbench.js";
+import { becomeRoot, requirePackages, run, runIsolated, SANDBOX_PACKAGES } from "../scripts/workbench.js";
 import { GiB } from "../src/wire/limits.js";
 import * as containers from "./containers.js";
 import * as data from "./data.js";
@@ -59,7 +59,10 @@ if (first === "--isolated") {
   const report = await measure(chosen.length > 0 ? chosen : Object.keys(suites));
   console.log(report);
   const marked = /(?<=<!-- bench -->\n)[\s\S]*(?=<!-- \/bench -->)/;
-  if (chosen.length === 0) writeFileSync(DOCUMENT, readFileSync(DOCUMENT, "utf8").replace(marked, `${report}\n`));
+  if (chosen.length === 0) {
+    writeFileSync(DOCUMENT, readFileSync(DOCUMENT, "utf8").replace(marked, `${report}\n`));
+    run("node_modules/.bin/biome", "format", "--write", DOCUMENT);
+  }
 } else {
   const unknown = process.argv.slice(2).find((name) => !(name in suites));
   if (unknown) throw new Error(`there is no suite "${unknown}"; choose from ${Object.keys(suites).join(", ")}`);

@@ -14,6 +14,7 @@ const allowed: Record<string, string[]> = {
   channel: FOUNDATION,
   storage: FOUNDATION,
   core: [...FOUNDATION, "channel", "storage"],
+  http: [...FOUNDATION, "core"],
   images: [...FOUNDATION, "storage", "core"],
   network: [...FOUNDATION, "core"],
   files: [...FOUNDATION, "channel", "core"],
@@ -22,10 +23,11 @@ const allowed: Record<string, string[]> = {
   host: [...FOUNDATION, "storage", "core", "images"],
   update: [...FOUNDATION, "core"],
   drivers: [...FOUNDATION, "channel", "core", ...CAPABILITIES],
-  doors: [...FOUNDATION, "channel", "storage", "core", "files", "host", "update"],
-  agent: [...FOUNDATION, "core", "drivers", "doors", "update", ...CAPABILITIES],
+  doors: [...FOUNDATION, "channel", "storage", "core", "http", "files", "host", "update"],
+  agent: [...FOUNDATION, "core", "http", "drivers", "doors", "update", ...CAPABILITIES],
   sdk: FOUNDATION,
-  cli: [...FOUNDATION, "sdk", "host", "update", "agent"],
+  hub: [...FOUNDATION, "core", "http", "doors", "sdk"],
+  cli: [...FOUNDATION, "sdk", "http", "host", "update", "agent", "hub"],
 };
 
 function problemWith(file: string, specifier: string): string | undefined {

@@ -15,8 +15,9 @@ import { SandboxService } from "../wire/gen/hostler/v1/sandbox_pb.js";
 import { StateService } from "../wire/gen/hostler/v1/state_pb.js";
 import { StorageService } from "../wire/gen/hostler/v1/storage_pb.js";
 import { UpdateService } from "../wire/gen/hostler/v1/update_pb.js";
+import type { Client } from "../wire/services.js";
 import { LocalAgent } from "./local-agent.js";
-import { type Client, clientOf, type Endpoint } from "./transport.js";
+import { clientOf, type Endpoint } from "./transport.js";
 import type { ConnectionOptions } from "./types.js";
 
 const POOLING: AgentOptions = { keepAlive: true, maxFreeSockets: 32 };

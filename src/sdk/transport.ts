@@ -7,16 +7,7 @@ import {
   type RequestOptions,
   request,
 } from "node:http";
-import {
-  create,
-  type DescMessage,
-  type DescMethod,
-  type DescService,
-  fromBinary,
-  type MessageInitShape,
-  type MessageShape,
-  toBinary,
-} from "@bufbuild/protobuf";
+import { create, type DescMethod, type DescService, fromBinary, toBinary } from "@bufbuild/protobuf";
 import { abortError, deferred, onAbort } from "../wire/deadline.js";
 import {
   END_OF_STREAM,
@@ -29,22 +20,8 @@ import {
 } from "../wire/envelopes.js";
 import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
 import { errorFromWire } from "../wire/rpc-errors.js";
+import type { Client } from "../wire/services.js";
 import type { Abortable } from "./types.js";
-
-type Call<Kind, In extends DescMessage, Out extends DescMessage> = Kind extends "unary"
-  ? (input: MessageInitShape<In>, options?: Abortable) => Promise<MessageShape<Out>>
-  : Kind extends "server_streaming"
-    ? (input: MessageInitShape<In>, options?: Abortable) => AsyncIterable<MessageShape<Out>>
-    : (input: AsyncIterable<MessageInitShape<In>>, options?: Abortable) => Promise<MessageShape<Out>>;
-
-/** A service's calls. They throw HostlerError. */
-export type Client<S extends DescService> = {
-  [Name in keyof S["method"]]: Call<
-    S["method"][Name]["methodKind"],
-    S["method"][Name]["input"],
-    S["method"][Name]["output"]
-  >;
-};
 
 /** Where the agent is, and how to get connections to it. */
 export type Endpoint = RequestOptions & { headers: OutgoingHttpHeaders; servername?: string };

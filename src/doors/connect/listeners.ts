@@ -1,17 +1,20 @@
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
+import type { IncomingMessage, ServerResponse } from "node:http";
 import { type AddressInfo, createServer, type Server } from "node:net";
 import { createServer as createTlsServer, type TLSSocket } from "node:tls";
+import { type Exchange, HttpFront } from "../../http/front.js";
+import { bearerToken, rpcServer, turnAway } from "../../http/rpc.js";
 import { listenUnix } from "../../linux/socket-path.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
+import { SERVICES } from "../../wire/services.js";
+import { apiOf } from "./api.js";
 import type { Door } from "./door.js";
-import { HttpFront } from "./http-front.js";
 import { serveMonitor } from "./monitoring.js";
-import { forwardUpgrade } from "./proxy/forward.js";
+import { forwardRequest, forwardUpgrade } from "./proxy/forward.js";
 import { isProxied, proxyRouter } from "./proxy/routers.js";
-import { type RequestHandler, rpcHandler } from "./routes.js";
 
-const GRPC_UNAUTHENTICATED = 16;
+const NEEDS_TOKEN = "this listener needs a bearer token from `hostler token create`, or a client certificate";
 
 export interface Listener {
   address: string;
@@ -29,16 +32,18 @@ export interface TcpSettings {
 
 type Parts = Omit<Door, "caller">;
 
-function frontFor(door: Door, admits: (request: Parameters<RequestHandler>[0]) => boolean): HttpFront {
-  const rpc = rpcHandler(door);
+function frontFor(door: Door, admits: (request: Exchange[0]) => boolean): HttpFront {
+  const [rpc, api, proxy] = [rpcServer(SERVICES, door.core.log), apiOf(door), proxyRouter(door)];
   return new HttpFront(
     (request, response) => {
       if (serveMonitor(door, () => admits(request), request, response)) return;
-      (admits(request) ? rpc : turnAway)(request, response);
+      if (!admits(request)) turnAway(NEEDS_TOKEN, request, response);
+      else if (!isProxied(request)) rpc(api, request, response);
+      else void forwardRequest(door.core, proxy, request as IncomingMessage, response as ServerResponse);
     },
     (request, socket) => {
       const taken = isProxied(request) && admits(request);
-      if (taken) void forwardUpgrade(door.core, proxyRouter(door), request, socket);
+      if (taken) void forwardUpgrade(door.core, proxy, request, socket);
       return taken;
     },
   );
@@ -54,8 +59,8 @@ export async function listenLocally(parts: Parts, path: string): Promise<Listene
 }
 
 export async function listenOnTcp(parts: Parts, { host, port, tls }: TcpSettings): Promise<Listener> {
-  const front = frontFor({ ...parts, caller: { door: "tcp", local: false } }, ({ headers, socket }) => {
-    const token = /^Bearer (.+)$/i.exec(headers.authorization ?? "")?.[1];
+  const front = frontFor({ ...parts, caller: { door: "tcp", local: false } }, (request) => {
+    const [{ headers, socket }, token] = [request, bearerToken(request)];
     if (!token || !parts.agent.tokens.accepts(token))
       return tls?.clientCa !== undefined && (socket as TLSSocket).authorized;
     // The proxy would pass it on to the sandbox.
@@ -92,20 +97,3 @@ function tlsOptions({
     noDelay: true,
   };
 }
-
-/** Answers before the body is read, so that a stranger cannot make us hold one. */
-const turnAway: RequestHandler = (request, response) => {
-  const message = "this listener needs a bearer token from `hostler token create`, or a client certificate";
-  const type = request.headers["content-type"] ?? "";
-  if (type.startsWith("application/grpc")) {
-    response.writeHead(200, {
-      "content-type": type,
-      "grpc-status": GRPC_UNAUTHENTICATED,
-      "grpc-message": encodeURIComponent(message),
-    });
-    response.end();
-  } else {
-    response.writeHead(401, { "content-type": "application/json", "www-authenticate": "Bearer" });
-    response.end(JSON.stringify({ code: "unauthenticated", message }));
-  }
-};

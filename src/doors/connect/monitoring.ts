@@ -3,15 +3,14 @@ import { once } from "node:events";
 import { createServer, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
 import { METRICS_TYPE } from "../../host/report/exposition.js";
+import type { Exchange } from "../../http/front.js";
 import { type Address, formatAddress } from "../../wire/break-glass.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import type { Door } from "./door.js";
-import type { RequestHandler } from "./routes.js";
 
 const MOST_SCRAPERS = 64;
 
 type Parts = Pick<Door, "core" | "reporter">;
-type Exchange = Parameters<RequestHandler>;
 
 export interface MetricsListener {
   address: string;

@@ -2,13 +2,13 @@ import { posix } from "node:path";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { GuestFiles } from "../../../channel/files.js";
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
+import { opening } from "../../../http/streams.js";
 import { gather, requireUnarySize, slices } from "../../../wire/bytes.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type { FsEntry } from "../../../wire/fs-ops.js";
 import type { FileEntrySchema, WriteFileStreamRequest } from "../../../wire/gen/hostagent/v1/hostagent_pb.js";
 import { KiB } from "../../../wire/limits.js";
 import { type Door, reach } from "../door.js";
-import { opening } from "../streams.js";
 import type { Handlers } from "./handlers.js";
 
 /** The most that Wrenn's clients have ever been sent at once. */

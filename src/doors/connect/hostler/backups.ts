@@ -11,9 +11,9 @@ import { removeBackup, targetNamed } from "../../../core/data/retire.js";
 import { checkStorage } from "../../../core/data/rounds.js";
 import { statusOf, UNSHOWN_CODE } from "../../../core/data/status.js";
 import type { Progress } from "../../../core/image.js";
+import { reporting } from "../../../http/streams.js";
 import type * as pb from "../../../wire/gen/hostler/v1/backup_pb.js";
 import type { Door } from "../door.js";
-import { reporting } from "../streams.js";
 import { optionalBigInt } from "./numbers.js";
 
 const MOST_UNREAD_STEPS = 64;

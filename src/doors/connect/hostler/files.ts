@@ -3,10 +3,10 @@ import type { ServiceImpl } from "@connectrpc/connect";
 import type { FileTree } from "../../../core/file-tree.js";
 import { jailOf } from "../../../core/instances/maintenance.js";
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
+import { dataOf, opening } from "../../../http/streams.js";
 import type { FsEntry } from "../../../wire/fs-ops.js";
 import type { FileInfoSchema, FileService } from "../../../wire/gen/hostler/v1/file_pb.js";
 import { type Door, reach } from "../door.js";
-import { dataOf, opening } from "../streams.js";
 
 export function fileHandlers(door: Door): ServiceImpl<typeof FileService> {
   const { core, instances } = door;

@@ -1,9 +1,9 @@
 import type { ServiceImpl } from "@connectrpc/connect";
 import { driverNamed } from "../../../core/parts.js";
+import { reporting } from "../../../http/streams.js";
 import { buildInfo } from "../../../wire/build-info.js";
 import type { HostService } from "../../../wire/gen/hostler/v1/host_pb.js";
 import type { Door } from "../door.js";
-import { reporting } from "../streams.js";
 
 export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof HostService> {
   const asOwner = <T>(what: string, work: () => T): T => {

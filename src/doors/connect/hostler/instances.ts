@@ -9,11 +9,11 @@ import type { Instance } from "../../../core/instances/instance.js";
 import { installOxide, steamUpdate, withFiles } from "../../../core/instances/maintenance.js";
 import { isGuest } from "../../../core/instances/spec.js";
 import { manageFiles } from "../../../files/manager.js";
+import { reporting } from "../../../http/streams.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type { InstanceSchema, InstanceService } from "../../../wire/gen/hostler/v1/instance_pb.js";
 import { parseJson } from "../../../wire/json.js";
 import type { Door } from "../door.js";
-import { reporting } from "../streams.js";
 import { optionalBigInt } from "./numbers.js";
 
 type Description = MessageInitShape<typeof InstanceSchema>;

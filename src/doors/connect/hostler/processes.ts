@@ -9,13 +9,13 @@ import type {
   Started,
 } from "../../../channel/commands.js";
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
+import { dataOf, opening } from "../../../http/streams.js";
 import { requireUnarySize } from "../../../wire/bytes.js";
 import { signalNumber } from "../../../wire/commands.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type * as pb from "../../../wire/gen/hostler/v1/process_pb.js";
 import { type Door, reach } from "../door.js";
 import { selectorOf } from "../selector.js";
-import { dataOf, opening } from "../streams.js";
 
 export function processHandlers(door: Door): ServiceImpl<typeof pb.ProcessService> {
   const { core } = door;

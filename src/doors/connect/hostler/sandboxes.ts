@@ -11,6 +11,7 @@ import type { Secrets } from "../../../core/secrets.js";
 import type { SandboxRequest } from "../../../core/spec.js";
 import type { Template } from "../../../core/template.js";
 import type { Workload } from "../../../core/workload.js";
+import { reporting } from "../../../http/streams.js";
 import type {
   CreateRequest,
   SampleSchema,
@@ -20,7 +21,6 @@ import type {
   TemplateSchema,
 } from "../../../wire/gen/hostler/v1/sandbox_pb.js";
 import type { Door } from "../door.js";
-import { reporting } from "../streams.js";
 
 export function sandboxHandlers({ core, caller, agent }: Door): ServiceImpl<typeof SandboxService> {
   const { registry } = core;

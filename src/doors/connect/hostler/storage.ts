@@ -5,10 +5,10 @@ import { type BuildWatcher, buildImage } from "../../../core/operations/build.js
 import { usersOfVolume } from "../../../core/operations/create.js";
 import { importImage, pullImage, removeImage } from "../../../core/operations/images.js";
 import { createVolume, removeVolume } from "../../../core/operations/volumes.js";
+import { reporting } from "../../../http/streams.js";
 import type { Volume } from "../../../storage/volumes.js";
 import type * as pb from "../../../wire/gen/hostler/v1/storage_pb.js";
 import type { Door } from "../door.js";
-import { reporting } from "../streams.js";
 
 type ImageProgress = MessageInitShape<typeof pb.ImageProgressSchema>;
 

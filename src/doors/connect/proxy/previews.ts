@@ -3,12 +3,12 @@ import { createServer, type Server } from "node:http";
 import type { AddressInfo } from "node:net";
 import type { Core } from "../../../core/parts.js";
 import type { Preview } from "../../../core/workload.js";
+import { takeUpgrades } from "../../../http/upgrades.js";
 import { RecordFile } from "../../../linux/durable.js";
 import { HostlerError, messageOf } from "../../../wire/errors.js";
 import { LOOPBACK } from "../../../wire/network.js";
 import { forwardRequest, forwardUpgrade } from "./forward.js";
 import { previewPath, previewRouter } from "./routers.js";
-import { takeUpgrades } from "./upgrades.js";
 
 const MOST_CONNECTIONS = 2048;
 

@@ -1,9 +1,9 @@
 import { createServer as createHttp1Server, type IncomingMessage, type ServerResponse } from "node:http";
 import { createServer as createHttp2Server } from "node:http2";
-import type { Socket } from "node:net";
-import { until } from "../../wire/deadline.js";
-import { takeUpgrades, type Upgrader } from "./proxy/upgrades.js";
-import type { RequestHandler } from "./routes.js";
+import type { Duplex } from "node:stream";
+import type { connectNodeAdapter } from "@connectrpc/connect-node";
+import { until } from "../wire/deadline.js";
+import { takeUpgrades, type Upgrader } from "./upgrades.js";
 
 const HTTP2_PREFACE = "PRI";
 const FIRST_BYTES_MS = 30_000;
@@ -11,9 +11,12 @@ const FIRST_BYTES_MS = 30_000;
 const KEEP_ALIVE_MS = 620_000;
 const LAST_REPLIES_MS = 500;
 
+export type RequestHandler = ReturnType<typeof connectNodeAdapter>;
+export type Exchange = Parameters<RequestHandler>;
+
 /** HTTP/1.1 and HTTP/2 on the same connections, told apart by their first bytes. */
 export class HttpFront {
-  readonly #sockets = new Set<Socket>();
+  readonly #sockets = new Set<Duplex>();
   readonly #http1;
   readonly #http2;
   #answering = 0;
@@ -37,7 +40,7 @@ export class HttpFront {
     this.#http2.on("session", (session) => session.setLocalWindowSize(8 << 20));
   }
 
-  readonly accept = (socket: Socket): void => {
+  readonly accept = (socket: Duplex): void => {
     this.#sockets.add(socket);
     const silent = setTimeout(() => socket.destroy(), FIRST_BYTES_MS);
     socket.on("error", () => socket.destroy());

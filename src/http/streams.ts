@@ -1,6 +1,6 @@
-import { type Deferred, deferred, onAbort } from "../../wire/deadline.js";
-import { HostlerError } from "../../wire/errors.js";
-import { Inbox } from "../../wire/inbox.js";
+import { type Deferred, deferred, onAbort } from "../wire/deadline.js";
+import { HostlerError } from "../wire/errors.js";
+import { Inbox } from "../wire/inbox.js";
 
 const MOST_UNREAD = 16;
 

@@ -1,6 +1,6 @@
 import { Code, ConnectError } from "@connectrpc/connect";
-import { type ErrorCode, errnoOf, HostlerError } from "../../wire/errors.js";
-import { ErrorInfoSchema } from "../../wire/gen/hostagent/v1/error_info_pb.js";
+import { type ErrorCode, errnoOf, HostlerError } from "../wire/errors.js";
+import { ErrorInfoSchema } from "../wire/gen/hostagent/v1/error_info_pb.js";
 
 /** The Connect code, then the nearest code and the HTTP status that Wrenn's control plane knows. */
 const translations: Record<ErrorCode, [Code, string, number]> = {

@@ -21,21 +21,23 @@ import {
   STREAM_TYPE,
   UNARY_TYPE,
   writeAll,
-} from "../../wire/envelopes.js";
-import { HostlerError, messageOf } from "../../wire/errors.js";
+} from "../wire/envelopes.js";
+import { HostlerError, messageOf } from "../wire/errors.js";
 import { fromThrown, toConnectError } from "./errors.js";
 
 const LAST_INPUT_MS = 250;
 
 type Reply = MessageInitShape<DescMessage>;
 
-export interface Route {
+export type Handler = (input: unknown, context: { signal: AbortSignal }) => unknown;
+
+interface Route {
   method: DescMethod;
-  handler(input: unknown, context: { signal: AbortSignal }): unknown;
+  handler: Handler;
 }
 
 export function isPlain(
-  { method: { methodKind } }: Route,
+  { methodKind }: DescMethod,
   request: Pick<IncomingMessage, "method" | "httpVersionMajor" | "headers">,
 ): boolean {
   const { method, httpVersionMajor, headers } = request;
