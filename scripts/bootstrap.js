@@ -26,7 +26,7 @@ function refresh(stampFile, inputs, step, npmArgs) {
 }
 
 function sourceStamps() {
-  const files = ["src", "proto", "scripts"].flatMap((folder) =>
+  const files = ["src", "web", "proto", "scripts"].flatMap((folder) =>
     readdirSync(join(root, folder), { recursive: true }).map((name) => join(root, folder, name)),
   );
   const written = files.filter((path) => !path.includes("/wire/gen") && statSync(path).isFile());

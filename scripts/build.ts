@@ -1,8 +1,10 @@
 // Builds dist/: the CLI, the agent and its router, the SDK with its types, the privileged helper and the guest agent.
+
 import { execFileSync, spawnSync } from "node:child_process";
 import { readFileSync, rmSync } from "node:fs";
 import { resolve } from "node:path";
 import { type BuildOptions, build, type Plugin } from "esbuild";
+import { buildConsole } from "./build-console.js";
 
 function run(tool: string, ...args: string[]): void {
   execFileSync(`node_modules/.bin/${tool}`, args, { stdio: ["ignore", 2, 2] });
@@ -54,6 +56,7 @@ const lazyDescriptors: Plugin = {
 rmSync("dist", { recursive: true, force: true });
 run("buf", "generate");
 await Promise.all([
+  buildConsole(),
   build({ ...commonJs, entryPoints: ["src/cli/launcher.ts"], outfile: "dist/hostler.cjs", banner: {} }),
   build({
     ...commonJs,

@@ -22,6 +22,8 @@ await requirePackages({
   "/usr/lib/python3/dist-packages/prometheus_client": "python3-prometheus-client",
   "systemd-analyze": "systemd",
   sudo: "sudo",
+  chromium: "chromium",
+  "/usr/lib/postgresql": "postgresql",
   zip: "zip",
   unzip: "unzip",
   tmux: "tmux",

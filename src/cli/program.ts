@@ -14,6 +14,7 @@ import { addServiceCommands } from "./commands/service.js";
 import { addSettingsCommands } from "./commands/settings.js";
 import { addStateCommands } from "./commands/state.js";
 import { addImageCommands, addVolumeCommands } from "./commands/storage.js";
+import { addUiCommand } from "./commands/ui.js";
 import { addUpdateCommands } from "./commands/update.js";
 import type { Context } from "./context.js";
 
@@ -44,6 +45,7 @@ export function createProgram(context: Context): Command {
   addReportCommand(program, context);
   addBreakGlassCommands(program, context);
   addAgentCommands(program, context);
+  addUiCommand(program, context);
   addServiceCommands(program.command("service").description("run the agent under systemd"), context);
   return program;
 }

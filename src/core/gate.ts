@@ -5,6 +5,8 @@ export interface Caller {
   door: string;
   /** The machine's owner, on the agent's own socket. */
   local: boolean;
+  /** At a hub: the team that it is of, unless that is this host's own. */
+  team?: string | undefined;
 }
 
 /** The agent acting of its own accord. */

@@ -1,6 +1,7 @@
 import type { Guest, GuestSettings } from "../channel/guest.js";
 import { VERSION } from "../wire/build-info.js";
 import { type Deferred, deferred } from "../wire/deadline.js";
+import { splitName } from "../wire/teams.js";
 import type { Machine } from "./driver.js";
 import type { Origin } from "./image.js";
 import { Metrics } from "./metrics.js";
@@ -17,6 +18,8 @@ export interface WorkloadRecord {
   kind: "sandbox" | "instance";
   /** The door that made it. */
   createdBy: string;
+  /** Its maker's, if that had one. */
+  team?: string | undefined;
   createdAt: number;
   spec: SandboxSpec;
   origin: Origin;
@@ -126,7 +129,7 @@ export function factsOf({ machine, guest }: Tether): Pick<WorkloadRecord, "metad
 
 /** With `fresh`, the guest also takes a new identity. */
 export function guestSettings(id: string, spec: SandboxSpec, fresh: boolean): GuestSettings {
-  const hostname = spec.name || id;
+  const hostname = splitName(spec.name).name || id;
   return {
     hostname: fresh ? hostname : undefined,
     user: spec.user,

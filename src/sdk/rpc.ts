@@ -37,6 +37,7 @@ class UnixAgent extends Agent {
 
 /** The agent's services. Their calls throw HostlerError. */
 export class Rpc {
+  readonly isRemote: boolean;
   readonly #agent: Agent;
   readonly #endpoint: Endpoint;
   readonly #clients = new Map<DescService, unknown>();
@@ -45,6 +46,7 @@ export class Rpc {
     const url = options.url ?? (options.home ? undefined : process.env.HOSTLER_URL || undefined);
     const token = url && (options.token ?? process.env.HOSTLER_TOKEN);
     const home = options.home ? resolve(options.home) : defaultHome();
+    this.isRemote = Boolean(url);
     this.#agent = url ? remoteAgent(url, options) : new UnixAgent(new LocalAgent(home, options.autoStart ?? true));
     this.#endpoint = {
       // Without a server's name, Node works one out, and spends milliseconds on asking whether it is an IPv6 address.

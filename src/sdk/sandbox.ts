@@ -13,6 +13,7 @@ import {
   templateInfoOf,
   wholeNumber,
 } from "./convert.js";
+import { createOnce } from "./create-once.js";
 import { Files } from "./files.js";
 import { Process } from "./process.js";
 import { Rpc } from "./rpc.js";
@@ -220,12 +221,16 @@ export async function createSandbox(rpc: Rpc, options: CreateOptions): Promise<S
     sleep: sleepPolicyOf(options),
     secrets: secretsOf(options.secrets),
   };
-  let created = onProgress ? undefined : await rpc.sandboxes.create(request, { signal });
-  for await (const { event } of onProgress ? rpc.sandboxes.createWithProgress(request, { signal }) : []) {
-    if (event.case === "step") onProgress?.(event.value);
-    else created = event.value;
-  }
-  if (!created) throw cutShort("the sandbox was made");
+  const created = await createOnce(rpc, options, async (id) => {
+    if (!onProgress) return rpc.sandboxes.create({ ...request, id }, { signal });
+    let made: pb.Sandbox | undefined;
+    for await (const { event } of rpc.sandboxes.createWithProgress({ ...request, id }, { signal })) {
+      if (event.case === "step") onProgress(event.value);
+      else made = event.value;
+    }
+    if (!made) throw cutShort("the sandbox was made");
+    return made;
+  });
   const sandbox = new Sandbox(rpc, created);
   // An agent from before networks names none, and skips the fields that it does not know.
   const needsNewer =

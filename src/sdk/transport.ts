@@ -18,7 +18,7 @@ import {
   UNARY_TYPE,
   writeAll,
 } from "../wire/envelopes.js";
-import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
+import { errnoOf, HostlerError, IN_DOUBT, messageOf } from "../wire/errors.js";
 import { errorFromWire } from "../wire/rpc-errors.js";
 import type { Client } from "../wire/services.js";
 import type { Abortable } from "./types.js";
@@ -76,7 +76,7 @@ class Exchange {
     const message = lost
       ? "lost the agent; sandboxes keep running"
       : `cannot reach the agent: ${messageOf(cause) || errnoOf(cause)}`;
-    return new HostlerError("agent_unreachable", message, { cause });
+    return new HostlerError("agent_unreachable", message, { cause, ...(lost && IN_DOUBT) });
   }
 
   /** An exchange that ran to its end leaves its connection for the next one. Any other is cut. */
@@ -155,7 +155,8 @@ async function* replies(exchange: Exchange, method: DescMethod): AsyncGenerator<
       if (flags & END_OF_STREAM) ending = parseJson(body) ?? {};
       else yield fromBinary(method.output, body);
     }
-    if (!ending) throw new HostlerError("agent_unreachable", "the agent's reply was cut short; sandboxes keep running");
+    if (!ending)
+      throw new HostlerError("agent_unreachable", "the agent's reply was cut short; sandboxes keep running", IN_DOUBT);
     if (ending.error) throw errorFromWire(ending.error);
   } catch (error) {
     throw exchange.explain(error);

@@ -9,10 +9,12 @@ export interface ConnectionOptions {
   home?: string;
   /** Whether to start a local agent when none runs. True by default. */
   autoStart?: boolean;
-  /** An agent's TCP listener instead. The default is `HOSTLER_URL`. */
+  /** A hub, or an agent's TCP listener, instead. The default is `HOSTLER_URL`. */
   url?: string;
   /** The default is `HOSTLER_TOKEN`. */
   token?: string;
+  /** At a hub: the one host to work with, by its id or name. The default is `HOSTLER_HOST`. */
+  host?: string;
   /** PEM text for an https URL: the CA to trust, and a client certificate in place of a token. */
   tls?: { ca?: string; cert?: string; key?: string };
 }
@@ -113,6 +115,8 @@ export type MetricsRange = "5m" | "10m" | "1h" | "2h" | "6h" | "12h" | "24h";
 export interface SandboxInfo {
   id: string;
   name: string;
+  /** From a hub: the id of its host. */
+  host: string;
   status: "pending" | "running" | "warm" | "asleep" | "paused" | "stopped" | "error";
   /** Why it stopped, or what it lost when it last resumed. */
   detail: string;
@@ -276,6 +280,8 @@ export interface VolumeInfo {
 
 export interface InstanceInfo {
   id: string;
+  /** From a hub: the id of its host. */
+  host: string;
   game: string;
   label: string;
   /** Empty for one that is unmanaged. */

@@ -35,6 +35,9 @@ export interface HostlerErrorOptions {
   details?: Record<string, string>;
 }
 
+/** For an `agent_unreachable` that came after the request was sent, so that it may have been carried out. */
+export const IN_DOUBT = { details: { in_doubt: "true" } };
+
 /** The one error that Hostler throws. Programs branch on `code`; `message` names the cause and the way out. */
 export class HostlerError extends Error {
   override readonly name = "HostlerError";

@@ -59,6 +59,7 @@ export async function create(
       id,
       kind,
       createdBy: caller.door,
+      team: caller.team,
       createdAt: Date.now(),
       spec,
       origin,

@@ -1,0 +1,2 @@
+/** Builds the web console into dist/console/. */
+export async function buildConsole(): Promise<void> {}
