@@ -1,8 +1,8 @@
-// Builds dist/: the CLI, the agent and its router, the SDK with its types, the privileged helper and the guest agent.
+// Builds dist/: the CLI, the agent and its router, the hub and its console, the SDK with its types, the privileged helper and the guest agent.
 
 import { execFileSync, spawnSync } from "node:child_process";
 import { readFileSync, rmSync } from "node:fs";
-import { resolve } from "node:path";
+import { basename, resolve } from "node:path";
 import { type BuildOptions, build, type Plugin } from "esbuild";
 import { buildConsole } from "./build-console.js";
 
@@ -32,17 +32,20 @@ const common: BuildOptions = {
 const commonJs: BuildOptions = {
   ...common,
   format: "cjs",
-  external: ["koffi", "libsql", "pino", "bufferutil", "utf-8-validate"],
+  external: ["koffi", "libsql", "pino", "pg", "bufferutil", "utf-8-validate"],
   supported: { "dynamic-import": false },
   define: { ...common.define, "import.meta.url": "ownUrl" },
   banner: { js: '"use strict"; const ownUrl = require("node:url").pathToFileURL(__filename).href;' },
 };
 
-/** Only `hostler agent` should pay for loading the agent. */
-const agentApart: Plugin = {
-  name: "agent-apart",
+/** Only its own command should pay for loading the agent or the hub. */
+const serversApart: Plugin = {
+  name: "servers-apart",
   setup: (bundler) =>
-    bundler.onResolve({ filter: /agent\/agent\.js$/ }, () => ({ path: "./agent.cjs", external: true })),
+    bundler.onResolve({ filter: /\/(agent\/agent|hub\/hub)\.js$/ }, ({ path }) => ({
+      path: `./${basename(path, ".js")}.cjs`,
+      external: true,
+    })),
 };
 
 const lazyDescriptors: Plugin = {
@@ -63,9 +66,10 @@ await Promise.all([
     entryPoints: ["src/cli/main.ts"],
     outfile: "dist/cli.cjs",
     minifyWhitespace: true,
-    plugins: [agentApart, lazyDescriptors],
+    plugins: [serversApart, lazyDescriptors],
   }),
   build({ ...commonJs, entryPoints: ["src/agent/agent.ts"], outfile: "dist/agent.cjs" }),
+  build({ ...commonJs, entryPoints: ["src/hub/hub.ts"], outfile: "dist/hub.cjs" }),
   build({ ...commonJs, entryPoints: ["src/network/doorway/main.ts"], outfile: "dist/doorman.cjs" }),
   build({ ...commonJs, entryPoints: ["src/network/router/main.ts"], outfile: "dist/router.cjs" }),
   build({ ...commonJs, entryPoints: ["src/backup/swap-main.ts"], outfile: "dist/swap.cjs" }),

@@ -26,7 +26,7 @@ const allowed: Record<string, string[]> = {
   doors: [...FOUNDATION, "channel", "storage", "core", "http", "files", "host", "update"],
   agent: [...FOUNDATION, "core", "http", "drivers", "doors", "update", ...CAPABILITIES],
   sdk: FOUNDATION,
-  hub: [...FOUNDATION, "core", "http", "doors", "sdk"],
+  hub: [...FOUNDATION, "core", "http", "host", "update", "doors", "sdk"],
   cli: [...FOUNDATION, "sdk", "http", "host", "update", "agent", "hub"],
 };
 

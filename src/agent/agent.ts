@@ -6,6 +6,7 @@ import type { Caller } from "../core/gate.js";
 import type { Log } from "../core/log.js";
 import { Store } from "../core/store.js";
 import type { AgentControls } from "../doors/connect/door.js";
+import { createLog } from "../host/log.js";
 import { haltServersIfHostStops } from "../host/service/halt.js";
 import { agentLog, refuseOthersHome } from "../linux/home.js";
 import { trimMemoryWhenQuiet } from "../linux/memory.js";
@@ -20,7 +21,6 @@ import { wireDoors } from "./door-wiring.js";
 import { takeLock } from "./home-lock.js";
 import { type Host, wireHost } from "./host-wiring.js";
 import { watchForIdleness } from "./idleness.js";
-import { createLog } from "./log.js";
 import { wire } from "./wiring.js";
 
 /** Only the owner can send the agent a signal. */

@@ -5,10 +5,9 @@ import type { AgentControls, Door } from "../doors/connect/door.js";
 import { type Listener, listenLocally, listenOnTcp } from "../doors/connect/listeners.js";
 import { listenForScrapers } from "../doors/connect/monitoring.js";
 import { Previews } from "../doors/connect/proxy/previews.js";
-import { NatsDoor } from "../doors/nats/door.js";
-import { Telemetry } from "../host/telemetry.js";
 import { agentSocket } from "../linux/home.js";
 import type { Config } from "./config.js";
+import { Fleet } from "./fleet-wiring.js";
 
 type Services = Omit<Door, "caller" | "agent">;
 
@@ -26,7 +25,7 @@ export function wireDoors(
   home: string,
   config: Config,
   services: Services,
-  controls: Omit<AgentControls, "tokens" | "listenAddress" | "previewUrl">,
+  controls: Omit<AgentControls, "tokens" | "fleet" | "listenAddress" | "previewUrl">,
 ): Doors {
   const { core } = services;
   const { preview_listen, preview_url } = config.network;
@@ -37,9 +36,10 @@ export function wireDoors(
   });
   const listeners: Listener[] = [];
   let tcp: Listener | undefined;
-  let fleet: NatsDoor | undefined;
+  const fleet: Fleet = new Fleet(config, () => parts);
   const agent: AgentControls = {
     ...controls,
+    fleet,
     tokens: new Tokens(core.store),
     listenAddress: () => tcp?.address ?? "",
     previewUrl: (id, preview) => previews.urlOf(id, preview),
@@ -47,7 +47,7 @@ export function wireDoors(
   const parts = { ...services, agent };
   return {
     open: async () => {
-      fleet = joinFleet(config, services);
+      fleet.open();
       if (preview_listen || core.registry.all().some(({ record }) => record.previews.length > 0)) await previews.open();
       const { listen, metrics_listen, tls_cert: cert, tls_key: key, tls_client_ca: clientCa } = config.agent;
       tcp = listen && (await listenOnTcp(parts, { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined }));
@@ -56,21 +56,12 @@ export function wireDoors(
       listeners.push(await listenLocally(parts, agentSocket(home)));
       return listeners.map(({ address }) => address);
     },
-    isNeeded: () => Boolean(tcp || fleet || config.agent.metrics_listen),
+    isNeeded: () => Boolean(tcp || fleet.license || config.agent.metrics_listen),
     refuse: async () => {
       for (const listener of listeners) listener.refuse();
       previews.close();
-      await fleet?.close();
+      await fleet.close();
     },
     close: async () => void (await Promise.all(listeners.map((listener) => listener.close()))),
   };
-}
-
-function joinFleet({ agent, probe }: Config, { core, data, updater }: Services): NatsDoor | undefined {
-  const { nats_url: url, license_id: license, nats_password: password, heartbeat_seconds: heartbeatSeconds } = agent;
-  if (!url || !license) return undefined;
-  return new NatsDoor(
-    { url, license, password, heartbeatSeconds, probes: probe },
-    { data, telemetry: new Telemetry(), updater, log: core.log },
-  );
 }

@@ -2,7 +2,6 @@
 import type { Check } from "../core/driver.js";
 import { dataActions } from "../core/jobs/actions.js";
 import { Jobs } from "../core/jobs/jobs.js";
-import type { Store } from "../core/store.js";
 import { BreakGlass } from "../host/break-glass.js";
 import { Reporter } from "../host/report/reporter.js";
 import { Tunnel } from "../host/tunnel.js";
@@ -10,10 +9,10 @@ import { Helper } from "../linux/helper.js";
 import { runsSystemd } from "../linux/init-system.js";
 import { updateAction } from "../update/job.js";
 import { Updater } from "../update/updater.js";
-import { randomId } from "../wire/names.js";
 import type { Config } from "./config.js";
 import type { Estate } from "./data-wiring.js";
 import { factOf } from "./facts.js";
+import { hostIdOf } from "./fleet-wiring.js";
 import { bundle } from "./wiring.js";
 
 export interface Host {
@@ -38,8 +37,8 @@ export interface HostOptions {
 export function wireHost(home: string, config: Config, { data, reconciler }: Estate, options: HostOptions): Host {
   const { core, audit } = data;
   const { warded, currentConfig, leave } = options;
-  const { license_id, operator_key: operatorKey, reconcile_seconds } = config.agent;
-  const hostId = license_id ?? ownId(core.store);
+  const { operator_key: operatorKey, reconcile_seconds } = config.agent;
+  const hostId = (): string => hostIdOf(config, core.store);
   const helper = new Helper(bundle("helper.cjs"));
   const updater = new Updater({
     ...{ home, core, audit, warded },
@@ -82,14 +81,4 @@ export function wireHost(home: string, config: Config, { data, reconciler }: Est
       updater.close();
     },
   };
-}
-
-/** For a host that has no licence. */
-function ownId(store: Store): string {
-  const fact = factOf<string>(store, "host");
-  const known = fact.get();
-  if (known) return known;
-  const id = `host-${randomId()}`;
-  fact.put(id);
-  return id;
 }

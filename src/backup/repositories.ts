@@ -3,6 +3,7 @@ import type { Repositories } from "../core/data/archive.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import type { Place, TargetSpec } from "../storage/targets/target.js";
 import { HostlerError } from "../wire/errors.js";
+import { openEscrow, sealEscrow } from "./keys/hub-escrow.js";
 import { Keyring } from "./keys/keyring.js";
 import { readRecoveryCode } from "./keys/recovery-code.js";
 import { Opener, type Site } from "./opener.js";
@@ -62,9 +63,16 @@ export class ResticRepositories implements Repositories {
     return this.open(target, place).password(signal);
   }
 
-  /** A JSON list with each key's `escrow.json`. It is of no use without the recovery code. */
-  escrows(): string {
-    return JSON.stringify(this.#keyring.keys.map(({ escrow }) => escrow));
+  escrow(contents: string): { keys: string; text: string } | undefined {
+    const [first, ...others] = this.#keyring.keys;
+    const keys = JSON.stringify([first, ...others].map((key) => key?.escrow));
+    return first && { keys, text: sealEscrow([first, ...others], contents) };
+  }
+
+  openEscrow(text: string, recoveryCode: string): string {
+    const { keys, contents } = openEscrow(text, readRecoveryCode(recoveryCode));
+    for (const key of keys) this.#keyring.add(key);
+    return contents;
   }
 
   #site(target: string, place: Place): Site {

@@ -1,12 +1,17 @@
+import { existsSync } from "node:fs";
 import { constants } from "node:os";
 import type { InstallRequest } from "../host/install.js";
+import { agentSocket, defaultHome, hubFolder } from "../linux/home.js";
 import { isTool, packagesFor, requireTools, type Tool } from "../linux/packages.js";
+import { connectUnix } from "../linux/socket-path.js";
 import { Hostler } from "../sdk/hostler.js";
 import type { Instance } from "../sdk/instance.js";
 import type { Sandbox } from "../sdk/sandbox.js";
-import { HostlerError, hasCode } from "../wire/errors.js";
+import { until } from "../wire/deadline.js";
+import { HostlerError, hasCode, ignoring } from "../wire/errors.js";
 
 const INTERRUPTS = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"] as const;
+const HUB_START_MS = 10_000;
 
 /** What every command works with: the client, and what an interrupt means at the moment. */
 export class Context {
@@ -19,6 +24,26 @@ export class Context {
   get hostler(): Hostler {
     this.#hostler ??= new Hostler();
     return this.#hostler;
+  }
+
+  /** Whether a hub has run in this home, and HOSTLER_URL names no other. */
+  get hasHub(): boolean {
+    return !process.env.HOSTLER_URL && existsSync(hubFolder(defaultHome()));
+  }
+
+  /** The one at HOSTLER_URL, or else the one of this home, which may still be starting. */
+  async hub(): Promise<Hostler> {
+    if (process.env.HOSTLER_URL) return this.hostler;
+    const home = hubFolder(defaultHome());
+    const answers = async (): Promise<unknown> =>
+      (await connectUnix(agentSocket(home)).catch(ignoring("ENOENT", "ECONNREFUSED")))?.destroy();
+    await until({ ms: this.hasHub ? HUB_START_MS : 1000, waitingFor: "the hub", signal: this.signal }, answers).catch(
+      (error: unknown) => {
+        const message = `no hub is running for ${defaultHome()}; start one with "hostler hub", or set HOSTLER_URL and HOSTLER_TOKEN`;
+        throw hasCode(error, "timeout") ? new HostlerError("agent_unreachable", message) : error;
+      },
+    );
+    return new Hostler({ home, autoStart: false });
   }
 
   /** Aborts on Ctrl-C or a closed standard output. */

@@ -7,12 +7,11 @@ export { enumDesc, messageDesc } from "@bufbuild/protobuf/codegenv2";
 
 function lazily<T extends object>(make: () => T): T {
   let made: T | undefined;
-  return new Proxy({} as T, {
-    get: (_, key) => {
-      made ??= make();
-      return made[key as keyof T];
-    },
-  });
+  const real = (): T => {
+    made ??= make();
+    return made;
+  };
+  return new Proxy({} as T, { get: (_, key) => real()[key as keyof T], has: (_, key) => key in real() });
 }
 
 export function fileDesc(base64: string, imports?: DescFile[]): DescFile {

@@ -4,9 +4,12 @@ import { addAgentCommands } from "./commands/agent.js";
 import { addBackupCommands } from "./commands/backups.js";
 import { addBreakGlassCommands } from "./commands/break-glass.js";
 import { addCopyCommand } from "./commands/copy.js";
+import { addHostCommands, addTeamCommands } from "./commands/fleet.js";
+import { addHubCommand } from "./commands/hub.js";
 import { addInspectCommands } from "./commands/inspect.js";
 import { addInstanceCommands } from "./commands/instances.js";
 import { addJobCommands } from "./commands/jobs.js";
+import { addJoinCommands } from "./commands/join.js";
 import { addLifecycleCommands } from "./commands/lifecycle.js";
 import { addReportCommand } from "./commands/report.js";
 import { addRunCommands } from "./commands/run.js";
@@ -14,6 +17,7 @@ import { addServiceCommands } from "./commands/service.js";
 import { addSettingsCommands } from "./commands/settings.js";
 import { addStateCommands } from "./commands/state.js";
 import { addImageCommands, addVolumeCommands } from "./commands/storage.js";
+import { addTokenCommands } from "./commands/tokens.js";
 import { addUiCommand } from "./commands/ui.js";
 import { addUpdateCommands } from "./commands/update.js";
 import type { Context } from "./context.js";
@@ -26,9 +30,9 @@ export function createProgram(context: Context): Command {
     .enablePositionalOptions()
     .configureOutput({ outputError: (text, write) => write(text.replace(/^error:/, "hostler:")) })
     .exitOverride()
-    // The agent has its own answer to signals.
+    // The agent and the hub have their own answers to signals.
     .hook("preAction", (_, command) => {
-      if (command.name() !== "agent") context.catchInterrupts();
+      if (!["agent", "hub"].includes(command.name())) context.catchInterrupts();
     });
   addRunCommands(program, context);
   addCopyCommand(program, context);
@@ -45,6 +49,14 @@ export function createProgram(context: Context): Command {
   addReportCommand(program, context);
   addBreakGlassCommands(program, context);
   addAgentCommands(program, context);
+  addTokenCommands(
+    program.command("token").description("manage the tokens of a hub, or of the agent's TCP listener"),
+    context,
+  );
+  addHubCommand(program, context);
+  addJoinCommands(program, context);
+  addHostCommands(program.command("host").description("manage the hosts of a fleet"), context);
+  addTeamCommands(program.command("team").description("manage the teams of a fleet"), context);
   addUiCommand(program, context);
   addServiceCommands(program.command("service").description("run the agent under systemd"), context);
   return program;

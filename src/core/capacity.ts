@@ -49,6 +49,12 @@ export class Capacity {
     if (problem) throw new HostlerError("capacity_unavailable", problem);
   }
 
+  /** For a hub, which prefers the host with the most memory that is not promised. */
+  room(existing: number, running: readonly Limits[]): { roomMb: number; short: boolean } {
+    const roomMb = running.reduce((left, limits) => left - limits.memoryMb, this.host.memoryMb);
+    return { roomMb, short: existing >= this.policy.maxSandboxes || this.isPressed || this.shortage() !== undefined };
+  }
+
   /** Set when the host itself is running out. */
   shortage(): string | undefined {
     const [memory, disk] = [this.host.freeMemoryMb(), this.host.freeDiskMb()];

@@ -10,12 +10,12 @@ export type EventType =
   | `sandbox.${"created" | "destroyed" | "paused" | "auto_paused" | "resumed" | "rolled_back" | "stopped" | "error"}`
   | `sandbox.${"warm" | "asleep" | "woke" | "sleep_cancelled" | `${"checkpoint" | "restore" | "secret"}_failed`}`
   | "network.refused"
-  | "change.held"
+  | `change.${"held" | "accepted"}`
   | `tunnel.${"connected" | "disconnected" | "down" | "restarted" | "removed" | "failed"}`
   | `break_glass.${"consented" | "revoked" | "opened" | "login" | "logout" | "closed" | "expired"}`
   | `instance.${"starting" | "running" | "stopping" | "stopped" | "crashed" | "asleep"}`
   | `instance.${"removed" | "restored" | "updated" | "rolled_back"}`
-  | `backup.${"done" | "failed" | "overdue"}`
+  | `backup.${"done" | "failed" | "overdue" | "code_renewed"}`
   | `restore_test.${"passed" | "failed"}`
   | `storage.${"attached" | "disconnected" | "decommissioned" | "damaged"}`
   | `${"template" | "image" | "volume"}.${"created" | "deleted"}`;
@@ -29,16 +29,24 @@ export interface HostEvent {
 
 export class Events {
   readonly #watchers = new Set<Inbox<HostEvent>>();
+  readonly #listeners = new Set<(event: HostEvent) => void>();
 
   constructor(private readonly log: Log) {}
 
   publish(type: EventType, subject: string, detail = ""): void {
     this.log.info({ subject, detail: detail || undefined }, type);
     const event = { type, subject, at: Date.now(), detail };
+    for (const listener of this.#listeners) listener(event);
     for (const inbox of this.#watchers) {
       if (inbox.size < MOST_UNREAD) inbox.push(event);
       else inbox.end(new HostlerError("limit_exceeded", `fell ${MOST_UNREAD} events behind; list, then watch again`));
     }
+  }
+
+  /** Returns the way to stop. */
+  listen(listener: (event: HostEvent) => void): () => void {
+    this.#listeners.add(listener);
+    return () => void this.#listeners.delete(listener);
   }
 
   /** Begins with a `watching` event, after which nothing is missed. */

@@ -31,7 +31,7 @@ export interface BreakGlassOptions {
   core: Pick<Core, "store" | "events" | "log">;
   audit: Audit;
   helper: Helper;
-  hostId: string;
+  hostId(): string;
   operatorKey: PublicKey | undefined;
   listen: Address;
 }
@@ -53,8 +53,11 @@ export class BreakGlass {
   /** These checks give an early, clear refusal. Those that count are the helper's. */
   readonly action: JobAction = {
     bind: (target) => {
-      if (target === WHOLE_HOST || target === this.options.hostId) return { incarnation: WHOLE_HOST };
-      throw new HostlerError("not_found", `the target of break-glass is "${WHOLE_HOST}", or "${this.options.hostId}"`);
+      if (target === WHOLE_HOST || target === this.options.hostId()) return { incarnation: WHOLE_HOST };
+      throw new HostlerError(
+        "not_found",
+        `the target of break-glass is "${WHOLE_HOST}", or "${this.options.hostId()}"`,
+      );
     },
     admit: (job) => {
       accessAskedBy(job.arguments);
@@ -77,7 +80,7 @@ export class BreakGlass {
   /** What the owner would consent to now. */
   terms(): Terms {
     const { hostId, operatorKey, listen } = this.options;
-    if (operatorKey) return { hostId, operatorKey: spelled(operatorKey), listen };
+    if (operatorKey) return { hostId: hostId(), operatorKey: spelled(operatorKey), listen };
     const advice = 'make one with "hostler job keygen", set it under [agent], and restart the agent';
     throw new HostlerError("invalid_request", `break-glass needs an operator_key; ${advice}`);
   }
@@ -123,10 +126,10 @@ export class BreakGlass {
             actor,
             outcome,
             action: "break-glass",
-            target: hostId,
+            target: hostId(),
             detail: `at ${time} ${detail}`.trim(),
           });
-          core.events.publish(`break_glass.${outcome}`, hostId, detail);
+          core.events.publish(`break_glass.${outcome}`, hostId(), detail);
         }
         facts.put(CURSOR, end);
       }

@@ -54,6 +54,11 @@ export function agentSocket(home: string): string {
   return join(home, "agent.sock");
 }
 
+/** A hub keeps all that it has here, and its socket has the name of an agent's. */
+export function hubFolder(home: string): string {
+  return join(home, "hub");
+}
+
 /** Where an agent that was started on demand writes its log. */
 export function agentLog(home: string): string {
   return join(home, "agent.log");

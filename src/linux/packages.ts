@@ -38,6 +38,7 @@ const packages = {
   sshd: { apt: "openssh-server", dnf: "openssh-server", pacman: "openssh" },
   "ssh-keygen": { apt: "openssh-client", dnf: "openssh", pacman: "openssh" },
   openssl: "openssl",
+  "nats-server": "nats-server",
   "mount.nfs": { apt: "nfs-common", dnf: "nfs-utils", pacman: "nfs-utils" },
   "mount.cifs": "cifs-utils",
   blkid: "util-linux",

@@ -29,6 +29,8 @@ export interface ApplyResult {
   steps: Step[];
   /** Its generation was lower than the last, so it was ignored. */
   stale: boolean;
+  /** From a hub: the host is away, and will take it with its next poll. */
+  queued?: true;
 }
 
 export interface TargetInfo {
@@ -110,7 +112,7 @@ export interface JobInfo {
   nonce: string;
   operation: string;
   target: string;
-  state: "running" | "succeeded" | "failed";
+  state: "running" | "succeeded" | "failed" | "queued" | "refused";
   result: string;
   acceptedAt: Date;
   /** It had been sent before. */

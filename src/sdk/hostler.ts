@@ -2,6 +2,7 @@ import type { HostReport } from "../wire/report.js";
 import { Backups } from "./backups.js";
 import { dateOf } from "./convert.js";
 import type { ApplyOptions, ApplyResult } from "./data-types.js";
+import { Fleet } from "./fleet.js";
 import { Instances } from "./instance.js";
 import { Jobs } from "./jobs.js";
 import { Rpc } from "./rpc.js";
@@ -10,12 +11,13 @@ import { apply, Storage } from "./state.js";
 import { Images, Templates, Volumes } from "./storage.js";
 import type { Abortable, AgentInfo, ConnectionOptions, CreateOptions, HostEvent } from "./types.js";
 
-/** A client of one agent. It connects on first use, and holds nothing that keeps a program alive. */
+/** A client of one agent or hub. It connects on first use, and holds nothing that keeps a program alive. */
 export class Hostler implements AsyncDisposable {
   readonly instances: Instances;
   readonly backups: Backups;
   readonly storage: Storage;
   readonly jobs: Jobs;
+  readonly fleet: Fleet;
   readonly images: Images;
   readonly templates: Templates;
   readonly volumes: Volumes;
@@ -28,6 +30,7 @@ export class Hostler implements AsyncDisposable {
     this.backups = new Backups(this.rpc);
     this.storage = new Storage(this.rpc);
     this.jobs = new Jobs(this.rpc);
+    this.fleet = new Fleet(this.rpc);
     this.images = new Images(this.rpc);
     this.templates = new Templates(this.rpc);
     this.volumes = new Volumes(this.rpc);
@@ -53,8 +56,8 @@ export class Hostler implements AsyncDisposable {
 
   /** What happens from now on. The first event is `watching`; nothing after it is missed. */
   async *events({ signal }: Abortable = {}): AsyncGenerator<HostEvent, void> {
-    for await (const { type, subject, atMs, detail } of this.rpc.host.watchEvents({}, { signal })) {
-      yield { type, subject, detail, at: dateOf(atMs) };
+    for await (const { type, subject, atMs, detail, host } of this.rpc.host.watchEvents({}, { signal })) {
+      yield { type, subject, detail, at: dateOf(atMs), ...(host && { host }) };
     }
   }
 

@@ -20,6 +20,16 @@ export type {
   TargetInfo,
 } from "./data-types.js";
 export type { Attributes, Files } from "./files.js";
+export type {
+  AlertInfo,
+  Fleet,
+  HostChanges,
+  HostInfo,
+  InboundProbe,
+  Resources,
+  TeamInfo,
+  WorkloadInfo,
+} from "./fleet.js";
 export { Hostler } from "./hostler.js";
 export type { Instance, Instances } from "./instance.js";
 export type { Jobs } from "./jobs.js";

@@ -3,9 +3,9 @@ import { resolve } from "node:path";
 import type { Duplex } from "node:stream";
 import type { DescService } from "@bufbuild/protobuf";
 import { defaultHome } from "../linux/home.js";
-import { HostlerError } from "../wire/errors.js";
 import { BackupService } from "../wire/gen/hostler/v1/backup_pb.js";
 import { FileService } from "../wire/gen/hostler/v1/file_pb.js";
+import { FleetService, JoinService } from "../wire/gen/hostler/v1/fleet_pb.js";
 import { HostService } from "../wire/gen/hostler/v1/host_pb.js";
 import { InstanceService } from "../wire/gen/hostler/v1/instance_pb.js";
 import { JobService } from "../wire/gen/hostler/v1/job_pb.js";
@@ -15,8 +15,10 @@ import { SandboxService } from "../wire/gen/hostler/v1/sandbox_pb.js";
 import { StateService } from "../wire/gen/hostler/v1/state_pb.js";
 import { StorageService } from "../wire/gen/hostler/v1/storage_pb.js";
 import { UpdateService } from "../wire/gen/hostler/v1/update_pb.js";
+import { requireName } from "../wire/names.js";
 import type { Client } from "../wire/services.js";
 import { LocalAgent } from "./local-agent.js";
+import { remoteAgent } from "./remote.js";
 import { clientOf, type Endpoint } from "./transport.js";
 import type { ConnectionOptions } from "./types.js";
 
@@ -45,14 +47,20 @@ export class Rpc {
   constructor(options: ConnectionOptions) {
     const url = options.url ?? (options.home ? undefined : process.env.HOSTLER_URL || undefined);
     const token = url && (options.token ?? process.env.HOSTLER_TOKEN);
+    const host = options.host ?? process.env.HOSTLER_HOST;
     const home = options.home ? resolve(options.home) : defaultHome();
     this.isRemote = Boolean(url);
-    this.#agent = url ? remoteAgent(url, options) : new UnixAgent(new LocalAgent(home, options.autoStart ?? true));
+    this.#agent = url
+      ? remoteAgent(url, token, options.tls, POOLING)
+      : new UnixAgent(new LocalAgent(home, options.autoStart ?? true));
     this.#endpoint = {
       // Without a server's name, Node works one out, and spends milliseconds on asking whether it is an IPv6 address.
       ...(url ? addressOf(new URL(url)) : { servername: "" }),
       agent: this.#agent,
-      headers: token ? { authorization: `Bearer ${token.trim()}` } : {},
+      headers: {
+        ...(token && { authorization: `Bearer ${token.trim()}` }),
+        ...(host && { "hostler-host": requireName("host", host) }),
+      },
     };
   }
 
@@ -100,6 +108,14 @@ export class Rpc {
     return this.#clientOf(HostService);
   }
 
+  get fleet(): Client<typeof FleetService> {
+    return this.#clientOf(FleetService);
+  }
+
+  get join(): Client<typeof JoinService> {
+    return this.#clientOf(JoinService);
+  }
+
   close(): void {
     this.#agent.destroy();
   }
@@ -108,15 +124,6 @@ export class Rpc {
     if (!this.#clients.has(service)) this.#clients.set(service, clientOf(service, this.#endpoint));
     return this.#clients.get(service) as Client<S>;
   }
-}
-
-function remoteAgent(url: string, { tls }: ConnectionOptions): Agent {
-  if (!/^https?:\/\//.test(url) || !URL.canParse(url)) {
-    throw new HostlerError("invalid_request", "the agent's URL must look like https://HOST:PORT or http://HOST:PORT");
-  }
-  if (url.startsWith("http:")) return new Agent(POOLING);
-  const https = process.getBuiltinModule("node:https");
-  return new https.Agent({ ...POOLING, ...tls });
 }
 
 function addressOf({ protocol, hostname, port, pathname }: URL): Partial<Endpoint> {

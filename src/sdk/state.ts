@@ -12,8 +12,8 @@ export async function apply(
   text: string,
   { file, dryRun, confirm: confirmed, signal }: ApplyOptions,
 ): Promise<ApplyResult> {
-  const { steps, stale } = await rpc.state.apply({ text, file, dryRun, confirmed }, { signal });
-  return { steps: steps.map(stepOf), stale };
+  const { steps, stale, queued } = await rpc.state.apply({ text, file, dryRun, confirmed }, { signal });
+  return { steps: steps.map(stepOf), stale, ...(queued && { queued }) };
 }
 
 function targetOf({ $typeName, $unknown, freeBytes, totalBytes, ...plain }: pb.Target): TargetInfo {

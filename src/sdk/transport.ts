@@ -67,7 +67,14 @@ class Exchange {
     const response = await this.#response.promise;
     this.#received = response;
     if (response.statusCode === 200) return response;
-    throw errorFromWire(parseJson(await bodyOf(response)), response.statusCode);
+    const error = errorFromWire(parseJson(await bodyOf(response)), response.statusCode);
+    if (
+      response.statusCode !== 404 ||
+      error.code !== "unsupported" ||
+      !/\.(Fleet|Join)Service\//.test(this.request.path)
+    )
+      throw error;
+    throw new HostlerError("unsupported", "this is an agent, and only a hub has a fleet; check the URL");
   }
 
   explain(cause: unknown): HostlerError {

@@ -321,6 +321,8 @@ export interface InstanceInfo {
 export type ReloadResult = Record<"added" | "changed" | "restarted" | "undeclared" | "needsRestart", string[]>;
 
 export interface HostEvent {
+  /** From a hub: the id of the host. */
+  host?: string;
   type: string;
   subject: string;
   at: Date;

@@ -19,7 +19,9 @@ export function updateAction(updater: Updater, gate: Gate): JobAction {
       const { window } = settings;
       if (!window || isOpen(window, new Date())) return;
       const when = `${window.from} to ${window.to} by the host's clock`;
-      throw new HostlerError("forbidden", `the job is refused: the update window is ${when}; send it again then`);
+      throw new HostlerError("forbidden", `the job is refused: the update window is ${when}; send it again then`, {
+        details: { later: when },
+      });
     },
     run: async ({ nonce: id, arguments: { url, version } }) => {
       const { trial, last } = updater.status();

@@ -35,6 +35,14 @@ export interface BreakGlassStatus {
   open?: Opening | undefined;
 }
 
+/** With no host, it is every address of the machine. */
+export function parseAddress(text: string): Address | undefined {
+  const [, bracketed, plain, number] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(text) ?? [];
+  return number && Number(number) <= 0xffff
+    ? { host: bracketed ?? (plain || "0.0.0.0"), port: Number(number) }
+    : undefined;
+}
+
 export function formatAddress({ host, port }: Address): string {
   return `${host.includes(":") ? `[${host}]` : host}:${port}`;
 }

@@ -37,6 +37,10 @@ export const limits = {
   requestedBackupsPerDay: 12,
   guestSnapshots: 5,
   guestSnapshotsPerHour: 20,
+  hostWorkloads: 20_000,
+  storedReportBytes: 2 * MiB,
+  hubPipes: 4096,
+  pipeWindowBytes: 4 * MiB,
 } as const;
 
 export function formatBytes(bytes: number): string {

@@ -14,6 +14,7 @@ export function randomId(): string {
 
 /** They stand where an instance's id does in NATS subjects. */
 export const RESERVED_INSTANCE_IDS = ["host", "reply"];
+export const LICENSE = /^[\w-]{1,128}$/;
 export const SLUG = /^[a-z0-9_-]{1,64}$/;
 
 export function requireInstanceId(id: string): string {

@@ -42,6 +42,8 @@ export interface InstanceReport {
   image?: string | undefined;
   uptimeSeconds: number;
   restarts: number;
+  /** Three short runs in a row, or left down by its restart policy. */
+  crashLoop: boolean;
   memoryBytes?: number | undefined;
 }
 
@@ -50,6 +52,8 @@ export interface StorageReport {
   type: string;
   role: string;
   state: string;
+  /** Until the agent has first looked at it. */
+  unseen?: true | undefined;
   wanted: string;
   since: string;
   totalBytes?: number | undefined;
@@ -70,6 +74,7 @@ export interface BackupReport {
   /** Attempts that have failed since the last that worked. */
   failures: number;
   restoreTest?: { at: string; backup: string; passed: boolean; durationMs: number } | undefined;
+  restoreTestOverdue: boolean;
 }
 
 export interface TunnelReport {

@@ -8,6 +8,7 @@ const bareCodes = new Map<unknown, ErrorCode>([
   ["deadline_exceeded", "timeout"],
   ["unauthenticated", "unauthenticated"],
   ["resource_exhausted", "limit_exceeded"],
+  ["unavailable", "agent_unreachable"],
   ["unimplemented", "unsupported"],
   ["invalid_argument", "invalid_request"],
 ]);

@@ -10,8 +10,12 @@ export type Role = (typeof ROLES)[number];
 /** On a host that is not its own, a team's names are `TEAM..NAME`. No name that comes through a hub has this in it. */
 export const TEAM_MARK = "..";
 
+export function isTeamName(name: string): boolean {
+  return /^[a-z0-9][a-z0-9-]{0,19}$/.test(name);
+}
+
 export function requireTeamName(name: string): string {
-  if (/^[a-z0-9][a-z0-9-]{0,19}$/.test(name)) return name;
+  if (isTeamName(name)) return name;
   const message = `${JSON.stringify(name.slice(0, 80))} is not a valid team; use up to 20 of a-z, 0-9 and "-"`;
   throw new HostlerError("invalid_request", message);
 }

@@ -24,7 +24,7 @@ const NAMES = {
   "rebind.example.test": LAN.nas,
 };
 
-class TestHost {
+export class TestHost {
   namespace;
   #closers = [];
 

@@ -11,8 +11,13 @@ const TAG_BYTES = 16;
 const SCRYPT = { N: 2 ** 14, r: 8, p: 1 };
 
 const versioned = z.object({ format: z.number() });
-const schema = versioned.extend({ keyId: z.string(), salt: z.base64(), nonce: z.base64(), wrapped: z.base64() });
-export type Escrow = z.infer<typeof schema>;
+export const escrowSchema = versioned.extend({
+  keyId: z.string(),
+  salt: z.base64(),
+  nonce: z.base64(),
+  wrapped: z.base64(),
+});
+export type Escrow = z.infer<typeof escrowSchema>;
 
 export function wrap(keyId: string, password: string, code: string): Escrow {
   const [salt, nonce] = [randomBytes(16), randomBytes(12)];
@@ -43,7 +48,7 @@ export function parseEscrow(bytes: Buffer | undefined, target: string): Escrow |
     return undefined;
   }
   const format = versioned.safeParse(value).data?.format ?? 0;
-  if (format <= FORMAT) return schema.safeParse(value).data;
+  if (format <= FORMAT) return escrowSchema.safeParse(value).data;
   const message = `${ESCROW_FILE} on "${target}" has format ${format}, from a newer Hostler; upgrade this one`;
   throw new HostlerError("unsupported", message);
 }

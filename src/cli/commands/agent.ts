@@ -3,16 +3,14 @@ import { Argument, type Command, Option } from "commander";
 import { defaultHome } from "../../linux/home.js";
 import { NETWORK_TOOLS, requireTools, type Tool } from "../../linux/packages.js";
 import { identify, isAlive } from "../../linux/processes.js";
-import { dateOf } from "../../sdk/convert.js";
 import { Hostler } from "../../sdk/hostler.js";
 import { isWard, needsWarden } from "../../update/wardship.js";
 import { until } from "../../wire/deadline.js";
 import { hasCode, messageOf } from "../../wire/errors.js";
 import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";
-import { age, note, print, printListing, withProgress } from "../output.js";
+import { note, printListing, withProgress } from "../output.js";
 import { duration } from "../values.js";
-import { forEach } from "./lifecycle.js";
 import { addProxmoxSetup } from "./proxmox.js";
 
 /** What each part needs besides what its driver asks for. */
@@ -85,8 +83,6 @@ export function addAgentCommands(program: Command, context: Context): void {
       note(`${part}: ready`);
     });
   addProxmoxSetup(setup.command("proxmox"));
-
-  addTokenCommands(program.command("token").description("manage bearer tokens for the agent's TCP listener"), context);
 }
 
 /** Where the agent may update itself, this process is its warden, and the same command runs again as the child. */
@@ -103,33 +99,4 @@ async function serve(context: Context, { config, onDemand = false, idleExit }: A
     installed: fileURLToPath(new URL("hostler.cjs", import.meta.url)),
     ask: (signal) => hostler.info({ signal }).finally(() => hostler.close()),
   });
-}
-
-function addTokenCommands(token: Command, context: Context): void {
-  const { signal } = context;
-  token
-    .command("create")
-    .description("print a new token; it is shown this once")
-    .option("--label <TEXT>", "a note on who has it")
-    .action(async ({ label }: { label?: string }) =>
-      print((await context.hostler.rpc.host.createToken({ label }, { signal })).token),
-    );
-
-  withJsonFlag(token.command("ls"))
-    .description("list tokens by id")
-    .action(async (flags: { json?: boolean }) => {
-      const { tokens } = await context.hostler.rpc.host.listTokens({}, { signal });
-      const rows = tokens.map(({ id, label, createdAtMs }) => ({ id, label, createdAt: dateOf(createdAtMs) }));
-      printListing(rows, flags, {
-        ID: ({ id }) => id,
-        LABEL: ({ label }) => label,
-        CREATED: ({ createdAt }) => age(createdAt),
-      });
-    });
-
-  token
-    .command("rm")
-    .description("revoke tokens")
-    .argument("<ID...>")
-    .action((ids: string[]) => forEach(context, ids, (id) => context.hostler.rpc.host.revokeToken({ id }, { signal })));
 }

@@ -139,13 +139,7 @@ export function addBackupCommands(program: Command, context: Context): void {
     )
     .argument("<STORAGE>", "a declared target's id, or the path of a folder")
     .action(async (storage: string, { yes }: Flags) => {
-      const { askSecret } = await import("../ask.js");
-      const code = process.env.HOSTLER_RECOVERY_CODE || (await askSecret("Recovery code: ", signal));
-      if (!code)
-        throw new HostlerError(
-          "invalid_request",
-          "give the recovery code on standard input, or in HOSTLER_RECOVERY_CODE",
-        );
+      const code = await askRecoveryCode(signal);
       const declared = (await context.hostler.storage.list({ signal })).some(({ id }) => id === storage);
       const results = await watched((options) =>
         context.hostler.backups.recover(declared ? storage : resolve(storage), code, { ...options, confirm: yes }),
@@ -153,4 +147,11 @@ export function addBackupCommands(program: Command, context: Context): void {
       for (const { instance, outcome, detail } of results) print(printable(`${instance}: ${outcome}, ${detail}`));
       if (results.some(({ outcome }) => outcome === "failed")) context.exitCode = OUR_FAILURE;
     });
+}
+
+export async function askRecoveryCode(signal: AbortSignal): Promise<string> {
+  const { askSecret } = await import("../ask.js");
+  const code = process.env.HOSTLER_RECOVERY_CODE || (await askSecret("Recovery code: ", signal));
+  if (code) return code;
+  throw new HostlerError("invalid_request", "give the recovery code on standard input, or in HOSTLER_RECOVERY_CODE");
 }

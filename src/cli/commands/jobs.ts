@@ -90,7 +90,7 @@ export function addJobCommands(program: Command, context: Context): void {
           ? JSON.stringify(first, null, 2)
           : printable(`${info.operation} ${info.target} ${info.state}: ${info.result}`),
       );
-      if (info.state !== "succeeded") context.exitCode = OUR_FAILURE;
+      if (info.state !== "succeeded" && info.state !== "queued") context.exitCode = OUR_FAILURE;
     });
 
   withJsonFlag(job.command("ls"))

@@ -33,6 +33,7 @@ export function addStateCommands(program: Command, context: Context): void {
         const result = await context.hostler.apply(text, { file: resolve(name), dryRun, confirm: yes, signal });
         const { steps, stale } = result;
         if (json) print(JSON.stringify(result, null, 2));
+        else if (result.queued) print("queued: the host is away, and will take it when it is back");
         else if (stale) print("ignored: its generation is older than one that has been applied");
         else print(steps.map((step) => describe(step, dryRun)).join("\n") || "nothing to do");
         if (/^\s*\[(agent|sandbox|vm|network|sleep|games|images)\]/m.test(text))

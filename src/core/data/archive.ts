@@ -60,6 +60,10 @@ export interface Repositories {
   recover(target: string, place: Place, recoveryCode: string, signal: AbortSignal): Promise<void>;
   /** For an owner who wants to use plain restic. */
   passwordOf(target: string, place: Place, signal: AbortSignal): Promise<string>;
+  /** For a hub to keep: the keys and `contents`, as a `text` that needs the recovery code. `keys` changes when they do. */
+  escrow(contents: string): { keys: string; text: string } | undefined;
+  /** Takes the keys in, and gives the contents. */
+  openEscrow(text: string, recoveryCode: string): string;
   /** Whether there is a recovery code that nobody has been shown. */
   readonly hasUnshownCode: boolean;
   /** Gives the code, and forgets it. With `renew` it is a new one, which each target gets with its next use. */

@@ -38,3 +38,8 @@ export function testAt({ testEveryMs }: Series, { since, last, test }: SeriesRec
   if (test.at > now + SKEW_MS) return now;
   return test.at + (test.passed ? testEveryMs : Math.min(testEveryMs, 24 * HOUR_MS));
 }
+
+/** Tests take turns, so one may wait for hours with nothing wrong. */
+export function isTestOverdue(series: Series, record: SeriesRecord, now: number): boolean {
+  return now > testAt(series, record, now) + 6 * HOUR_MS;
+}

@@ -5,7 +5,7 @@ import { declaredSeries } from "./back-up.js";
 import { SNAPSHOTS } from "./backup.js";
 import type { Data } from "./data.js";
 import type { SeriesRecord } from "./ledger.js";
-import { dueAt, isOverdue } from "./schedule.js";
+import { dueAt, isOverdue, isTestOverdue } from "./schedule.js";
 import { keyOf } from "./series.js";
 
 export interface SeriesStatus extends Omit<SeriesRecord, "since" | "scheduledAt"> {
@@ -14,6 +14,7 @@ export interface SeriesStatus extends Omit<SeriesRecord, "since" | "scheduledAt"
   set: string;
   dueAt: number | undefined;
   overdue: boolean;
+  testOverdue: boolean;
   /** What needs its owner's attention. Empty if nothing does. */
   problem: string;
 }
@@ -46,6 +47,7 @@ export function statusOf(data: Data, instance: Instance, now = Date.now()): Seri
       test,
       dueAt: due,
       overdue,
+      testOverdue: series !== undefined && Boolean(instance.wanted) && isTestOverdue(series, record, now),
       problem: problems.filter(Boolean).join("; "),
     };
   });

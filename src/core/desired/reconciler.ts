@@ -130,6 +130,11 @@ export class Reconciler {
     await effect();
   }
 
+  /** Another hub counts from its own start. */
+  forgetGeneration(source: Source): void {
+    this.#sources.put(source, { generation: undefined });
+  }
+
   /** Unmounts a target and forgets it. What is on it stays. */
   async forgetStorage(id: string): Promise<void> {
     const { instances, targets } = this.data;
@@ -218,6 +223,7 @@ export class Reconciler {
     // What the owner writes in the configuration is its own record.
     if (source !== "config" || step.concerns.length > 0)
       audit.append({ actor: caller.door, action: `${action} ${kind}`, target: id, outcome: "accepted", detail });
+    this.data.core.events.publish("change.accepted", id, `${action} ${kind}`);
     if (step.kind === "storage") {
       if (!step.spec) return () => this.forgetStorage(id);
       const attaching = putStorage(this.data, step.spec);

@@ -62,6 +62,8 @@ export interface InstanceRecord {
   detail: string;
   /** Restarts in a row after runs that did not last. */
   restarts: number;
+  /** Whether the restart policy left it down after its last run. */
+  gaveUp?: boolean | undefined;
 }
 
 export interface InstanceListener {

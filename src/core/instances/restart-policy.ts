@@ -1,3 +1,4 @@
+import type { InstanceRecord } from "./instance.js";
 import type { Exit } from "./runner.js";
 import type { RestartSettings } from "./spec.js";
 
@@ -5,9 +6,13 @@ import type { RestartSettings } from "./spec.js";
 const STABLE_MS = 5 * 60_000;
 const LONGEST_DELAY_MS = 5 * 60_000;
 
+const LOOP_RESTARTS = 3;
+
 export interface Verdict {
   state: "stopped" | "crashed";
   restarts: number;
+  /** The policy has left it down. */
+  gaveUp?: boolean;
   /** Absent if it stays down. */
   restartInMs?: number;
   detail: string;
@@ -25,6 +30,7 @@ export function afterExit(settings: RestartSettings, restarts: number, { code, d
     return {
       state,
       restarts: 0,
+      gaveUp: true,
       detail: `${what}, after ${inARow} restarts in a row; it is left down, so read its logs`,
     };
   }
@@ -33,4 +39,9 @@ export function afterExit(settings: RestartSettings, restarts: number, { code, d
     Math.max(settings.delayMs, LONGEST_DELAY_MS),
   );
   return { state, restarts: inARow + 1, restartInMs, detail: `${what}; restarting in ${restartInMs / 1000} s` };
+}
+
+export function isCrashLooping({ state, restarts, gaveUp, desired }: InstanceRecord, uptimeSeconds: number): boolean {
+  if (state === "crashed" && gaveUp) return true;
+  return desired === "running" && restarts >= LOOP_RESTARTS && 1000 * uptimeSeconds < STABLE_MS;
 }

@@ -214,7 +214,7 @@ function watch(instance: Instance, run: Run, logOffset: number): void {
 function judge(instance: Instance, exit: Exit, ranMs: number): void {
   const { restartInMs, ...verdict } = afterExit(instance.spec.restart, instance.record.restarts, exit, ranMs);
   const again = restartInMs !== undefined && instance.record.desired === "running";
-  instance.update({ ...verdict, exitCode: exit.code, desired: again ? "running" : "stopped" });
+  instance.update({ gaveUp: false, ...verdict, exitCode: exit.code, desired: again ? "running" : "stopped" });
   if (!instance.current) instance.console.say(verdict.detail);
   cancelRestart(instance);
   if (!again) return;

@@ -39,7 +39,7 @@ export interface JobRecord {
 export interface JobsOptions {
   core: Core;
   audit: Audit;
-  hostId: string;
+  hostId(): string;
   operatorKey: PublicKey | undefined;
   actions: Record<JobOperation, JobAction>;
 }
@@ -55,7 +55,7 @@ export class Jobs {
 
   /** All of a job that only the host knows. */
   draft(operation: JobOperation, target: string): Pick<Job, "host" | "incarnation" | "arguments"> {
-    return { host: this.options.hostId, arguments: {}, ...this.options.actions[operation].bind(target) };
+    return { host: this.options.hostId(), arguments: {}, ...this.options.actions[operation].bind(target) };
   }
 
   list(): JobRecord[] {
@@ -98,7 +98,7 @@ export class Jobs {
   }
 
   #authenticate(bytes: Uint8Array, signature: string): Job {
-    const { operatorKey, hostId } = this.options;
+    const [{ operatorKey }, hostId] = [this.options, this.options.hostId()];
     if (bytes.length + signature.length > limits.jobBytes)
       throw new HostlerError("limit_exceeded", `a job and its signature have at most ${formatBytes(limits.jobBytes)}`);
     if (!operatorKey)

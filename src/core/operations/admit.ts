@@ -4,11 +4,12 @@ import type { Workload } from "../workload.js";
 
 /** `self` is left out of the count, for a workload that exists and is about to run again. */
 export function admit(core: Core, limits: Limits, self?: Workload): void {
-  const others = core.registry.all().filter((workload) => workload !== self);
-  const running = others.filter(({ record }) => ["running", "pending", "warm"].includes(record.status));
-  core.capacity.admit(
-    limits,
-    self ? 0 : others.length,
-    running.map(({ record }) => record.spec.limits),
-  );
+  core.capacity.admit(limits, self ? 0 : core.registry.all().length, runningLimits(core, self));
+}
+
+export function runningLimits({ registry }: Core, except?: Workload): Limits[] {
+  return registry
+    .all()
+    .filter((workload) => workload !== except && ["running", "pending", "warm"].includes(workload.record.status))
+    .map(({ record }) => record.spec.limits);
 }

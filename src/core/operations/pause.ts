@@ -41,8 +41,8 @@ export function pauseIfIdle(core: Core, id: string): Promise<void> {
 }
 
 /** The ids of sandboxes that the timer has paused since the last call. */
-export function takeAutomaticPauses(core: Core): string[] {
-  const paused = core.registry.all().filter(({ record }) => record.unreportedPause);
+export function takeAutomaticPauses(core: Core, { team }: Caller): string[] {
+  const paused = core.registry.all().filter(({ record }) => record.unreportedPause && record.team === team);
   for (const workload of paused) core.registry.update(workload, { unreportedPause: false });
   return paused.map(({ id }) => id);
 }

@@ -12,9 +12,25 @@ import type { BreakGlass } from "../../host/break-glass.js";
 import type { Reporter } from "../../host/report/reporter.js";
 import type { Updater } from "../../update/updater.js";
 
+/** How a host reaches its fleet's broker. */
+export interface Membership {
+  url: string;
+  license: string;
+  password: string | undefined;
+  ca?: string;
+  pin?: string;
+}
+
 /** What the services need of the agent as a whole. */
 export interface AgentControls {
   tokens: Tokens;
+  fleet: {
+    readonly license: string;
+    readonly isPolled: boolean;
+    /** Throws if the configuration names a fleet. */
+    requireFree(): void;
+    join(membership: Membership | undefined): Promise<void>;
+  };
   listenAddress(): string;
   previewUrl(id: string, preview: Preview): Promise<string>;
   /** As the configuration has it now. */

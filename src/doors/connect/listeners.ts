@@ -3,6 +3,7 @@ import { readFileSync } from "node:fs";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { type AddressInfo, createServer, type Server } from "node:net";
 import { createServer as createTlsServer, type TLSSocket } from "node:tls";
+import { forwardRequest, forwardUpgrade } from "../../http/forward.js";
 import { type Exchange, HttpFront } from "../../http/front.js";
 import { bearerToken, rpcServer, turnAway } from "../../http/rpc.js";
 import { listenUnix } from "../../linux/socket-path.js";
@@ -11,8 +12,7 @@ import { SERVICES } from "../../wire/services.js";
 import { apiOf } from "./api.js";
 import type { Door } from "./door.js";
 import { serveMonitor } from "./monitoring.js";
-import { forwardRequest, forwardUpgrade } from "./proxy/forward.js";
-import { isProxied, proxyRouter } from "./proxy/routers.js";
+import { isProxied, proxyRouter, toGuest } from "./proxy/routers.js";
 
 const NEEDS_TOKEN = "this listener needs a bearer token from `hostler token create`, or a client certificate";
 
@@ -39,11 +39,11 @@ function frontFor(door: Door, admits: (request: Exchange[0]) => boolean): HttpFr
       if (serveMonitor(door, () => admits(request), request, response)) return;
       if (!admits(request)) turnAway(NEEDS_TOKEN, request, response);
       else if (!isProxied(request)) rpc(api, request, response);
-      else void forwardRequest(door.core, proxy, request as IncomingMessage, response as ServerResponse);
+      else void forwardRequest(toGuest(door.core), proxy, request as IncomingMessage, response as ServerResponse);
     },
     (request, socket) => {
       const taken = isProxied(request) && admits(request);
-      if (taken) void forwardUpgrade(door.core, proxy, request, socket);
+      if (taken) void forwardUpgrade(toGuest(door.core), proxy, request, socket);
       return taken;
     },
   );

@@ -1,23 +1,25 @@
-// Corrosion's wire protocol, version 2. Nothing here uses a subject outside `corrosion.LICENSE.>`, except to reply.
+// Corrosion's wire protocol, version 2, and a hub's poll and pipes. Nothing here uses a subject outside `corrosion.LICENSE.>`, except to reply.
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
-import type { Data } from "../../core/data/data.js";
 import type { Log } from "../../core/log.js";
 import type { Telemetry } from "../../host/telemetry.js";
 import type { Updater } from "../../update/updater.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { parseJson } from "../../wire/json.js";
 import { formatBytes } from "../../wire/limits.js";
+import { SUBJECTS } from "../../wire/poll.js";
 import { Broker, type BrokerSettings } from "./broker.js";
+import { acceptPipes, type PipeHandler } from "./pipes.js";
+import { jittered, Poller, type PollerParts } from "./poller.js";
 import { Prober, type ProbeTarget, timestamp } from "./prober.js";
 import { heartbeat, statusEvent } from "./reports.js";
 import { fileCommand, hostCommand, instanceCommand } from "./requests.js";
 
-const JITTER = 0.2;
 const PROBE_EVERY_MS = 300_000;
 /** On each subject, so that one instance's requests cannot crowd out another's. */
 const MOST_AT_ONCE = 32;
 
-export interface NatsSettings extends BrokerSettings {
+export interface NatsSettings extends Omit<BrokerSettings, "user" | "inbox"> {
+  license: string;
   heartbeatSeconds: number;
   probes: ProbeTarget[];
 }
@@ -25,6 +27,7 @@ export interface NatsSettings extends BrokerSettings {
 export class NatsDoor {
   readonly #prefix: string;
   readonly #prober: Prober;
+  readonly #poller: Poller;
   readonly #broker: Broker;
   readonly #busy = new Map<string, number>();
   readonly #stopListening: () => void;
@@ -34,11 +37,13 @@ export class NatsDoor {
 
   constructor(
     private readonly settings: NatsSettings,
-    private readonly parts: { data: Data; telemetry: Telemetry; updater: Updater; log: Log },
+    private readonly parts: PollerParts & { telemetry: Telemetry; updater: Updater; log: Log; accept: PipeHandler },
   ) {
     this.#prefix = `corrosion.${settings.license}`;
     this.#prober = new Prober(settings.probes);
-    this.#broker = new Broker(settings, parts.log, (connection) => this.#join(connection));
+    this.#poller = new Poller(parts, settings.heartbeatSeconds);
+    const own = { ...settings, user: settings.license, inbox: `${this.#prefix}.${SUBJECTS.reply}` };
+    this.#broker = new Broker(own, parts.log, (connection) => this.#join(connection));
     const publishLines = (id: string, topic: string, lines: string[]): void => {
       const common = { timestamp: timestamp(), instance_id: id };
       for (const line of lines) this.#publish(`${id}.${topic}`, { ...common, line });
@@ -53,7 +58,12 @@ export class NatsDoor {
     this.#probing = setInterval(() => this.#prober.run(), PROBE_EVERY_MS);
   }
 
+  get isPolled(): boolean {
+    return this.#poller.isAnswered && this.#broker.connection !== undefined;
+  }
+
   close(): Promise<void> {
+    this.#poller.close();
     this.#closed = true;
     clearTimeout(this.#beat);
     clearInterval(this.#probing);
@@ -75,6 +85,8 @@ export class NatsDoor {
         },
       });
     }
+    acceptPipes(connection, this.#prefix, this.parts.accept);
+    void this.#poller.run(connection, this.#prefix);
     this.#sendHeartbeat();
   }
 
@@ -84,8 +96,7 @@ export class NatsDoor {
 
   #sendHeartbeat(): void {
     clearTimeout(this.#beat);
-    const seconds = this.settings.heartbeatSeconds * (1 + JITTER * (2 * Math.random() - 1));
-    this.#beat = setTimeout(() => this.#sendHeartbeat(), 1000 * seconds);
+    this.#beat = setTimeout(() => this.#sendHeartbeat(), jittered(this.settings.heartbeatSeconds));
     this.#snapshot().then(
       (payload) => this.#closed || this.#publish("host.heartbeat", payload),
       (err: unknown) => this.parts.log.warn({ err }, "could not measure the host"),

@@ -18,7 +18,7 @@ const AUDIT_ENTRIES = 20;
 const SENSORS_KEEP_MS = 10_000;
 
 export interface ReporterParts {
-  hostId: string;
+  hostId(): string;
   data: Data;
   reconciler: Reconciler;
   helper: Helper;
@@ -48,7 +48,7 @@ export class Reporter {
   }
 
   async report(): Promise<HostReport> {
-    const { hostId: id, data, reconciler, tunnel: ownTunnel, breakGlass } = this.parts;
+    const { hostId, data, reconciler, tunnel: ownTunnel, breakGlass } = this.parts;
     const [sample, smart, sensors, versions, tunnel, instances] = await Promise.all([
       this.#telemetry.sample(),
       this.#smart.all(),
@@ -64,7 +64,7 @@ export class Reporter {
     return {
       format: REPORT_FORMAT,
       time: timeOf(Date.now()),
-      host: { id, name, uptimeSeconds, agentUptimeSeconds: Math.floor(process.uptime()) },
+      host: { id: hostId(), name, uptimeSeconds, agentUptimeSeconds: Math.floor(process.uptime()) },
       cpu: { cores: sample.cpuCores, percent: sample.cpuPercent, load: loadavg() },
       memory: { totalBytes: memoryTotalMb * MiB, usedBytes: memoryUsedMb && memoryUsedMb * MiB },
       disks: sample.disks.map(({ mount, totalMb, freeMb }) => ({

@@ -56,6 +56,8 @@ export interface TargetStatus {
   incarnation: string;
   /** How it is, as against `spec.state`. */
   state: TargetState;
+  /** Until the first look at it, when it counts as disconnected. */
+  unseen?: true;
   /** Why that is not what is wanted, or what else its owner should know. */
   detail: string;
   /** When this agent first saw that state, in milliseconds since 1970. */

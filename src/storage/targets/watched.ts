@@ -49,6 +49,7 @@ export class Watched {
       spec,
       incarnation,
       state,
+      ...(!this.#state && { unseen: true }),
       detail: this.#detail,
       since: this.#since,
       path: site.path,

@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { HostlerError } from "../../../wire/errors.js";
+import { splitName } from "../../../wire/teams.js";
 
 const ZERO_UUID = "00000000-0000-0000-0000-000000000000";
 const UUID = /^([0-9a-f]{8})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{12})$/;
@@ -28,7 +29,7 @@ export function templateName(
 }
 
 export function templateIds(name: string): { teamId: string; templateId: string } {
-  const [teamId = "", templateId = ""] = name.split("/");
+  const [teamId = "", templateId = ""] = splitName(name).name.split("/");
   return UUID.test(teamId) && UUID.test(templateId)
     ? { teamId, templateId }
     : { teamId: ZERO_UUID, templateId: ZERO_UUID };

@@ -60,7 +60,7 @@ export function lifecycleHandlers(door: Door): Handlers<Names> {
     },
     pingSandbox: ({ sandboxId }, { signal }) => withGuest(core, reach(door, sandboxId), signal, async () => ({})),
     listSandboxes: () => ({
-      autoPausedSandboxIds: takeAutomaticPauses(core),
+      autoPausedSandboxIds: takeAutomaticPauses(core, caller),
       sandboxes: core.registry.sandboxes().map((workload) => {
         const { spec, origin, createdAt } = workload.record;
         return {

@@ -1,3 +1,4 @@
+import { writeFileSync } from "node:fs";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
 import { backUp } from "../../../core/data/back-up.js";
@@ -5,6 +6,7 @@ import { type Backup, SNAPSHOTS, shortId } from "../../../core/data/backup.js";
 import { listBackups, tierOn } from "../../../core/data/catalogue.js";
 import type { TestResult } from "../../../core/data/ledger.js";
 import { recoverHost } from "../../../core/data/recover-host.js";
+import { replaceHost } from "../../../core/data/replacement.js";
 import { restore } from "../../../core/data/restore.js";
 import { restoreTest } from "../../../core/data/restore-test.js";
 import { removeBackup, targetNamed } from "../../../core/data/retire.js";
@@ -33,7 +35,13 @@ function withSteps<T extends { step?: string }>(
   });
 }
 
-export function backupHandlers({ core, data, instances, caller }: Door): ServiceImpl<typeof pb.BackupService> {
+export function backupHandlers({ core, data, instances, caller, agent }: Door): ServiceImpl<typeof pb.BackupService> {
+  const keep = (configuration: string, progress: (step: string) => void): void => {
+    if (!configuration) return;
+    const file = `${agent.configFile}.recovered`;
+    writeFileSync(file, configuration, { encoding: "base64", mode: 0o600 });
+    progress(`the lost host's settings are in ${file}; copy what still holds, above all operator_key`);
+  };
   const describe = (backup: Backup): MessageInitShape<typeof pb.BackupSchema> => {
     const { instance, foundOn, at, cause, name, set, lineage, id } = backup;
     const passed = data.ledgers.of(lineage).verdicts[id];
@@ -94,6 +102,7 @@ export function backupHandlers({ core, data, instances, caller }: Door): Service
     takeRecoveryCode: async ({ renew }) => {
       core.gate.requireOwner(caller, "the recovery code");
       const secret = await data.repositories.takeRecoveryCode(renew);
+      if (renew) core.events.publish("backup.code_renewed", "");
       data.audit.append({
         actor: caller.door,
         action: `${renew ? "renew" : "show"} recovery code`,
@@ -110,9 +119,17 @@ export function backupHandlers({ core, data, instances, caller }: Door): Service
         secret: await data.targets.use(storage, (place) => data.repositories.passwordOf(storage, place, signal)),
       };
     },
-    recover: ({ storage, recoveryCode: code, confirmed }, { signal }) =>
+    recover: ({ storage, recoveryCode: code, confirmed, escrow }, { signal }) =>
       withSteps<MessageInitShape<typeof pb.RecoverResponseSchema>>(signal, async (progress) => ({
-        instances: await recoverHost(data, caller, { storage, code, confirmed, progress, signal }),
+        instances: escrow
+          ? await replaceHost(data, caller, escrow, {
+              code,
+              confirmed,
+              progress,
+              signal,
+              keep: (text) => keep(text, progress),
+            })
+          : await recoverHost(data, caller, { storage, code, confirmed, progress, signal }),
       })),
   };
 }

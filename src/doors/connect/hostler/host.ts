@@ -2,10 +2,12 @@ import type { ServiceImpl } from "@connectrpc/connect";
 import { driverNamed } from "../../../core/parts.js";
 import { reporting } from "../../../http/streams.js";
 import { buildInfo } from "../../../wire/build-info.js";
-import type { HostService } from "../../../wire/gen/hostler/v1/host_pb.js";
-import type { Door } from "../door.js";
+import { HostlerError } from "../../../wire/errors.js";
+import type * as pb from "../../../wire/gen/hostler/v1/host_pb.js";
+import { LICENSE } from "../../../wire/names.js";
+import type { Door, Membership } from "../door.js";
 
-export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof HostService> {
+export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof pb.HostService> {
   const asOwner = <T>(what: string, work: () => T): T => {
     core.gate.requireOwner(caller, what);
     return work();
@@ -25,6 +27,8 @@ export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof 
       drivers: core.drivers.map(({ name }) => name),
       warmSandboxes: core.pool.warm,
       listen: agent.listenAddress(),
+      license: agent.fleet.license,
+      polled: agent.fleet.isPolled,
     }),
     diagnose: async () => ({ checks: await asOwner("diagnosis", agent.diagnose) }),
     prepare: ({ driver }, { signal }) =>
@@ -41,7 +45,21 @@ export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof 
     watchEvents: async function* (_request, { signal }) {
       for await (const { at, ...event } of core.events.watch(signal)) yield { ...event, atMs: BigInt(at) };
     },
-    createToken: ({ label }) => changeTokens((tokens) => ({ token: tokens.create(label) })),
+    setMembership: async ({ membership, dryRun }) => {
+      core.gate.requireOwner(caller, "joining a fleet");
+      core.gate.admit(caller, "apply");
+      agent.fleet.requireFree();
+      if (!dryRun) await agent.fleet.join(membership && membershipOf(membership));
+      return {};
+    },
+    createToken: ({ label, team, role, expiresInSec, replaces }) =>
+      changeTokens((tokens) => {
+        if (!(team || role || expiresInSec || replaces)) return { token: tokens.create(label) };
+        throw new HostlerError(
+          "unsupported",
+          'only a hub has teams, roles and join tokens; start one with "hostler hub"',
+        );
+      }),
     listTokens: () =>
       withTokens((tokens) => ({
         tokens: tokens.list().map(({ createdAt, ...token }) => ({ ...token, createdAtMs: BigInt(createdAt) })),
@@ -51,4 +69,9 @@ export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof 
       return {};
     },
   };
+}
+
+function membershipOf({ license, password, url, ca, pin }: pb.Membership): Membership {
+  if (LICENSE.test(license) && url) return { license, password, url, ca, pin };
+  throw new HostlerError("invalid_request", "the hub gave no usable licence and broker; check its URL");
 }

@@ -3,12 +3,12 @@ import { createServer, type Server } from "node:http";
 import type { AddressInfo } from "node:net";
 import type { Core } from "../../../core/parts.js";
 import type { Preview } from "../../../core/workload.js";
+import { forwardRequest, forwardUpgrade } from "../../../http/forward.js";
 import { takeUpgrades } from "../../../http/upgrades.js";
 import { RecordFile } from "../../../linux/durable.js";
 import { HostlerError, messageOf } from "../../../wire/errors.js";
 import { LOOPBACK } from "../../../wire/network.js";
-import { forwardRequest, forwardUpgrade } from "./forward.js";
-import { previewPath, previewRouter } from "./routers.js";
+import { previewPath, previewRouter, toGuest } from "./routers.js";
 
 const MOST_CONNECTIONS = 2048;
 
@@ -33,12 +33,12 @@ export class Previews {
     const route = previewRouter(core);
     this.#server = createServer(
       { requestTimeout: 0, headersTimeout: 60_000 },
-      (...both) => void forwardRequest(core, route, ...both),
+      (...both) => void forwardRequest(toGuest(core), route, ...both),
     );
     this.#server.maxConnections = MOST_CONNECTIONS;
     this.#server.on("error", (err) => core.log.debug({ err }, "the preview listener failed"));
     takeUpgrades(this.#server, (request, socket) => {
-      void forwardUpgrade(core, route, request, socket);
+      void forwardUpgrade(toGuest(core), route, request, socket);
       return true;
     });
   }

@@ -1,15 +1,20 @@
 import { timingSafeEqual } from "node:crypto";
 import type { IncomingMessage } from "node:http";
+import { withPort } from "../../../core/operations/use.js";
 import type { Core } from "../../../core/parts.js";
 import type { Preview } from "../../../core/workload.js";
+import type { Dial, Router } from "../../../http/forward.js";
+import type { Target } from "../../../http/headers.js";
 import { HostlerError } from "../../../wire/errors.js";
 import { requirePort } from "../../../wire/network.js";
 import { type Door, reach } from "../door.js";
-import type { Router } from "./forward.js";
-import type { Target } from "./headers.js";
 
 export function isProxied({ url }: Pick<IncomingMessage, "url">): boolean {
   return url?.startsWith("/proxy/") ?? false;
+}
+
+export function toGuest(core: Core): Dial {
+  return ({ id, port }, signal, work) => withPort(core, id, port, signal, work);
 }
 
 function rooted(rest: string): string {
@@ -17,12 +22,12 @@ function rooted(rest: string): string {
 }
 
 /** Wrenn's `/proxy/SANDBOX/PORT/...`, for a caller that the listener has let in. */
-export function proxyRouter(door: Door): Router {
+export function proxyRouter(door: Door, idOf = (reference: string) => door.core.registry.idOf(reference)): Router {
   return ({ url = "" }) => {
     const [, prefix = "", reference = "", port, rest = ""] = /^(\/proxy\/([^/?]+)\/(\d+))([/?].*)?$/.exec(url) ?? [];
     if (!port) throw new HostlerError("invalid_request", "the path must be /proxy/SANDBOX/PORT/...");
     return {
-      id: reach(door, door.core.registry.idOf(reference)),
+      id: reach(door, idOf(reference)),
       port: requirePort(Number(port)),
       prefix,
       path: rooted(rest),

@@ -3,10 +3,8 @@ import { once } from "node:events";
 import { request as httpRequest, type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import type { Duplex } from "node:stream";
 import { pipeline } from "node:stream/promises";
-import { withPort } from "../../../core/operations/use.js";
-import type { Core } from "../../../core/parts.js";
-import { within } from "../../../wire/deadline.js";
-import { type ErrorCode, HostlerError } from "../../../wire/errors.js";
+import { within } from "../wire/deadline.js";
+import { type ErrorCode, HostlerError } from "../wire/errors.js";
 import { requestHeaders, responseHeaders, type Target } from "./headers.js";
 
 /** As long as Wrenn's control plane waits. It starts again whenever the caller sends more. */
@@ -29,13 +27,20 @@ const PLAIN = { "content-type": "text/plain; charset=utf-8", "x-content-type-opt
 /** Says where a request goes, or throws why it does not. */
 export type Router = (request: IncomingMessage) => Target | { redirect: string };
 
+/** Gives `work` a connection to the target for as long as it takes, and the address that is at its other end. */
+export type Dial = (
+  target: Target,
+  signal: AbortSignal,
+  work: (guest: Duplex, authority: string) => Promise<void>,
+) => Promise<void>;
+
 function describeFailure(thrown: unknown): { status: number; body: string } {
   const { code, message } = HostlerError.from(thrown);
   return { status: STATUS[code] ?? 502, body: `${message}\n` };
 }
 
 export async function forwardRequest(
-  core: Core,
+  dial: Dial,
   route: Router,
   request: IncomingMessage,
   response: ServerResponse,
@@ -45,7 +50,7 @@ export async function forwardRequest(
   try {
     const target = route(request);
     if ("redirect" in target) return void response.writeHead(307, { location: target.redirect }).end();
-    await withPort(core, target.id, target.port, left.signal, async (guest, authority) => {
+    await dial(target, left.signal, async (guest, authority) => {
       const { answer } = await send(guest, request, target, authority, left.signal);
       response.writeHead(answer.statusCode ?? 502, responseHeaders(answer, target, authority));
       // A stream of events may have nothing to say for a long time.
@@ -60,7 +65,7 @@ export async function forwardRequest(
 }
 
 export async function forwardUpgrade(
-  core: Core,
+  dial: Dial,
   route: Router,
   request: IncomingMessage,
   caller: Duplex,
@@ -78,7 +83,7 @@ export async function forwardUpgrade(
   try {
     const target = route(request);
     if ("redirect" in target) return writeHead(307, { location: target.redirect, connection: "close" });
-    await withPort(core, target.id, target.port, left.signal, async (guest, authority) => {
+    await dial(target, left.signal, async (guest, authority) => {
       const { answer, upgraded } = await send(guest, request, target, authority, left.signal, request.headers.upgrade);
       const ending = upgraded ? { connection: "Upgrade", upgrade: answer.headers.upgrade } : { connection: "close" };
       writeHead(answer.statusCode ?? 502, { ...responseHeaders(answer, target, authority), ...ending });

@@ -1,0 +1,73 @@
+import { type Command, Option } from "commander";
+import { dateOf, optionalDate } from "../../sdk/convert.js";
+import type { Hostler } from "../../sdk/hostler.js";
+import { ROLES } from "../../wire/teams.js";
+import type { Context } from "../context.js";
+import { withJsonFlag } from "../flags.js";
+import { age, print, printListing } from "../output.js";
+import { duration } from "../values.js";
+import { forEach } from "./lifecycle.js";
+
+interface CreateFlags {
+  agent?: boolean;
+  label?: string;
+  team?: string;
+  role?: string;
+  join?: boolean;
+  restore?: string;
+  expires?: number;
+}
+
+export function addTokenCommands(token: Command, context: Context): void {
+  const { signal } = context;
+  const command = (name: string): Command =>
+    token.command(name).option("--agent", "the agent's, on a machine that also has a hub");
+  const issuer = async ({ agent }: CreateFlags, needsHub = false): Promise<Hostler["rpc"]["host"]> =>
+    (!agent && (needsHub || context.hasHub) ? await context.hub() : context.hostler).rpc.host;
+
+  command("create")
+    .description("print a new token; it is shown this once")
+    .option("--label <TEXT>", "a note on who has it")
+    .option("--team <TEAM>", "at a hub: whose it is (default your own)")
+    .addOption(
+      new Option("--role <ROLE>", "at a hub: what it may do (default admin)")
+        .choices(ROLES)
+        .conflicts(["join", "restore"]),
+    )
+    .option("--expires <TIME>", "at a hub: how long it lasts (default for ever, and 1h with --join)", duration)
+    .option("--join", 'one for "hostler join", which can be used once')
+    .option("--restore <HOST>", "a join token for the machine that takes this lost host's place")
+    .action(async (flags: CreateFlags) => {
+      const { label, team, restore: replaces, expires } = flags;
+      const role = flags.join || replaces ? "join" : flags.role;
+      const request = { label, team, role, replaces, expiresInSec: expires && Math.ceil(expires / 1000) };
+      print((await (await issuer(flags, Boolean(role || team || expires))).createToken(request, { signal })).token);
+    });
+
+  withJsonFlag(command("ls"))
+    .description("list tokens by id")
+    .action(async (flags: { json?: boolean; agent?: boolean }) => {
+      const { tokens } = await (await issuer(flags)).listTokens({}, { signal });
+      const rows = tokens.map(({ id, label, team, role, createdAtMs, expiresAtMs }) => ({
+        ...{ id, label, createdAt: dateOf(createdAtMs) },
+        ...(role && { team, role, expiresAt: optionalDate(expiresAtMs) }),
+      }));
+      printListing(rows, flags, {
+        ID: ({ id }) => id,
+        LABEL: ({ label }) => label,
+        CREATED: ({ createdAt }) => age(createdAt),
+        ...(tokens.some(({ role }) => role) && {
+          TEAM: ({ team = "" }) => team,
+          ROLE: ({ role = "" }) => role,
+          EXPIRES: ({ expiresAt }) => expiresAt?.toISOString().replace(/\.\d+/, "") ?? "",
+        }),
+      });
+    });
+
+  command("rm")
+    .description("revoke tokens")
+    .argument("<ID...>")
+    .action((ids: string[], flags: CreateFlags) =>
+      forEach(context, ids, async (id) => (await issuer(flags)).revokeToken({ id }, { signal })),
+    );
+}

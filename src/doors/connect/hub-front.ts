@@ -1,0 +1,78 @@
+// The way in for a hub. Its calls arrive in pipes over the broker, and are HTTP like any others.
+
+import type { IncomingMessage, ServerResponse } from "node:http";
+import type { Duplex } from "node:stream";
+import { forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
+import { HttpFront } from "../../http/front.js";
+import { type Api, rpcServer } from "../../http/rpc.js";
+import { PREVIEWS } from "../../wire/poll.js";
+import { SERVICES } from "../../wire/services.js";
+import { apiOf } from "./api.js";
+import type { Door } from "./door.js";
+import { isProxied, previewRouter, proxyRouter, toGuest } from "./proxy/routers.js";
+import { confined, TeamView } from "./teams.js";
+
+const MOST_TEAMS_KEPT = 256;
+
+export class HubFront {
+  readonly #front: HttpFront;
+  readonly #greetings = new WeakMap<object, string>();
+  readonly #teams = new Map<string, { api: Api; proxy: Router }>();
+
+  constructor(private readonly parts: Omit<Door, "caller">) {
+    const { core } = parts;
+    const [rpc, previews] = [rpcServer(SERVICES, core.log), this.#previews()];
+    const routerFor = (request: Pick<IncomingMessage, "url" | "socket">): Router | undefined => {
+      const greeting = this.#greetings.get(request.socket) ?? PREVIEWS;
+      if (greeting === PREVIEWS) return previews;
+      return isProxied(request) ? this.#for(greeting).proxy : undefined;
+    };
+    this.#front = new HttpFront(
+      (request, response) => {
+        const router = routerFor(request);
+        if (router) void forwardRequest(toGuest(core), router, request as IncomingMessage, response as ServerResponse);
+        else rpc(this.#for(this.#greetings.get(request.socket) ?? "").api, request, response);
+      },
+      (request, socket) => {
+        const router = routerFor(request);
+        if (router) void forwardUpgrade(toGuest(core), router, request, socket);
+        return router !== undefined;
+      },
+    );
+  }
+
+  readonly accept = (pipe: Duplex, greeting: string): void => {
+    this.#greetings.set(pipe, greeting);
+    this.#front.accept(pipe);
+  };
+
+  close(): Promise<void> {
+    return this.#front.close();
+  }
+
+  #doorFor(team: string): Door {
+    return { ...this.parts, caller: { door: "hub", local: false, team: team || undefined } };
+  }
+
+  /** A preview that the owner made, for this machine alone, is not the hub's to show. */
+  #previews(): Router {
+    const { core } = this.parts;
+    const [route, { caller }] = [previewRouter(core), this.#doorFor("")];
+    return (request) => {
+      const target = route(request);
+      if ("id" in target) core.gate.requireReach(caller, core.registry.get(target.id).record);
+      return target;
+    };
+  }
+
+  #for(team: string): { api: Api; proxy: Router } {
+    const known = this.#teams.get(team);
+    if (known) return known;
+    if (this.#teams.size >= MOST_TEAMS_KEPT) this.#teams.clear();
+    const door = this.#doorFor(team);
+    const view = new TeamView(door);
+    const made = { api: confined(apiOf(door), door), proxy: proxyRouter(door, (reference) => view.idOf(reference)) };
+    this.#teams.set(team, made);
+    return made;
+  }
+}

@@ -1,0 +1,35 @@
+import type { Duplex } from "node:stream";
+import type { Msg, NatsConnection } from "@nats-io/transport-node";
+import { limits } from "../../wire/limits.js";
+import { greetingIn, Pipe, refusalOf } from "../../wire/pipe.js";
+import { SUBJECTS } from "../../wire/poll.js";
+import { publishQuietly } from "./broker.js";
+
+export type PipeHandler = (pipe: Duplex, greeting: string) => void;
+
+/** Takes the pipes that hubs open, for as long as the connection lasts. */
+export function acceptPipes(connection: NatsConnection, prefix: string, accept: PipeHandler): void {
+  const pipes = new Map<string, Pipe>();
+  const open = (subject: string, reply: string, greeting: string): Pipe => {
+    const pipe = new Pipe("the hub", (frame) => publishQuietly(connection, reply, frame));
+    pipes.set(
+      subject,
+      pipe.once("close", () => pipes.delete(subject)),
+    );
+    accept(pipe, greeting);
+    return pipe;
+  };
+  const receive = ({ subject, reply = "", data }: Msg): void => {
+    if (!reply.startsWith(`${prefix}.${SUBJECTS.reply}.`)) return;
+    const greeting = pipes.size < limits.hubPipes ? greetingIn(data) : undefined;
+    const pipe = pipes.get(subject) ?? (greeting === undefined ? undefined : open(subject, reply, greeting));
+    const refusal = pipe ? pipe.receive(data) : refusalOf(data);
+    if (refusal) publishQuietly(connection, reply, refusal);
+  };
+  connection.subscribe(`${prefix}.${SUBJECTS.pipe}.*`, {
+    callback: (error, message) => void (error || receive(message)),
+  });
+  void connection.closed().then(() => {
+    for (const pipe of pipes.values()) pipe.cut("the broker has gone");
+  });
+}

@@ -1,0 +1,146 @@
+// One caller's view of the fleet: what it may do, and which host each of its calls goes to.
+import type { DescMethod } from "@bufbuild/protobuf";
+import { noSuchSandbox } from "../../core/registry.js";
+import { HostlerError, hasCode } from "../../wire/errors.js";
+import type { Client, Services } from "../../wire/services.js";
+import { DEFAULT_TEAM, ROLES, type Role } from "../../wire/teams.js";
+import type { Hub } from "../parts.js";
+import { PLACING } from "../placement.js";
+import { findHost, HOST_COLUMNS, type Host, type HostAddress, landlordsOf } from "../store/hosts.js";
+import { type Located, located, lookUp, withHosts } from "../store/workloads.js";
+
+const AT_ONCE = 64;
+const LIST_MS = 10_000;
+
+/** Any other call is for members. */
+const NEEDED: Partial<Record<Role, RegExp>> = {
+  viewer:
+    /^(Get(Metrics|SandboxMetrics|Instance|BackupStatus|Report|UpdateStatus|Info|Caller|Host)?|List(Sandboxes|Templates|Images|Volumes|Instances|Backups|Held|Targets|Jobs|Hosts|Workloads|Alerts|Teams|Processes)?|Read(Console|Audit)|WatchEvents|DraftJob)$/,
+  admin:
+    /^(Apply|SubmitJob|BeginUpdate|(Build|Remove)Image|(Create|List|Revoke)Tokens?|(Update|Remove)Host|GetDesiredState|SetTeam)$/,
+};
+
+export interface Caller {
+  team: string;
+  role: Role;
+  /** From the header `Hostler-Host`, or empty. */
+  host: string;
+  /** What its preview URLs begin with. */
+  previewOrigin: string;
+}
+
+export class Call {
+  readonly team: string;
+
+  constructor(
+    readonly hub: Hub,
+    readonly caller: Caller,
+  ) {
+    this.team = caller.team;
+  }
+
+  get runsTheHub(): boolean {
+    return this.team === DEFAULT_TEAM;
+  }
+
+  admit({ name }: DescMethod, request: object): void {
+    const readsLog = name === "Attach" && "replayOnly" in request && request.replayOnly;
+    const needed = readsLog ? "viewer" : (ROLES.find((role) => NEEDED[role]?.test(name)) ?? "member");
+    this.require(needed, name);
+  }
+
+  require(needed: Role, what: string): void {
+    if (ROLES.indexOf(this.caller.role) >= ROLES.indexOf(needed)) return;
+    throw new HostlerError("forbidden", `${what} needs the role ${needed}, and this token has ${this.caller.role}`);
+  }
+
+  on<Key extends keyof Services>(host: HostAddress, service: Key): Client<Services[Key]> {
+    return this.hub.switchboard.client(host, this.team, service);
+  }
+
+  /** The host that the caller has named, among those that take its sandboxes. */
+  async pinned(): Promise<Host | undefined> {
+    return this.caller.host ? findHost(this.hub.database, this.caller.host, landlordsOf(this.team)) : undefined;
+  }
+
+  async find(reference: string): Promise<Located | undefined> {
+    const pinned = await this.pinned();
+    const all = await lookUp(this.hub.database, this.team, reference);
+    const [first, second] = all.filter(({ host }) => !pinned || host === pinned.id);
+    if (first?.kind !== "instance" || second?.id !== first.id) return first;
+    const hosts = all.map(({ on }) => on.name).join(", ");
+    throw new HostlerError(
+      "invalid_request",
+      `"${reference}" is on several hosts (${hosts}); choose one with HOSTLER_HOST`,
+    );
+  }
+
+  async locate(reference: string): Promise<Located> {
+    const found = await this.find(reference);
+    if (found) return found;
+    throw noSuchSandbox(reference);
+  }
+
+  /** One of the team's own: the one that is named, else the one with that instance, else the only one. */
+  async ownHost(instance = ""): Promise<HostAddress> {
+    const { database } = this.hub;
+    if (this.caller.host) return findHost(database, this.caller.host, [this.team]);
+    const found = await this.find(instance);
+    if (found?.kind === "instance") return found.on;
+    const [only, other] = await database
+      .selectFrom("hosts")
+      .select(HOST_COLUMNS)
+      .where("team", "=", this.team)
+      .limit(2)
+      .execute();
+    if (only && !other) return only;
+    if (instance) throw new HostlerError("not_found", `there is no instance "${instance}"; see "hostler ls"`);
+    if (!only) throw new HostlerError("not_found", `the team "${this.team}" has no host; add one with "hostler join"`);
+    throw new HostlerError(
+      "invalid_request",
+      'this is about one host; choose it with HOSTLER_HOST, from "hostler host ls"',
+    );
+  }
+
+  /** Asks many hosts. One that is away, or slow, is answered for by `otherwise`. */
+  async gather<T>(
+    hosts: HostAddress[],
+    ask: (host: HostAddress, options: { signal: AbortSignal }) => Promise<T[]>,
+    otherwise: (host: HostAddress) => T[] = () => [],
+  ): Promise<T[]> {
+    const pinned = await this.pinned();
+    const distinct = [...new Map(hosts.map((host) => [host.id, host])).values()].filter(
+      ({ id }) => !pinned || id === pinned.id,
+    );
+    const [waiting, answers] = [distinct.entries(), [] as T[][]];
+    const work = async (): Promise<void> => {
+      for (const [index, host] of waiting) {
+        answers[index] = await ask(host, { signal: AbortSignal.timeout(LIST_MS) }).catch((error: unknown) => {
+          if (!hasCode(error, "agent_unreachable", "timeout"))
+            this.hub.log.warn({ err: error, host: host.id }, "a host failed to list");
+          return otherwise(host);
+        });
+      }
+    };
+    await Promise.all(Array.from({ length: AT_ONCE }, work));
+    return answers.flat();
+  }
+
+  /** As `gather`, of the hosts that have such workloads of the team. The index stands in for those that are away. */
+  async list<T>(
+    kind: Located["kind"],
+    ask: (host: HostAddress, options: { signal: AbortSignal }) => Promise<T[]>,
+    recalled: (row: Located, detail: string) => T,
+  ): Promise<T[]> {
+    const query = withHosts(this.hub.database).where("workloads.team", "=", this.team).where("kind", "=", kind);
+    const rows = (await query.orderBy("indexed_at").execute()).map(located);
+    const byHost = new Map<string, Located[]>();
+    for (const row of rows) if (row.status !== PLACING) byHost.get(row.host)?.push(row) ?? byHost.set(row.host, [row]);
+    return this.gather(
+      rows.map(({ on }) => on),
+      ask,
+      ({ id, name }) =>
+        (byHost.get(id) ?? []).map((row) => recalled(row, `as last reported; the host "${name}" does not answer`)),
+    );
+  }
+}

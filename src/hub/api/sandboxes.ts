@@ -1,0 +1,219 @@
+// The calls about sandboxes that the hub has a part in. All others go straight to the sandbox's host.
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { newSandboxId, templateName } from "../../doors/connect/hostagent/identifiers.js";
+import type { Api } from "../../http/rpc.js";
+import { reporting } from "../../http/streams.js";
+import { HostlerError, hasCode } from "../../wire/errors.js";
+import type * as pb from "../../wire/gen/hostler/v1/sandbox_pb.js";
+import { limits } from "../../wire/limits.js";
+import { randomId } from "../../wire/names.js";
+import { place, placeCopies } from "../placement.js";
+import type { HostAddress } from "../store/hosts.js";
+import { forget, holdersOf, type Located } from "../store/workloads.js";
+import type { Call } from "./call.js";
+
+type Context = { signal: AbortSignal };
+type Sandbox = MessageInitShape<typeof pb.SandboxSchema>;
+
+export function sandboxCalls(call: Call): Partial<Api["sandboxes"]> {
+  const { hub, team } = call;
+  const create = async (
+    request: pb.CreateRequest,
+    context: Context,
+    make: (host: HostAddress, id: string) => Promise<pb.Sandbox>,
+  ): Promise<Sandbox> => {
+    const { name, driver, template, image, mounts, limits: { cpus = 0, memoryMb = 0 } = {} } = request;
+    const id = request.id || randomId();
+    const volumes = mounts.map(({ source }) => source);
+    const wish = { team, id, name, driver, template, image, volumes, cpus, memoryMb, host: await call.pinned() };
+    const finish = async (host: HostAddress, sandbox: Promise<pb.Sandbox>): Promise<Sandbox> => {
+      const made = { ...(await sandbox), id, host: host.id };
+      // The next sandbox with that volume must find it.
+      if (volumes.length > 0) await hub.switchboard.nudge(host);
+      return made;
+    };
+    return place(hub, wish, {
+      make: (host) => finish(host, make(host, id)),
+      find: (host) => finish(host, call.on(host, "sandboxes").get({ sandbox: id }, context)),
+    });
+  };
+  const described =
+    <Request extends { sandbox: string }>(method: "get" | "pause" | "resume" | "rollback" | "update") =>
+    async (request: Request, context: Context): Promise<Sandbox> => {
+      const { id, on } = await call.locate(request.sandbox);
+      return {
+        ...(await call.on(on, "sandboxes")[method]({ ...request, sandbox: id } as never, context)),
+        id,
+        host: on.id,
+      };
+    };
+
+  return {
+    create: (request, context) =>
+      create(request, context, (host, id) => call.on(host, "sandboxes").create({ ...request, id }, context)),
+    createWithProgress: (request, context) =>
+      reporting<MessageInitShape<typeof pb.CreateProgressSchema>>(context.signal, async (report) => {
+        const value = await create(request, context, async (host, id) => {
+          let made: pb.Sandbox | undefined;
+          for await (const { event } of call.on(host, "sandboxes").createWithProgress({ ...request, id }, context)) {
+            if (event.case === "sandbox") made = event.value;
+            else await report({ event });
+          }
+          if (made) return made;
+          throw new HostlerError("internal_error", "the host's answer had no sandbox in it");
+        });
+        return { event: { case: "sandbox", value } };
+      }),
+    ...{ get: described("get"), pause: described("pause"), resume: described("resume") },
+    ...{ rollback: described("rollback"), update: described("update") },
+    list: async (request) => ({
+      sandboxes: await call.list<Sandbox>(
+        "sandbox",
+        async (host, options) =>
+          (await call.on(host, "sandboxes").list(request, options)).sandboxes.map((each) => ({
+            ...each,
+            host: host.id,
+          })),
+        ({ id, name, status, driver, image, cpus, memory_mb, created_at, host }, detail) => ({
+          ...{ id, name, status, driver, image, host, detail, createdAtMs: BigInt(created_at) },
+          limits: { cpus, memoryMb: Math.floor(memory_mb) },
+        }),
+      ),
+    }),
+    destroy: async (request, context) =>
+      (await destroying(call, request.sandbox, ({ id, on }) =>
+        call.on(on, "sandboxes").destroy({ ...request, sandbox: id }, context),
+      )) ?? {},
+    fork: async (request, context) => {
+      const original = await call.locate(request.sandbox);
+      const count = Math.min(Math.max(1, request.count), limits.forkCount);
+      const fork = async (): Promise<pb.Sandbox[]> =>
+        (await call.on(original.on, "sandboxes").fork({ ...request, sandbox: original.id }, context)).sandboxes;
+      return {
+        sandboxes: (await placeCopies(hub, original, count, fork)).map((copy) => ({ ...copy, host: original.host })),
+      };
+    },
+    snapshot: (request, context) =>
+      saving(call, request.sandbox, request, ({ id, on }) =>
+        call.on(on, "sandboxes").snapshot({ ...request, sandbox: id }, context),
+      ),
+    createPreview: async (request, context) => {
+      const { id, on } = await call.locate(request.sandbox);
+      const { url } = await call.on(on, "sandboxes").createPreview({ ...request, sandbox: id }, context);
+      const [, token = ""] = /\/preview\/[^/]+\/\d+\/([\w-]+\/)?$/.exec(url) ?? [];
+      return { url: `${call.caller.previewOrigin}/preview/${id}/${request.port}/${token}` };
+    },
+    listTemplates: async () => ({
+      templates: await call.gather(
+        (await holdersOf(hub.database, "template", [team])).map(({ on }) => on),
+        async (host, options) => (await call.on(host, "sandboxes").listTemplates({}, options)).templates,
+      ),
+    }),
+    deleteTemplate: async ({ name }) => ({ existed: await deleteTemplate(call, name) }),
+  };
+}
+
+export function wrennCalls(call: Call): Partial<Api["hostagent"]> {
+  const { hub, team } = call;
+  const turnIntoTemplate =
+    <Method extends "createSnapshot" | "flattenRootfs">(method: Method) =>
+    (request: Parameters<Api["hostagent"][Method]>[0], context: Context) =>
+      saving(call, request.sandboxId, { name: templateName(request, request.name), replace: true }, ({ id, on }) =>
+        call
+          .on(on, "hostagent")
+          [method]({ ...request, sandboxId: id } as never, context)
+          .then(({ $typeName, ...fields }) => fields),
+      );
+  return {
+    createSandbox: async (request, context) => {
+      const sandboxId = request.sandboxId || newSandboxId();
+      const wish = {
+        ...{ team, id: sandboxId, name: "", driver: "", image: "", volumes: [], host: await call.pinned() },
+        ...{ template: templateName(request, request.template), cpus: request.vcpus, memoryMb: request.memoryMb },
+      };
+      return place<{ sandboxId: string; status: string }>(hub, wish, {
+        make: (host) => call.on(host, "hostagent").createSandbox({ ...request, sandboxId }, context),
+        find: async (host) => {
+          const { status, hostIp, metadata } = await call.on(host, "sandboxes").get({ sandbox: sandboxId }, context);
+          return { sandboxId, status, hostIp, metadata };
+        },
+      });
+    },
+    destroySandbox: async ({ sandboxId }, context) =>
+      (await destroying(call, sandboxId, ({ id, on }) =>
+        call.on(on, "hostagent").destroySandbox({ sandboxId: id }, context),
+      )) ?? {},
+    listSandboxes: async () => {
+      const autoPausedSandboxIds: string[] = [];
+      const sandboxes = await call.list<{ sandboxId: string }>(
+        "sandbox",
+        async (host, options) => {
+          const listed = await call.on(host, "hostagent").listSandboxes({}, options);
+          for (const id of listed.autoPausedSandboxIds) autoPausedSandboxIds.push(id);
+          return listed.sandboxes;
+        },
+        ({ id, status, image }, detail) => ({
+          sandboxId: id,
+          status: /^(warm|asleep)$/.test(status) ? "paused" : status,
+          template: image,
+          metadata: { detail },
+        }),
+      );
+      return { sandboxes, autoPausedSandboxIds };
+    },
+    createSnapshot: turnIntoTemplate("createSnapshot"),
+    flattenRootfs: turnIntoTemplate("flattenRootfs"),
+    deleteSnapshot: async (request) => {
+      const name = templateName(request, request.name);
+      if (!name) throw new HostlerError("invalid_request", "name the template by team_id and template_id");
+      return deleteTemplate(call, name).then(() => ({}));
+    },
+    terminate: () => Promise.reject(new HostlerError("forbidden", 'a hub ends no agent; see "hostler host drain"')),
+  };
+}
+
+/** Undefined if there is no such sandbox. */
+async function destroying<T>(
+  call: Call,
+  reference: string,
+  destroy: (sandbox: Located) => Promise<T>,
+): Promise<T | undefined> {
+  const found = await call.find(reference);
+  const result =
+    found &&
+    (await destroy(found).catch((error: unknown) =>
+      hasCode(error, "sandbox_not_found") ? undefined : Promise.reject(error),
+    ));
+  if (found?.kind === "sandbox") await forget(call.hub.database, found);
+  return result;
+}
+
+/** A template's name means one thing in the whole fleet, so it takes the place of those on other hosts. */
+async function saving<T>(
+  call: Call,
+  reference: string,
+  { name, replace }: { name: string; replace: boolean },
+  save: (sandbox: Located) => Promise<T>,
+): Promise<T> {
+  const { database, switchboard } = call.hub;
+  const sandbox = await call.locate(reference);
+  const holders = name ? await holdersOf(database, "template", [call.team], [name]) : [];
+  const isElsewhere = holders.some(({ host }) => host !== sandbox.host);
+  if (isElsewhere && !replace)
+    throw new HostlerError("conflict", `a template called "${name}" exists already; replace it, or use another name`);
+  const saved = await save(sandbox);
+  await switchboard.nudge(sandbox.on);
+  if (isElsewhere) await deleteTemplate(call, name, sandbox.host);
+  return saved;
+}
+
+async function deleteTemplate(call: Call, name: string, exceptOn?: string): Promise<boolean> {
+  const holders = (await holdersOf(call.hub.database, "template", [call.team], [name])).filter(
+    ({ host }) => host !== exceptOn,
+  );
+  for (const { on } of holders) {
+    await call.on(on, "sandboxes").deleteTemplate({ name });
+    await call.hub.switchboard.nudge(on);
+  }
+  return holders.length > 0;
+}

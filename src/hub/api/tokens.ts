@@ -1,0 +1,73 @@
+// HostService, as far as it is about the hub itself.
+import type { Api } from "../../http/rpc.js";
+import { buildInfo } from "../../wire/build-info.js";
+import { HostlerError } from "../../wire/errors.js";
+import { DEFAULT_TEAM, ROLES, requireTeamName } from "../../wire/teams.js";
+import { watch } from "../events.js";
+import { findHost, landlordsOf } from "../store/hosts.js";
+import { createToken, deleteToken, listTokens } from "../store/tokens.js";
+import type { Call } from "./call.js";
+
+const JOIN_SECONDS = 3600;
+const MOST_LABEL = 200;
+
+export function hostCalls(call: Call): Api["host"] {
+  const { hub } = call;
+  const { database } = hub;
+  const visibleTokens = (): ReturnType<typeof listTokens> =>
+    listTokens(database, call.runsTheHub ? undefined : call.team);
+  const local = (): never => {
+    throw new HostlerError("forbidden", "that is only for callers on a host's own socket; unset HOSTLER_URL there");
+  };
+  return {
+    ...{ diagnose: local, prepare: local, shutdown: local, setMembership: local },
+    getInfo: async (request, context) => {
+      if (call.caller.host) return call.on(await call.ownHost(), "host").getInfo(request, context);
+      const usable = database
+        .selectFrom("hosts")
+        .where("team", "in", landlordsOf(call.team))
+        .where("state", "=", "online");
+      const rows = await usable.select("drivers").distinct().execute();
+      return { ...buildInfo(), drivers: [...new Set(rows.flatMap(({ drivers }) => drivers.match(/\S+/g) ?? []))] };
+    },
+    watchEvents: async function* (_request, { signal }) {
+      const pinned = await call.pinned();
+      for await (const { at, ...event } of watch(hub, call.team, signal))
+        if (!pinned || [pinned.id, ""].includes(event.host)) yield { ...event, atMs: BigInt(at) };
+    },
+    createToken: async (request) => {
+      const role = [...ROLES, "join" as const].find((each) => each === (request.role || "admin"));
+      if (!role) throw new HostlerError("invalid_request", `the role must be one of ${ROLES.join(", ")}`);
+      if (request.replaces && role !== "join")
+        throw new HostlerError("invalid_request", "only a join token can replace a host");
+      if (request.label.length > MOST_LABEL || /\p{Cc}/u.test(request.label))
+        throw new HostlerError("invalid_request", `a label is one line of at most ${MOST_LABEL} characters`);
+      const lost = request.replaces
+        ? await findHost(database, request.replaces, call.runsTheHub ? undefined : [call.team])
+        : undefined;
+      const team = lost?.team ?? requireTeamName(request.team || call.team);
+      if (team !== call.team && !call.runsTheHub)
+        throw new HostlerError("forbidden", `only an admin of the team "${DEFAULT_TEAM}" makes tokens for another`);
+      const seconds = request.expiresInSec || (role === "join" ? JOIN_SECONDS : 0);
+      const terms = {
+        label: request.label,
+        team,
+        role,
+        replaces: lost?.id ?? "",
+        expires_at: seconds ? Date.now() + 1000 * seconds : null,
+      };
+      return { token: await createToken(database, terms, hub.pin) };
+    },
+    listTokens: async () => ({
+      tokens: (await visibleTokens()).map(({ id, label, team, role, created_at, expires_at }) => ({
+        ...{ id, label, team, role, createdAtMs: BigInt(created_at) },
+        expiresAtMs: expires_at === null ? undefined : BigInt(expires_at),
+      })),
+    }),
+    revokeToken: async ({ id }) => {
+      const token = (await visibleTokens()).find((each) => each.id === id);
+      if (token && (await deleteToken(database, token.hash))) return {};
+      throw new HostlerError("not_found", 'there is no token with that id; see "hostler token ls"');
+    },
+  };
+}

@@ -1,0 +1,53 @@
+// HTTP and WebSocket to a port in a sandbox. The request goes to its host as it is, and the host's own proxy does the rest.
+import type { IncomingMessage, ServerResponse } from "node:http";
+import { type Dial, forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
+import { HttpFront } from "../../http/front.js";
+import { HostlerError } from "../../wire/errors.js";
+import { PREVIEWS } from "../../wire/poll.js";
+import type { Call } from "../api/call.js";
+import { greetingOf } from "../broker/switchboard.js";
+import type { Hub } from "../parts.js";
+import type { HostAddress } from "../store/hosts.js";
+import { sandboxById } from "../store/workloads.js";
+
+function throughPipe({ switchboard }: Hub, choose: (id: string) => Promise<[HostAddress, greeting: string]>): Dial {
+  return async ({ id }, _signal, work) => {
+    const pipe = await switchboard.open(...(await choose(id)));
+    await work(pipe, "host").finally(() => pipe.destroy());
+  };
+}
+
+export function toSandbox(call: Call): Dial {
+  return throughPipe(call.hub, async (reference) => {
+    call.require("member", "reaching a port");
+    const { on } = await call.locate(reference);
+    return [on, greetingOf(on, call.team)];
+  });
+}
+
+export const proxyRoute: Router = ({ url = "" }) => {
+  const [, id, port] = /^\/proxy\/([^/?]+)\/(\d+)/.exec(url) ?? [];
+  if (!id) throw new HostlerError("invalid_request", "the path must be /proxy/SANDBOX/PORT/...");
+  return { id, port: Number(port), prefix: "", path: url };
+};
+
+/** For anybody, and on an origin of its own, so that a sandbox's pages cannot reach the console's. */
+export function previewFront(hub: Hub): HttpFront {
+  const dial = throughPipe(hub, async (id) => {
+    const sandbox = id && (await sandboxById(hub.database, id));
+    if (sandbox) return [sandbox.on, PREVIEWS];
+    throw new HostlerError("forbidden", "this is no preview, or it is private or revoked; ask its owner for the URL");
+  });
+  const route: Router = ({ url = "", headers: { referer = "" } }) => {
+    const page = url.startsWith("/preview/") || !URL.canParse(referer) ? url : new URL(referer).pathname;
+    const [, id = "", port] = /^\/preview\/([\w.-]+)\/(\d+)/.exec(page) ?? [];
+    return { id, port: Number(port), prefix: "", path: url };
+  };
+  return new HttpFront(
+    (request, response) => void forwardRequest(dial, route, request as IncomingMessage, response as ServerResponse),
+    (request, socket) => {
+      void forwardUpgrade(dial, route, request, socket);
+      return true;
+    },
+  );
+}

@@ -1,0 +1,67 @@
+import type { Address } from "../wire/break-glass.js";
+import { HostlerError } from "../wire/errors.js";
+
+/** As the flags of `hostler hub` have them. */
+export interface HubOptions {
+  home: string;
+  listen: Address;
+  database?: string | undefined;
+  nats?: string | undefined;
+  natsListen?: Address | undefined;
+  natsAdvertise?: string | undefined;
+  natsCa?: string | undefined;
+  natsUsers?: string | undefined;
+  natsPid?: string | undefined;
+  tlsCert?: string | undefined;
+  tlsKey?: string | undefined;
+  tlsName?: string[] | undefined;
+  previewListen?: Address | undefined;
+  previewUrl?: string | undefined;
+  webhook?: string | undefined;
+  logLevel: string;
+}
+
+const BROKER_URLS = /^(nats|tls):\/\/[^\s/@,]+(,(nats|tls):\/\/[^\s/@,]+)*$/;
+
+function isWebUrl(text: string): boolean {
+  return /^https?:\/\//.test(text) && URL.canParse(text);
+}
+
+/** No message quotes a value, since several may hold a password. */
+export function checkOptions(options: HubOptions): void {
+  const {
+    database,
+    nats,
+    natsListen,
+    natsAdvertise,
+    natsCa,
+    natsUsers,
+    natsPid,
+    tlsCert,
+    tlsKey,
+    tlsName = [],
+    previewUrl,
+    webhook,
+  } = options;
+  const problem = [
+    database &&
+      !/^postgres(ql)?:\/\//.test(database) &&
+      '--database must be like "postgres://USER@HOST/NAME"; leave it out for SQLite',
+    nats && natsListen && "--nats-listen is for the hub's own broker; leave it out with --nats",
+    !nats && (natsCa || natsUsers || natsPid) && "--nats-ca, --nats-users and --nats-pid need --nats",
+    !natsUsers !== !natsPid && "give both --nats-users and --nats-pid",
+    natsAdvertise && !BROKER_URLS.test(natsAdvertise) && '--nats-advertise must be like "tls://HOST:4222"',
+    !tlsCert !== !tlsKey && "give both --tls-cert and --tls-key",
+    tlsName.some((name) => !/^(\*\.)?[\w.:-]+$/.test(name)) && "--tls-name must be a host name or an address",
+    previewUrl &&
+      !(isWebUrl(previewUrl) && new URL(previewUrl).pathname === "/") &&
+      '--preview-url must be a URL without a path, such as "https://preview.example.com"',
+    webhook && !isWebUrl(webhook) && "--webhook must be an http or https URL",
+  ].find(Boolean);
+  if (problem) throw new HostlerError("invalid_request", problem);
+}
+
+/** Where this machine reaches a listener of its own. */
+export function reachableAt(host: string): string {
+  return ["0.0.0.0", "::"].includes(host) ? "127.0.0.1" : host;
+}

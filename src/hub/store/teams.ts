@@ -1,0 +1,57 @@
+import { sql } from "kysely";
+import { HostlerError } from "../../wire/errors.js";
+import type { Database } from "./database.js";
+
+export interface Resources {
+  sandboxes: number;
+  cpus: number;
+  memory_mb: number;
+}
+
+const UNITS: Record<keyof Resources, string> = { sandboxes: "sandboxes", cpus: "CPUs", memory_mb: "MB of memory" };
+/** Sums of fractions of a CPU are not exact. */
+const ROUNDING = 1e-6;
+
+export async function ensureTeam(database: Database, name: string): Promise<void> {
+  await database
+    .insertInto("teams")
+    .values({ name })
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
+}
+
+export function usageOf(database: Database, team: string): Promise<Resources> {
+  return database
+    .selectFrom("workloads")
+    .select([
+      sql<number>`CAST(count(*) AS integer)`.as("sandboxes"),
+      sql<number>`coalesce(sum(cpus), 0)`.as("cpus"),
+      sql<number>`coalesce(sum(memory_mb), 0)`.as("memory_mb"),
+    ])
+    .where("team", "=", team)
+    .where("kind", "=", "sandbox")
+    .executeTakeFirstOrThrow();
+}
+
+/** A team's claims take turns, across all hubs. If `work` takes the team over its quota, it is undone. */
+export function withinQuota<T>(
+  database: Database,
+  team: string,
+  work: (transaction: Database) => Promise<T>,
+): Promise<T> {
+  return database.transaction().execute(async (transaction) => {
+    const quota = await transaction
+      .updateTable("teams")
+      .set((row) => ({ sandboxes: row.ref("sandboxes") }))
+      .where("name", "=", team)
+      .returningAll()
+      .executeTakeFirstOrThrow();
+    const result = await work(transaction);
+    const limited = (Object.keys(UNITS) as (keyof Resources)[]).filter((key) => quota[key] > 0);
+    const used = limited.length > 0 ? await usageOf(transaction, team) : quota;
+    const over = limited.find((key) => used[key] > quota[key] + ROUNDING);
+    if (!over) return result;
+    const message = `the team "${team}" would be over its quota of ${quota[over]} ${UNITS[over]}; remove a sandbox, or ask for more`;
+    throw new HostlerError("limit_exceeded", message);
+  });
+}

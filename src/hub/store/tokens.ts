@@ -1,0 +1,54 @@
+// API tokens and join tokens. Only their hashes are stored.
+import { createHash, randomBytes } from "node:crypto";
+import type { Selectable } from "kysely";
+import { TOKEN_PREFIXES } from "../../wire/pin.js";
+import type { Database } from "./database.js";
+import type { Tables } from "./schema.js";
+import { ensureTeam } from "./teams.js";
+
+export type Token = Selectable<Tables["tokens"]>;
+
+function hashOf(token: string): string {
+  return createHash("sha256").update(token).digest("hex");
+}
+
+function unexpired(database: Database) {
+  return database
+    .selectFrom("tokens")
+    .where((where) => where.or([where("expires_at", "is", null), where("expires_at", ">", Date.now())]));
+}
+
+export async function createToken(
+  database: Database,
+  terms: Omit<Token, "hash" | "id" | "created_at">,
+  pin: string,
+): Promise<string> {
+  const token = TOKEN_PREFIXES[terms.role === "join" ? "join" : "api"] + randomBytes(24).toString("hex") + pin;
+  const hash = hashOf(token);
+  await ensureTeam(database, terms.team);
+  await database
+    .insertInto("tokens")
+    .values({ ...terms, hash, id: hash.slice(0, 12), created_at: Date.now() })
+    .execute();
+  return token;
+}
+
+export function findToken(database: Database, token: string): Promise<Token | undefined> {
+  return unexpired(database).selectAll().where("hash", "=", hashOf(token)).executeTakeFirst();
+}
+
+export async function stillGood(database: Database, hashes: string[]): Promise<Set<string>> {
+  const rows = await unexpired(database).select("hash").where("hash", "in", hashes).execute();
+  return new Set(rows.map(({ hash }) => hash));
+}
+
+/** Without a team, all. */
+export function listTokens(database: Database, team: string | undefined): Promise<Token[]> {
+  const query = unexpired(database).selectAll().orderBy("created_at");
+  return (team ? query.where("team", "=", team) : query).execute();
+}
+
+/** Whether it was there. Of several who try at once, only one is told so. */
+export async function deleteToken(database: Database, hash: string): Promise<boolean> {
+  return (await database.deleteFrom("tokens").where("hash", "=", hash).returning("id").execute()).length > 0;
+}

@@ -1,0 +1,3 @@
+import { fleetSuite } from "./suite.js";
+
+fleetSuite({ postgres: true });
