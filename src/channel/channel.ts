@@ -8,6 +8,7 @@ import { limits, MiB } from "../wire/limits.js";
 import {
   catalogue,
   type Draft,
+  type Feature,
   GENERATION,
   type Message,
   type MessageType,
@@ -90,6 +91,16 @@ export class GuestChannel implements StreamHost {
 
   get hasRelayClients(): boolean {
     return this.#slots.size > 0;
+  }
+
+  has(feature: Feature): boolean {
+    return this.#ready?.hostler?.features.includes(feature) ?? false;
+  }
+
+  /** An older guest would skip a field that it does not know. `what` completes "too old to …". */
+  require(feature: Feature, what: string): void {
+    if (this.has(feature)) return;
+    throw new HostlerError("unsupported", `this sandbox's guest agent is too old to ${what}; make a new sandbox`);
   }
 
   request<T extends MessageType>(

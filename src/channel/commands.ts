@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { type ByteSource, Gatherer, NO_BYTES, requireUnarySize } from "../wire/bytes.js";
-import type { ExitCause } from "../wire/commands.js";
+import { type ExitCause, UNKNOWN_USER } from "../wire/commands.js";
 import { abortingAt, LONGEST_TIMER_MS } from "../wire/deadline.js";
 import { type ErrorCode, HostlerError } from "../wire/errors.js";
 import type { Draft, ListedProcess, Message, Payload } from "../wire/messages.js";
@@ -33,6 +33,9 @@ export interface Started {
   terminal: boolean;
   /** The position in the process's output at which the events that follow begin. */
   offset: number;
+  /** These two are how a reader that joined it found it. An older guest says neither. */
+  ended: boolean;
+  stdinClosed: boolean;
 }
 
 export interface Exited {
@@ -109,11 +112,12 @@ export class GuestCommands {
   /** Replays the output from `offset`, as far as it is kept, and then follows it unless told not to. */
   async *attach(
     selector: ProcessSelector,
-    { offset = 0, follow = true }: { offset?: number; follow?: boolean },
+    { offset = 0, follow = true, unread = false }: { offset?: number; follow?: boolean; unread?: boolean },
     signal?: AbortSignal,
   ): AsyncGenerator<CommandEvent, void> {
+    if (unread) this.channel.require("unread", "know what has been read");
     const end = follow ? Number.POSITIVE_INFINITY : (await this.#control(selector, signal, async () => {})).offset;
-    const stream = this.channel.request("hostler.process.attach", { ...selector, offset }, signal);
+    const stream = this.channel.request("hostler.process.attach", { ...selector, offset, unread }, signal);
     try {
       let position = 0;
       for await (const event of events(stream)) {
@@ -149,8 +153,8 @@ export class GuestCommands {
   }
 
   /** Resolves when the process has been given all of `input`, or has stopped reading. */
-  async write(selector: ProcessSelector, input: ByteSource, close: boolean, signal?: AbortSignal): Promise<void> {
-    await this.#control(selector, signal, async (stream) => {
+  async write(selector: ProcessSelector, input: ByteSource, close: boolean, signal?: AbortSignal): Promise<Started> {
+    return this.#control(selector, signal, async (stream) => {
       // Anything that the guest says now, be it an exit or a write error, means that the rest is not wanted.
       const ended = stream.next().then(() => stream.close());
       ended.catch(() => {});
@@ -167,13 +171,13 @@ export class GuestCommands {
   }
 
   /** Signals the process group. SIGKILL also reaches descendants that left it. */
-  async signal(selector: ProcessSelector, number: number, signal?: AbortSignal): Promise<void> {
-    await this.#control(selector, signal, async (stream) => stream.send("core.exec.signal", { signal: number }));
+  async signal(selector: ProcessSelector, number: number, signal?: AbortSignal): Promise<Started> {
+    return this.#control(selector, signal, async (stream) => stream.send("core.exec.signal", { signal: number }));
   }
 
   /** Includes the last few that ended with their output uncollected. */
-  async list(signal?: AbortSignal): Promise<ListedProcess[]> {
-    return (await call(this.channel, "hostler.process.list", {}, signal)).processes ?? [];
+  async list(signal?: AbortSignal, env = false): Promise<ListedProcess[]> {
+    return (await call(this.channel, "hostler.process.list", { env }, signal)).processes ?? [];
   }
 
   async #control(
@@ -262,10 +266,19 @@ async function* events(stream: ChannelStream): AsyncGenerator<CommandEvent, void
 
 async function awaitStart(stream: ChannelStream): Promise<Started> {
   const { type, payload }: Message = await stream.reply();
-  if (type === "core.exec.failed") throw new HostlerError(failureCode(payload), payload.message);
+  if (type === "core.exec.failed")
+    throw new HostlerError(failureCode(payload), payload.message, payload.stage === "user" ? UNKNOWN_USER : {});
   if (type !== "core.exec.started") throw brokenProtocol(`${type} before a command had started`);
-  const { pid, tag, tty, offset } = payload;
-  return { is: "started", pid, tag: tag ?? "", terminal: tty ?? false, offset: offset ?? 0 };
+  const { pid, tag, tty, offset, ended, stdin_closed } = payload;
+  return {
+    is: "started",
+    pid,
+    tag: tag ?? "",
+    terminal: tty ?? false,
+    offset: offset ?? 0,
+    ended: ended ?? false,
+    stdinClosed: stdin_closed ?? false,
+  };
 }
 
 function failureCode({ kind, stage }: Payload<"core.exec.failed">): ErrorCode {

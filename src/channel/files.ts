@@ -1,17 +1,31 @@
 import { posix } from "node:path";
 import { noteBuffered } from "../linux/garbage.js";
 import { type ByteSource, NO_BYTES } from "../wire/bytes.js";
+import { UNKNOWN_USER } from "../wire/commands.js";
 import { within } from "../wire/deadline.js";
 import { type ErrorCode, HostlerError, hasCode } from "../wire/errors.js";
-import type { FsAttrs, FsEntry, FsOp, FsResult, OpenOptions } from "../wire/fs-ops.js";
-import { limits } from "../wire/limits.js";
-import type { Message } from "../wire/messages.js";
+import {
+  type FsAttrs,
+  type FsChange,
+  type FsEntry,
+  type FsOp,
+  type FsResult,
+  fsChanges,
+  type OpenOptions,
+} from "../wire/fs-ops.js";
+import { parseJson } from "../wire/json.js";
+import { formatBytes, limits } from "../wire/limits.js";
+import type { Draft, Message } from "../wire/messages.js";
 import type { GuestChannel } from "./channel.js";
 import { brokenProtocol, REPLY_TIMEOUT_MS } from "./stream.js";
 
 /** Removing or copying a large tree is slow, above all under emulation. */
 const TREE_TIMEOUT_MS = 600_000;
 const ENTRIES_PER_BATCH = 256;
+/** The kernel's 255, less the namespace. */
+const LONGEST_KEY_BYTES = 250;
+/** ext4 keeps all of a file's attributes in one block, with a header for the block and for each. */
+const XATTR_OVERHEAD_BYTES = 64;
 
 const CLOSED: OpenOptions = {
   read: false,
@@ -34,6 +48,8 @@ const codes: Record<string, ErrorCode> = {
   ENOSPC: "limit_exceeded",
   EDQUOT: "limit_exceeded",
   EMFILE: "limit_exceeded",
+  ENOBUFS: "limit_exceeded",
+  ENOTSUP: "unsupported",
   EIO: "internal_error",
 };
 
@@ -42,6 +58,10 @@ export interface WriteOptions {
   /** Unix seconds. */
   mtime?: number | undefined;
   append?: boolean;
+  /** Extended attributes of the `user.` namespace, without that prefix. */
+  metadata?: Record<string, string>;
+  /** First removes the metadata whose keys begin with this. */
+  clearMetadata?: string | undefined;
 }
 
 /** The files of one guest, for one caller. Paths mean something only inside the guest. */
@@ -49,6 +69,8 @@ export class GuestFiles {
   constructor(
     private readonly channel: GuestChannel,
     private readonly signal?: AbortSignal,
+    /** Anchors relative paths and owns what is created, in place of the default user. */
+    private readonly user?: string,
   ) {}
 
   async *read(path: string): AsyncGenerator<Uint8Array, void> {
@@ -65,7 +87,11 @@ export class GuestFiles {
   }
 
   /** Creates missing parents, and writes in place. */
-  async write(path: string, content: ByteSource, { mode, mtime, append = false }: WriteOptions = {}): Promise<void> {
+  async write(path: string, content: ByteSource, options: WriteOptions = {}): Promise<void> {
+    const { mode, mtime, append = false } = options;
+    const metadata = checkedMetadata(options.metadata ?? {});
+    if (metadata.length > 0) this.channel.require("metadata", "keep metadata with a file");
+    const clear = this.channel.has("metadata") ? options.clearMetadata : undefined;
     const op = { OpenFile: { path, options: { ...CLOSED, write: true, create: true, append, truncate: !append } } };
     const handle = await this.#withParent(path, () => this.#open(op));
     const stream = this.channel.request("core.fs.request", { op: { Write: { handle, offset: 0 } } }, this.signal);
@@ -78,6 +104,7 @@ export class GuestFiles {
       }
       await send(NO_BYTES);
       outcome(await stream.reply());
+      if (metadata.length > 0 || clear !== undefined) await this.#do({ FSetMetadata: { handle, clear, metadata } });
       if (mode !== undefined || mtime !== undefined) await this.#do({ FSetStat: { handle, attrs: { mode, mtime } } });
     } finally {
       stream.close();
@@ -141,6 +168,20 @@ export class GuestFiles {
     await this.#do({ SetStat: { path, follow_symlink: true, attrs } });
   }
 
+  /** Batches of changes. The first is empty, and says that the watch has begun. */
+  async *watch(path: string, recursive: boolean): AsyncGenerator<FsChange[], void> {
+    this.channel.require("watch", "watch a directory");
+    const request = { op: { Watch: { path, recursive } }, user: this.user };
+    const stream = this.channel.request("core.fs.request", request, this.signal);
+    try {
+      let message = await stream.reply(TREE_TIMEOUT_MS);
+      for (; message.type === "core.fs.data"; message = await stream.next()) yield changesIn(message.payload.data);
+      outcome(message);
+    } finally {
+      stream.close();
+    }
+  }
+
   async #children(path: string, budget: { entries: number; bytes: number }): Promise<FsEntry[]> {
     const handle = await this.#open({ OpenDir: { path } });
     const entries: FsEntry[] = [];
@@ -171,7 +212,7 @@ export class GuestFiles {
 
   /** Ignores the signal, since a handle whose number never arrived could not be closed. */
   async #open(op: FsOp): Promise<number> {
-    const { Handle } = await perform(this.channel, op, REPLY_TIMEOUT_MS);
+    const { Handle } = await perform(this.channel, { op, user: this.user }, REPLY_TIMEOUT_MS);
     if (Handle === undefined) throw brokenProtocol("an open without a handle");
     if (this.signal?.aborted) await this.#close(Handle);
     return Handle;
@@ -179,26 +220,53 @@ export class GuestFiles {
 
   /** A failure here would only hide the one that matters. */
   async #close(handle: number): Promise<void> {
-    await perform(this.channel, { CloseHandle: { handle } }, REPLY_TIMEOUT_MS).catch(() => {});
+    await perform(this.channel, { op: { CloseHandle: { handle } } }, REPLY_TIMEOUT_MS).catch(() => {});
   }
 
   #do(op: FsOp, ms = REPLY_TIMEOUT_MS): Promise<FsResult> {
-    return perform(this.channel, op, ms, this.signal);
+    return perform(this.channel, { op, user: this.user }, ms, this.signal);
   }
 }
 
-async function perform(channel: GuestChannel, op: FsOp, ms: number, signal?: AbortSignal): Promise<FsResult> {
-  const stream = channel.request("core.fs.request", { op }, signal);
+async function perform(
+  channel: GuestChannel,
+  request: Draft<"core.fs.request">,
+  ms: number,
+  signal?: AbortSignal,
+): Promise<FsResult> {
+  const stream = channel.request("core.fs.request", request, signal);
   return outcome(await stream.reply(ms).finally(() => stream.close()));
 }
 
 function outcome({ type, payload }: Message): FsResult {
   if (type !== "core.fs.response") throw brokenProtocol(`${type} in reply to a file operation`);
   if (payload.ok) return payload.data ?? {};
+  if (payload.stage === "user") throw new HostlerError("invalid_request", `${payload.error}`, UNKNOWN_USER);
   const errno = payload.errno_name ?? "";
   const advice = errno === "ENOSPC" ? "; the sandbox's disk is full, so remove files or give it a larger disk" : "";
   const code = (Object.hasOwn(codes, errno) && codes[errno]) || "invalid_request";
   throw new HostlerError(code, `${payload.error}${advice}`, { details: errno ? { errno: errno.slice(0, 32) } : {} });
+}
+
+function checkedMetadata(metadata: Record<string, string>): { key: string; value: string }[] {
+  const entries = Object.entries(metadata).map(([key, value]) => ({ key, value }));
+  const bad = entries.find(({ key }) => key === "" || key.includes("\0") || Buffer.byteLength(key) > LONGEST_KEY_BYTES);
+  if (bad) {
+    const rule = `use 1 to ${LONGEST_KEY_BYTES} bytes, and no NUL`;
+    throw new HostlerError("invalid_request", `${JSON.stringify(bad.key.slice(0, 80))} is not a metadata key; ${rule}`);
+  }
+  const bytes = entries.reduce((sum, { key, value }) => sum + Buffer.byteLength(key + value) + XATTR_OVERHEAD_BYTES, 0);
+  if (bytes <= limits.fileMetadataBytes) return entries;
+  const most = `${formatBytes(limits.fileMetadataBytes)}, of which each key takes ${XATTR_OVERHEAD_BYTES} bytes besides its text`;
+  throw new HostlerError("limit_exceeded", `a file's metadata has at most ${most}`);
+}
+
+function changesIn(data: Uint8Array): FsChange[] {
+  try {
+    return fsChanges.parse(parseJson(data, "a batch"));
+  } catch {
+    throw brokenProtocol("a watch sent what is no list of changes");
+  }
 }
 
 function ifStillThere(error: unknown): undefined {

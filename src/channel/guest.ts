@@ -38,8 +38,9 @@ export class Guest {
     this.lifecycle = new GuestLifecycle(channel);
   }
 
-  files(signal?: AbortSignal): GuestFiles {
-    return new GuestFiles(this.channel, signal);
+  files(signal?: AbortSignal, user = ""): GuestFiles {
+    if (user) this.channel.require("file_users", "take a user for a file call");
+    return new GuestFiles(this.channel, signal, user || undefined);
   }
 
   async configure(settings: GuestSettings, signal?: AbortSignal): Promise<void> {

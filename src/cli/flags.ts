@@ -1,6 +1,6 @@
 // Flags that several commands share.
 import { type Command, Option } from "commander";
-import type { CommandOptions, CreateOptions, Mount, Network, Secret, SleepPolicy } from "../sdk/types.js";
+import type { CommandOptions, CreateOptions, Lifetime, Mount, Network, Secret, SleepPolicy } from "../sdk/types.js";
 import { HostlerError } from "../wire/errors.js";
 import { duration, each, environment, megabytes, mount, pairs, positiveInteger, positiveNumber } from "./values.js";
 
@@ -19,7 +19,13 @@ export interface SleepFlags {
   pin?: boolean;
 }
 
-export interface SandboxFlags extends ProcessFlags, SleepFlags {
+export interface LifetimeFlags {
+  lifetime?: number;
+  onExpiry?: Lifetime["onExpiry"];
+  autoResume?: boolean;
+}
+
+export interface SandboxFlags extends ProcessFlags, SleepFlags, LifetimeFlags {
   image?: string;
   template?: string;
   name?: string;
@@ -57,7 +63,7 @@ export function withStreamFlags(command: Command): Command {
 
 export function withSandboxFlags(command: Command): Command {
   withProcessFlags(command)
-    .option("--image <NAME>", "host (default for containers), minimal, or an OCI image")
+    .option("--image <NAME>", "host (default for containers), minimal, base, or an OCI image")
     .option("--template <NAME>", "start from a snapshot")
     .option("--name <NAME>", "a name to use in place of the id")
     .option("--vm", "run in a microVM with its own kernel")
@@ -77,7 +83,16 @@ export function withSandboxFlags(command: Command): Command {
     )
     .option("--tenant <NAME>", "sandboxes of one tenant can see and wake each other")
     .option("--pool <NAME>", 'its pool within the tenant (default "default")');
-  return withSecretFlag(withSleepFlags(command));
+  return withSecretFlag(withSleepFlags(withLifetimeFlags(command)));
+}
+
+export function withLifetimeFlags(command: Command): Command {
+  return command
+    .option("--lifetime <TIME>", "expire this long from now, in use or not; 0 for never", duration)
+    .addOption(
+      new Option("--on-expiry <ACTION>", "what happens then (default destroy)").choices(["destroy", "pause", "stop"]),
+    )
+    .option("--auto-resume", "while it is paused, resume when it is used");
 }
 
 export function withSleepFlags(command: Command): Command {
@@ -111,6 +126,10 @@ export function sleepPolicy(flags: SleepFlags): Partial<SleepPolicy> {
   };
 }
 
+export function lifetimeOf({ lifetime, onExpiry, autoResume }: LifetimeFlags): Partial<Lifetime> {
+  return { lifetimeSec: seconds(lifetime), onExpiry, autoResume };
+}
+
 /** There is no way to give a value itself, which would show in the list of processes. */
 export function secretsOf(written: readonly string[] = []): Record<string, Secret> {
   const find = ([name, file]: [string, string]): [string, Secret] => {
@@ -137,6 +156,7 @@ export function createOptions(flags: SandboxFlags): CreateOptions {
   return {
     ...{ image, template, name, user, workdir, cpus, tenant, pool },
     ...sleepPolicy(flags),
+    ...lifetimeOf(flags),
     network: flags.net ?? flags.network,
     ports: flags.publish,
     secrets: secretsOf(flags.secret),

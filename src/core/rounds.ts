@@ -1,5 +1,6 @@
 import { AGENT } from "./gate.js";
 import { destroy } from "./operations/destroy.js";
+import { expire, isDue } from "./operations/expire.js";
 import { isOverdue, pauseIfIdle } from "./operations/pause.js";
 import { runsMain } from "./operations/sleep.js";
 import type { Core } from "./parts.js";
@@ -44,7 +45,8 @@ export function startRounds(core: Core): () => void {
       const { tether, record } = workload;
       if (tether?.guest.channel.isOpen) visit(core, workload, tether, clock, now, syncClocks);
       if (!isFree(workload)) continue;
-      if (isOverdue(workload)) void attend(workload, () => pauseIfIdle(core, workload.id));
+      if (isDue(workload)) void attend(workload, () => expire(core, workload));
+      else if (isOverdue(workload)) void attend(workload, () => pauseIfIdle(core, workload.id));
       else if (
         record.spec.ephemeral &&
         record.status !== "paused" &&

@@ -6,6 +6,7 @@ import { DEFAULT_PROCESSES, RUNTIME_MOUNT } from "../wire/guest-boot.js";
 import { requireName } from "../wire/names.js";
 import type { Port } from "../wire/network.js";
 import type { Limits } from "./driver.js";
+import { changeLifetime, type LifetimeChange } from "./lifetime.js";
 import { checkSecrets, type Secrets } from "./secrets.js";
 import { maySleep, type SleepPolicy } from "./sleep-policy.js";
 
@@ -51,6 +52,7 @@ export interface SandboxRequest {
   tenant?: string;
   pool?: string;
   secrets?: Secrets;
+  lifetime?: LifetimeChange | undefined;
 }
 
 /** The request with every default filled in. */
@@ -99,6 +101,7 @@ export function checkRequest(request: SandboxRequest): void {
   if (request.tenant) requireName("tenant", request.tenant);
   if (request.pool) requireName("pool", request.pool);
   checkSecrets(request.secrets ?? {});
+  changeLifetime(undefined, request.lifetime);
   if (image && template) throw invalid("give an image or a template, not both");
   if (workdir && !workdir.startsWith("/")) throw invalid(`the working directory "${workdir}" must be an absolute path`);
   assignments(env);

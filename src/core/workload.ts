@@ -4,6 +4,7 @@ import { type Deferred, deferred } from "../wire/deadline.js";
 import { splitName } from "../wire/teams.js";
 import type { Machine } from "./driver.js";
 import type { Origin } from "./image.js";
+import type { Lifetime } from "./lifetime.js";
 import { Metrics } from "./metrics.js";
 import type { Link } from "./network.js";
 import { Load, type Rest } from "./sleep-policy.js";
@@ -35,6 +36,8 @@ export interface WorkloadRecord {
   /** Its link's, if it has a network. */
   slot?: number | undefined;
   previews: Preview[];
+  /** Absent from the records of earlier releases, which have no end. */
+  lifetime?: Lifetime | undefined;
 }
 
 /** A port that can be reached by a URL. With no token, anybody can. */
@@ -88,6 +91,8 @@ export class Workload {
   /** Why it runs without the network that it should have. */
   offline: string | undefined;
   doors: OwnDoors | undefined;
+  /** By the monotonic clock. */
+  expiryFailedAt = Number.NEGATIVE_INFINITY;
   /** The wake on demand that is under way. */
   waking: Promise<void> | undefined;
 

@@ -5,7 +5,7 @@ import { asUser } from "../linux/credentials.js";
 import { signalDescendants } from "../linux/processes.js";
 import { VERSION } from "../wire/build-info.js";
 import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
-import type { Draft, Message, Payload } from "../wire/messages.js";
+import { type Draft, FEATURES, type Message, type Payload } from "../wire/messages.js";
 import { Connection } from "./connection.js";
 import { Defaults } from "./defaults.js";
 import { Children } from "./exec/children.js";
@@ -22,7 +22,6 @@ import { shutDown } from "./shutdown.js";
 import type { Stream } from "./stream.js";
 import { forwardTcp } from "./tcp.js";
 
-const FEATURES = ["credit", "attach", "configure", "lifecycle"];
 const FIRST_CONTACT_MS = 60_000;
 /** After the claim. The sandbox's first commands, which may start what is checked, go ahead. */
 const FIRST_HEALTH_CHECK_MS = 1000;
@@ -84,7 +83,7 @@ export class GuestAgent {
   }
 
   #announce(ready: Draft<"core.ready">): void {
-    const hostler = { features: FEATURES, claimed: this.#claimed, prepared: this.#lifecycle.prepared };
+    const hostler = { features: [...FEATURES], claimed: this.#claimed, prepared: this.#lifecycle.prepared };
     this.#connection?.send(0, "core.ready", { ...ready, hostler });
     this.#connected = true;
   }
@@ -97,10 +96,11 @@ export class GuestAgent {
       );
     };
     if (type === "core.exec.request") this.#children.exec(payload, stream);
-    else if (type === "core.fs.request") void this.#files.serve(payload.op, stream);
+    else if (type === "core.fs.request") void this.#files.serve(payload, stream);
     else if (type === "core.tcp.connect") forwardTcp(payload, stream);
     else if (type === "hostler.process.attach") this.#children.attach(payload, stream);
-    else if (type === "hostler.process.list") stream.send("hostler.reply", { processes: this.#children.list() });
+    else if (type === "hostler.process.list")
+      stream.send("hostler.reply", { processes: this.#children.list(payload.env) });
     else if (type === "hostler.process.signal_all")
       stream.send("hostler.reply", { found: signalDescendants(payload.signal) });
     else if (type === "hostler.configure") reply(this.#configure(payload));

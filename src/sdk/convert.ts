@@ -12,6 +12,8 @@ import type {
   CommandLine,
   Content,
   Exit,
+  Lifetime,
+  Network,
   Sample,
   SandboxInfo,
   Secret,
@@ -56,6 +58,17 @@ export function sleepPolicyOf(options: Partial<SleepPolicy>): Partial<SleepPolic
     wholeNumber(name, options[name]),
   ]);
   return { ...Object.fromEntries(times), pinned: options.pinned };
+}
+
+/** Undefined if the options say nothing of it. */
+export function lifetimeOf(options: Partial<Lifetime>): MessageInitShape<typeof sandboxes.LifetimeSchema> | undefined {
+  const { lifetimeSec, onExpiry, autoResume } = options;
+  if ((lifetimeSec ?? onExpiry ?? autoResume) === undefined) return undefined;
+  return { seconds: wholeNumber("lifetimeSec", lifetimeSec), onExpiry, autoResume };
+}
+
+export function networkOf(network: Network | undefined): string | undefined {
+  return typeof network === "object" ? `allow=${network.allow.join(",")}` : network;
 }
 
 export function secretsOf(
@@ -129,8 +142,21 @@ export function sampleOf({ atMs, cpuPercent, memoryBytes, diskBytes }: sandboxes
 }
 
 export function sandboxInfoOf(sandbox: sandboxes.Sandbox): SandboxInfo {
-  const { $typeName, $unknown, status, limits, mounts, ports, sleep, createdAtMs, lastActiveAtMs, usage, ...plain } =
-    sandbox;
+  const {
+    $typeName,
+    $unknown,
+    status,
+    limits,
+    mounts,
+    ports,
+    sleep,
+    createdAtMs,
+    lastActiveAtMs,
+    usage,
+    lifetime,
+    expiresAtMs,
+    ...plain
+  } = sandbox;
   const { cpus = 0, memoryMb = 0, diskMb = 0, processes = 0 } = limits ?? {};
   const { sleepAfterSec = 0, warmAfterSec = 0, minRunningSec = 0, minWarmSec = 0, pinned = false } = sleep ?? {};
   return {
@@ -147,6 +173,10 @@ export function sandboxInfoOf(sandbox: sandboxes.Sandbox): SandboxInfo {
     mounts: mounts.map(({ source, target, readOnly }) => ({ source, target, readOnly })),
     createdAt: dateOf(createdAtMs),
     lastActiveAt: dateOf(lastActiveAtMs),
+    lifetimeSec: lifetime?.seconds ?? 0,
+    onExpiry: (lifetime?.onExpiry ?? "destroy") as Lifetime["onExpiry"],
+    autoResume: lifetime?.autoResume ?? false,
+    ...(expiresAtMs > 0 && { expiresAt: dateOf(expiresAtMs) }),
     ...(usage && { usage: sampleOf(usage) }),
   };
 }
@@ -161,6 +191,14 @@ export function templateInfoOf({
   createdAtMs,
 }: sandboxes.Template): TemplateInfo {
   return { name, driver, image, memory, sandbox, sizeBytes: Number(sizeBytes), createdAt: dateOf(createdAtMs) };
+}
+
+/** An agent skips the fields that it does not know. */
+export function agentTooOld(): HostlerError {
+  return new HostlerError(
+    "unsupported",
+    'the running agent is too old for these options; run "hostler shutdown", and try again',
+  );
 }
 
 export function cutShort(what: string): HostlerError {

@@ -1,11 +1,13 @@
 import { asBuffer } from "../wire/bytes.js";
-import { HostlerError } from "../wire/errors.js";
 import type * as pb from "../wire/gen/hostler/v1/sandbox_pb.js";
 import {
+  agentTooOld,
   bytesOf,
   commandOf,
   cutShort,
   exitOf,
+  lifetimeOf,
+  networkOf,
   sampleOf,
   sandboxInfoOf,
   secretsOf,
@@ -23,6 +25,7 @@ import type {
   CreateOptions,
   ExecOptions,
   ExecResult,
+  Lifetime,
   MetricsRange,
   ProcessInfo,
   Sample,
@@ -102,13 +105,21 @@ export class Sandbox implements AsyncDisposable {
     return { pid, tag };
   }
 
-  /** Joins a process by its tag or pid, beginning with the output that is kept. With `follow: false`, only that. */
+  /**
+   * Joins a process by its tag or pid, beginning with the output that is kept. With `follow: false`, only that.
+   * With `unread`, it begins where earlier readers stopped, and still gets the exit of one that is no longer listed.
+   */
   async attach(
     process: string | number,
-    options: Abortable & { offset?: number; follow?: boolean } = {},
+    options: Abortable & { offset?: number; follow?: boolean; unread?: boolean } = {},
   ): Promise<Process> {
     const offset = BigInt(wholeNumber("offset", options.offset, Number.MAX_SAFE_INTEGER) ?? 0);
-    const request = { process: this.#reference(process), offset, replayOnly: options.follow === false };
+    const request = {
+      process: this.#reference(process),
+      offset,
+      replayOnly: options.follow === false,
+      unread: options.unread,
+    };
     return Process.open(this.rpc, this.id, options.signal, (signal) => this.rpc.processes.attach(request, { signal }));
   }
 
@@ -127,11 +138,20 @@ export class Sandbox implements AsyncDisposable {
     return (await this.rpc.sandboxes.getMetrics({ sandbox: this.id, range }, { signal })).samples.map(sampleOf);
   }
 
-  /** Changes its sleep policy or its secrets, without waking it. */
-  async update({ secrets = {}, signal, ...policy }: UpdateOptions): Promise<SandboxInfo> {
+  /** Changes its lifetime, network, labels, sleep policy or secrets, without waking it. */
+  async update({ secrets = {}, labels = {}, network, signal, ...policy }: UpdateOptions): Promise<SandboxInfo> {
     const removeSecrets = Object.keys(secrets).filter((name) => secrets[name] === null);
-    const request = { sandbox: this.id, sleep: sleepPolicyOf(policy), secrets: secretsOf(secrets), removeSecrets };
-    return this.#update(this.rpc.sandboxes.update(request, { signal }));
+    const request = {
+      ...{ sandbox: this.id, sleep: sleepPolicyOf(policy), secrets: secretsOf(secrets), removeSecrets },
+      lifetime: lifetimeOf(policy),
+      network: networkOf(network),
+      labels: Object.fromEntries(
+        Object.entries(labels).flatMap(([key, value]) => (value === null ? [] : [[key, value]])),
+      ),
+      removeLabels: Object.keys(labels).filter((key) => labels[key] === null),
+    };
+    const isNew = Boolean(request.lifetime || network) || Object.keys(labels).length > 0;
+    return this.#update(this.rpc.sandboxes.update(request, { signal }), isNew);
   }
 
   /** A URL for an HTTP server inside. It holds a secret, so only those who are given it can use it, unless `public`. */
@@ -145,13 +165,15 @@ export class Sandbox implements AsyncDisposable {
     await this.rpc.sandboxes.revokePreview({ sandbox: this.id, port: wholeNumber("port", port) }, { signal });
   }
 
-  pause({ signal }: Abortable = {}): Promise<SandboxInfo> {
-    return this.#update(this.rpc.sandboxes.pause({ sandbox: this.id }, { signal }));
+  /** With `diskOnly` its processes end, and it is `stopped` until it resumes. */
+  pause({ diskOnly, signal }: Abortable & { diskOnly?: boolean } = {}): Promise<SandboxInfo> {
+    return this.#update(this.rpc.sandboxes.pause({ sandbox: this.id, diskOnly }, { signal }), diskOnly);
   }
 
   /** If its processes could not be kept, the result's `detail` says so. */
-  resume({ signal }: Abortable = {}): Promise<SandboxInfo> {
-    return this.#update(this.rpc.sandboxes.resume({ sandbox: this.id }, { signal }));
+  async resume({ signal, ...options }: Abortable & Partial<Lifetime> = {}): Promise<SandboxInfo> {
+    const lifetime = lifetimeOf(options);
+    return this.#update(this.rpc.sandboxes.resume({ sandbox: this.id, lifetime }, { signal }), lifetime !== undefined);
   }
 
   /** Saves it as a template, and leaves it running. A VM's snapshot holds its memory unless `diskOnly`. */
@@ -187,8 +209,11 @@ export class Sandbox implements AsyncDisposable {
     return this.destroy();
   }
 
-  async #update(reply: Promise<pb.Sandbox>): Promise<SandboxInfo> {
-    this.#info = sandboxInfoOf(await reply);
+  /** `needsLifetimes` marks a request with fields that came in the same release as lifetimes did. */
+  async #update(reply: Promise<pb.Sandbox>, needsLifetimes = false): Promise<SandboxInfo> {
+    const message = await reply;
+    this.#info = sandboxInfoOf(message);
+    if (needsLifetimes && !message.lifetime) throw agentTooOld();
     return this.#info;
   }
 
@@ -216,7 +241,8 @@ export async function createSandbox(rpc: Rpc, options: CreateOptions): Promise<S
     ...rest,
     limits,
     idleTimeoutSec: wholeNumber("idleTimeoutSec", idleTimeoutSec, 2 ** 31 - 1),
-    network: typeof network === "object" ? `allow=${network.allow.join(",")}` : network,
+    network: networkOf(network),
+    lifetime: lifetimeOf(options),
     publish: ports?.map(String),
     sleep: sleepPolicyOf(options),
     secrets: secretsOf(options.secrets),
@@ -240,10 +266,7 @@ export async function createSandbox(rpc: Rpc, options: CreateOptions): Promise<S
     options.sleepAfterSec ||
     options.warmAfterSec ||
     options.tenant;
-  if (created.network || !needsNewer) return sandbox;
+  if ((created.network || !needsNewer) && (created.lifetime || !request.lifetime)) return sandbox;
   await sandbox.destroy();
-  throw new HostlerError(
-    "unsupported",
-    'the running agent is too old for these options; run "hostler shutdown", and try again',
-  );
+  throw agentTooOld();
 }

@@ -50,6 +50,16 @@ export interface SleepPolicy {
   pinned: boolean;
 }
 
+/** A fixed time after which a sandbox goes, in use or not. */
+export interface Lifetime {
+  /** From now; zero, the default, for no end. One that is paused or stopped has this long again when it resumes. */
+  lifetimeSec: number;
+  /** `destroy` by default. `stop` keeps only the disk. */
+  onExpiry: "destroy" | "pause" | "stop";
+  /** While it is paused, a command, a file call or a proxied request resumes it, for five minutes at least. */
+  autoResume: boolean;
+}
+
 /** The value itself, or a file on the agent's machine, which is read again at every wake. */
 export type Secret = string | { file: string };
 
@@ -65,17 +75,21 @@ export interface PublishedPort {
 }
 
 /** What is left out stays as it is. */
-export interface UpdateOptions extends Partial<SleepPolicy>, Abortable {
+export interface UpdateOptions extends Partial<SleepPolicy>, Partial<Lifetime>, Abortable {
   /** Null removes one. */
   secrets?: Record<string, Secret | null>;
+  /** Null removes one. */
+  labels?: Record<string, string | null>;
+  /** For a sandbox that has a network. Connections that are open stay so. */
+  network?: Network;
 }
 
 /** Limits default to 1 CPU, 512 MB of memory, 5120 MB of disk and 1024 processes. */
-export interface CreateOptions extends Partial<Limits>, Partial<SleepPolicy>, Reporting {
+export interface CreateOptions extends Partial<Limits>, Partial<SleepPolicy>, Partial<Lifetime>, Reporting {
   id?: string;
   name?: string;
   driver?: "container" | "vm";
-  /** `minimal` (the default), `host`, or an OCI image, which is pulled on first use. */
+  /** `minimal` (the default), `base`, `host`, or an OCI image, which is pulled on first use. */
   image?: string;
   /** The name of a snapshot to start from. */
   template?: string;
@@ -112,7 +126,7 @@ export interface Sample {
 
 export type MetricsRange = "5m" | "10m" | "1h" | "2h" | "6h" | "12h" | "24h";
 
-export interface SandboxInfo {
+export interface SandboxInfo extends Lifetime {
   id: string;
   name: string;
   /** From a hub: the id of its host. */
@@ -132,6 +146,8 @@ export interface SandboxInfo {
   createdAt: Date;
   lastActiveAt: Date;
   idleTimeoutSec: number;
+  /** The end of its lifetime, if that has one. */
+  expiresAt?: Date;
   /** The image's own. */
   entrypoint: string[];
   cmd: string[];
@@ -221,7 +237,24 @@ export interface FileInfo {
   group: string;
   modifiedAt: Date;
   linkTarget?: string;
+  /** Its extended attributes of the `user.` namespace, without that prefix, if it has any. */
+  metadata?: Record<string, string>;
 }
+
+export interface FileOptions extends Abortable {
+  /** Anchors relative paths and owns what is created, in place of the sandbox's user. */
+  user?: string;
+}
+
+export interface FileChange {
+  /** Relative to the watched directory. */
+  name: string;
+  /** A move is a `rename` of the old name and a `create` of the new. */
+  type: "create" | "write" | "remove" | "rename" | "attributes";
+}
+
+/** The changes since the watch began. Leaving the loop ends it, as does disposal. */
+export interface Watch extends AsyncIterable<FileChange>, AsyncDisposable {}
 
 export interface CopyProgress {
   files: number;

@@ -15,6 +15,14 @@ export const exitCauseText: Record<ExitCause, string> = {
 /** The tag of the command that a sandbox was made to run. */
 export const MAIN_TAG = "main";
 
+/** Marks the error for a user that the sandbox does not have. */
+export const UNKNOWN_USER = { details: { unknown_user: "true" } };
+
+/** Reads `NAME=VALUE` strings. */
+export function variablesIn(assignments: readonly string[]): Record<string, string> {
+  return Object.fromEntries(assignments.map((each) => each.split(/=(.*)/s, 2)));
+}
+
 export function signalNumber(name: string): number {
   const number = constants.signals[name as NodeJS.Signals];
   if (number) return number;

@@ -3,6 +3,9 @@ import { count, flag, list, maybe, seconds, text, u32 } from "./fields.js";
 
 const kind = z.enum(["file", "dir", "symlink", "other"]);
 
+/** Extended attributes of the `user.` namespace, without that prefix. */
+const metadata = list(z.object({ key: text, value: text }));
+
 export const fsEntry = z.object({
   path: text,
   kind,
@@ -21,6 +24,8 @@ export const fsEntry = z.object({
   link: maybe(text),
   /** Where a link ends up; absent when it dangles. */
   resolved: maybe(z.object({ path: text, kind, mode: u32 })),
+  mtime_ms: maybe(seconds),
+  metadata: maybe(metadata),
 });
 export type FsEntry = z.output<typeof fsEntry>;
 
@@ -70,12 +75,22 @@ const everyOp = z.strictObject({
   FStat: handle,
   FSetStat: z.object({ handle: count, attrs }),
   CloseHandle: handle,
+  // Our additions.
+  /** First removes the keys that begin with `clear`. */
+  FSetMetadata: z.object({ handle: count, clear: maybe(text), metadata }),
+  /** Answers with data frames, each a batch of changes in JSON. The first is empty, and says that it has begun. */
+  Watch: z.object({ path: text, recursive: flag }),
 });
 export type FsOps = z.output<typeof everyOp>;
 
 /** A map whose one key names the operation. */
 export const fsOp = z.partial(everyOp).check(z.refine((op) => Object.keys(op).length === 1, "expected one operation"));
 export type FsOp = z.output<typeof fsOp>;
+
+export const fsChanges = list(
+  z.object({ name: text, type: z.enum(["create", "write", "remove", "rename", "attributes"]) }),
+);
+export type FsChange = z.output<typeof fsChanges>[number];
 
 export const fsResult = z.partial(z.object({ Path: text, Stat: fsEntry, List: list(fsEntry), Handle: count }));
 export type FsResult = z.output<typeof fsResult>;

@@ -17,6 +17,19 @@ export function slotRange(slot: number): { id_start: number; id_end_exclusive: n
   return { id_start: slot * SLOT_SIZE + 1, id_end_exclusive: (slot + 1) * SLOT_SIZE };
 }
 
+/** What a guest announces. One from an earlier release lacks those at the end. */
+export const FEATURES = [
+  "credit",
+  "attach",
+  "configure",
+  "lifecycle",
+  "unread",
+  "file_users",
+  "metadata",
+  "watch",
+] as const;
+export type Feature = (typeof FEATURES)[number];
+
 const nothing = z.object({});
 const data = z.object({ data: bytes });
 const failure = { errno: maybe(i32), errno_name: maybe(text), message: text };
@@ -49,6 +62,8 @@ const listedProcess = z.object({
   args: list(text),
   tty: flag,
   running: flag,
+  env: maybe(list(text)),
+  cwd: maybe(text),
 });
 export type ListedProcess = z.output<typeof listedProcess>;
 
@@ -110,7 +125,14 @@ export const catalogue = {
     "guest",
     1,
     Flag.none,
-    z.object({ pid: u32, tag: maybe(text), tty: maybe(flag), offset: maybe(count) }),
+    z.object({
+      pid: u32,
+      tag: maybe(text),
+      tty: maybe(flag),
+      offset: maybe(count),
+      ended: maybe(flag),
+      stdin_closed: maybe(flag),
+    }),
   ),
   "core.exec.stdin": message("host", 1, Flag.none, data),
   "core.exec.stdin.error": message("guest", 1, Flag.none, z.object(failure)),
@@ -126,13 +148,13 @@ export const catalogue = {
   ),
   "core.exec.failed": message("guest", 1, Flag.terminal, z.object({ kind: text, ...failure, stage: maybe(text) })),
 
-  "core.fs.request": message("host", 2, Flag.start, z.object({ op: fsOp })),
+  "core.fs.request": message("host", 2, Flag.start, z.object({ op: fsOp, user: maybe(text) })),
   "core.fs.data": message("both", 2, Flag.none, data),
   "core.fs.response": message(
     "guest",
     2,
     Flag.terminal,
-    z.object({ ok: flag, error: maybe(text), data: maybe(fsResult), errno_name: maybe(text) }),
+    z.object({ ok: flag, error: maybe(text), data: maybe(fsResult), errno_name: maybe(text), stage: maybe(text) }),
   ),
 
   "core.tcp.connect": message("host", 4, Flag.start, z.object({ host: text, port: u16 })),
@@ -160,11 +182,13 @@ export const catalogue = {
       output: orElse(flag, true),
       offset: orElse(count, 0),
       paces: orElse(flag, true),
+      /** Skips what any reader has been sent, and also finds a process of which only the exit is remembered. */
+      unread: orElse(flag, false),
     }),
   ),
   /** This reader fell behind another one by more than the replay buffer holds. */
   "hostler.process.gap": message("guest", 5, Flag.none, z.object({ bytes: count })),
-  "hostler.process.list": message("host", 5, Flag.start, nothing),
+  "hostler.process.list": message("host", 5, Flag.start, z.object({ env: orElse(flag, false) })),
   /** To all that descends from the guest agent. The reply says whether it `found` any. */
   "hostler.process.signal_all": message("host", 5, Flag.start, z.object({ signal: u8 })),
   "hostler.configure": message("host", 5, Flag.start, configure),

@@ -1,18 +1,40 @@
 import type { Command } from "commander";
+import type { Network } from "../../sdk/types.js";
 import { HostlerError } from "../../wire/errors.js";
 import type { Context } from "../context.js";
-import { type SleepFlags, secretsOf, sleepPolicy, withSecretFlag, withSleepFlags } from "../flags.js";
+import {
+  type LifetimeFlags,
+  lifetimeOf,
+  type SleepFlags,
+  secretsOf,
+  sleepPolicy,
+  withLifetimeFlags,
+  withSecretFlag,
+  withSleepFlags,
+} from "../flags.js";
 import { print } from "../output.js";
-import { each, positiveInteger } from "../values.js";
+import { each, pairs, positiveInteger } from "../values.js";
 
-type SetFlags = SleepFlags & { secret?: string[]; secretRm?: string[]; unpin?: boolean };
+type SetFlags = SleepFlags &
+  LifetimeFlags & {
+    secret?: string[];
+    secretRm?: string[];
+    unpin?: boolean;
+    net?: Network;
+    label?: string[];
+    labelRm?: string[];
+  };
 
 export function addSettingsCommands(program: Command, context: Context): void {
   const { signal } = context;
 
-  withSecretFlag(withSleepFlags(program.command("set")))
-    .description("change a sandbox's sleep policy or secrets, without waking it")
+  withSecretFlag(withSleepFlags(withLifetimeFlags(program.command("set"))))
+    .description("change a sandbox's lifetime, network, labels, sleep policy or secrets, without waking it")
     .argument("<SANDBOX>")
+    .option("--no-auto-resume", "stay paused until it is resumed")
+    .option("--net <NETWORK>", "public, or allow=LIST")
+    .option("-l, --label <KEY=VALUE>", "attach a label", each(String))
+    .option("--label-rm <KEY>", "remove a label", each(String))
     .option("--unpin", "let it sleep again")
     .option("--secret-rm <NAME>", "remove a secret", each(String))
     .action(async (reference: string, flags: SetFlags) => {
@@ -24,7 +46,9 @@ export function addSettingsCommands(program: Command, context: Context): void {
         ...Object.fromEntries((flags.secretRm ?? []).map((name) => [name, null])),
         ...secretsOf(flags.secret),
       };
-      print((await (await context.sandbox(reference)).update({ ...sleep, secrets, signal })).id);
+      const labels = { ...Object.fromEntries((flags.labelRm ?? []).map((key) => [key, null])), ...pairs(flags.label) };
+      const changes = { ...sleep, ...lifetimeOf(flags), network: flags.net, labels, secrets, signal };
+      print((await (await context.sandbox(reference)).update(changes)).id);
     });
 
   program

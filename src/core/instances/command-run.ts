@@ -53,8 +53,8 @@ export class CommandRun implements Run {
     }
   }
 
-  input(data: Uint8Array, signal: AbortSignal): Promise<void> {
-    return this.housing.use(signal, ({ commands }) => commands.write(MAIN, [data], false, signal));
+  async input(data: Uint8Array, signal: AbortSignal): Promise<void> {
+    await this.housing.use(signal, ({ commands }) => commands.write(MAIN, [data], false, signal));
   }
 
   exec([cmd = "", ...args]: string[], signal: AbortSignal): Promise<{ code: number; output: string }> {

@@ -3,6 +3,7 @@ import { randomId } from "../../wire/names.js";
 import type { Driver, Limits } from "../driver.js";
 import type { Caller } from "../gate.js";
 import { assetsOf, type Origin, type Progress } from "../image.js";
+import { changeLifetime } from "../lifetime.js";
 import { type Core, driverNamed } from "../parts.js";
 import { namesHostFile } from "../secrets.js";
 import { changePolicy, NEVER_SLEEP } from "../sleep-policy.js";
@@ -80,7 +81,11 @@ export async function create(
     });
     workload.record.machine = blank.key;
     hold(core, workload, blank);
-    core.registry.update(workload, { status: "running", ...factsOf(blank) });
+    core.registry.update(workload, {
+      status: "running",
+      lifetime: changeLifetime(undefined, request.lifetime),
+      ...factsOf(blank),
+    });
     // It is the copy of one that was paused.
     if (blank.guest.lifecycle.prepared) await restoreIntegrations(core, workload, signal);
     announce("sandbox.created", id);

@@ -8,14 +8,14 @@ import { release } from "./tether.js";
 
 const LAST_FLUSH_MS = 30_000;
 
-/** Works in every state. Returns whether there was such a workload. */
-export async function destroy(core: Core, caller: Caller, id: string, quick = false): Promise<boolean> {
+/** Works in every state. Returns whether there was such a workload. `why` is for the event, and for open streams. */
+export async function destroy(core: Core, caller: Caller, id: string, quick = false, why = ""): Promise<boolean> {
   core.gate.requireDisposable(caller, core.registry.find(id)?.record);
   const existed = core.registry.find(id) !== undefined;
   // One that is still pulling its image is not registered yet, and is overtaken all the same.
   if (!existed && (id.includes(":") || !core.queues.pending(id))) return false;
   await core.changes.apply({ caller, operation: "destroy", subject: id }, async ({ announce }) => {
-    if (await erase(core, id, quick)) announce("sandbox.destroyed", id);
+    if (await erase(core, id, quick, why)) announce("sandbox.destroyed", id, why);
   });
   return existed;
 }
@@ -24,7 +24,7 @@ export async function destroy(core: Core, caller: Caller, id: string, quick = fa
  * Removes every trace of a workload. The record goes last, so that a crash leaves it to be done again. With `quick` the
  * machine goes afterwards instead: the next agent would find it ownerless, and finish the job.
  */
-export async function erase(core: Core, id: string, quick = false): Promise<boolean> {
+export async function erase(core: Core, id: string, quick = false, why = ""): Promise<boolean> {
   const workload = core.registry.find(id);
   if (workload) {
     const { spec, machine } = workload.record;
@@ -32,7 +32,10 @@ export async function erase(core: Core, id: string, quick = false): Promise<bool
     if (workload.tether?.machine.ownsKernel && volumesOf(spec).length > 0) {
       await workload.tether.guest.quiesce(AbortSignal.timeout(LAST_FLUSH_MS)).catch(() => {});
     }
-    release(workload, new HostlerError("sandbox_not_found", `the sandbox "${id}" was destroyed`));
+    release(
+      workload,
+      new HostlerError("sandbox_not_found", `the sandbox "${id}" was destroyed${why && `, as ${why}`}`),
+    );
     workload.doors?.close();
     await workload.link?.close();
     const takeDown = (): Promise<void> => driverNamed(core, spec.driver).destroy(machine);

@@ -3,6 +3,7 @@ import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
 import type { Caller } from "../gate.js";
 import { assetsOf } from "../image.js";
+import { changeLifetime, isShelved, type LifetimeChange, renewLifetime } from "../lifetime.js";
 import { type Core, driverNamed } from "../parts.js";
 import { isHostPath, volumesOf } from "../spec.js";
 import { noSuchTemplate, ownAsset, requireTemplateName, type Template } from "../template.js";
@@ -84,6 +85,7 @@ export async function fork(
   id: string,
   count: number,
   signal?: AbortSignal,
+  lifetime?: LifetimeChange,
 ): Promise<Workload[]> {
   if (count > limits.forkCount) {
     throw new HostlerError(
@@ -92,7 +94,8 @@ export async function fork(
     );
   }
   return core.assets.holding(async () => {
-    const { spec } = core.registry.get(id).record;
+    const { spec, lifetime: original } = core.registry.get(id).record;
+    const inherited = changeLifetime(original, lifetime);
     const from = await core.changes.apply({ caller, operation: "snapshot", subject: id, signal }, (context) =>
       capture(core, core.registry.get(id), id, false, context.signal),
     );
@@ -105,6 +108,7 @@ export async function fork(
       tenant,
       pool,
       secrets,
+      lifetime: inherited,
       mounts: spec.mounts.filter(isHostPath),
     };
     const results = await Promise.allSettled(
@@ -146,7 +150,8 @@ export function rollback(core: Core, caller: Caller, id: string, name: string): 
     });
     try {
       const running = { status: "running", detail: "", unreportedPause: false } as const;
-      core.registry.update(workload, { spec, origin, machine: blank.key, ...running, ...factsOf(blank) });
+      const lifetime = isShelved(old.status) || old.status === "error" ? renewLifetime(old.lifetime) : old.lifetime;
+      core.registry.update(workload, { spec, origin, lifetime, machine: blank.key, ...running, ...factsOf(blank) });
     } catch (error) {
       await core.pool.discard(driver, blank);
       throw error;

@@ -1,20 +1,43 @@
-import { AGENT } from "../gate.js";
+import type { ChangeContext } from "../changes.js";
+import { AGENT, type Caller } from "../gate.js";
 import type { Core } from "../parts.js";
+import type { Workload } from "../workload.js";
 import { mark } from "./tether.js";
 import { wake } from "./wake.js";
 
 const LAST_FLUSH_MS = 30_000;
 
-/** Ends every process of a workload, and keeps its disk. One that has stopped already is fine. */
+/** For an instance's workload. One that is gone is fine. */
 export function stopMachine(core: Core, id: string): Promise<void> {
-  return core.changes.apply({ caller: AGENT, operation: "reconcile", subject: id }, async ({ signal, announce }) => {
+  return core.changes.apply({ caller: AGENT, operation: "reconcile", subject: id }, async (context) => {
     const workload = core.registry.find(id);
-    if (!workload || ["stopped", "error"].includes(workload.record.status)) return;
-    // Left as it is, its next start would bring its processes back.
-    if (!workload.tether) await wake(core, workload, {}, signal);
-    const { tether } = workload;
-    if (tether?.machine.ownsKernel) await tether.guest.quiesce(AbortSignal.timeout(LAST_FLUSH_MS)).catch(() => {});
-    await tether?.machine.stop();
-    await mark(core, workload, "stopped", "its server has ended", announce);
+    if (workload) await keepDiskOnly(core, workload, "its server has ended", context);
   });
+}
+
+/** A pause that gives up the processes. A resume then boots it from its disk. */
+export function pauseToDisk(core: Core, caller: Caller, id: string): Promise<Workload> {
+  return core.changes.apply({ caller, operation: "pause", subject: id }, async (context) => {
+    const workload = core.registry.get(id);
+    core.gate.requireDisposable(caller, workload.record);
+    await keepDiskOnly(core, workload, "it was paused without its memory", context);
+    core.store.sync();
+    return workload;
+  });
+}
+
+/** Ends every process of a workload, and keeps its disk. One that has stopped already is fine. */
+export async function keepDiskOnly(
+  core: Core,
+  workload: Workload,
+  why: string,
+  { signal, announce }: ChangeContext,
+): Promise<void> {
+  if (["stopped", "error"].includes(workload.record.status)) return;
+  // Left as it is, its next start would bring its processes back.
+  if (!workload.tether) await wake(core, workload, {}, signal);
+  const { tether } = workload;
+  if (tether?.machine.ownsKernel) await tether.guest.quiesce(AbortSignal.timeout(LAST_FLUSH_MS)).catch(() => {});
+  await tether?.machine.stop();
+  await mark(core, workload, "stopped", why, announce);
 }

@@ -1,19 +1,26 @@
 // Changes to a workload's settings. None of them wakes it, except a pin.
 import { randomBytes } from "node:crypto";
+import { HostlerError } from "../../wire/errors.js";
 import { requirePort, requirePortCount } from "../../wire/network.js";
 import type { Caller } from "../gate.js";
+import { changeLifetime, type LifetimeChange } from "../lifetime.js";
 import type { Core } from "../parts.js";
 import { checkSecrets, namesHostFile, type Secrets } from "../secrets.js";
 import { changePolicy, isResting, maySleep, type SleepPolicy } from "../sleep-policy.js";
 import { needsLifecycle } from "../spec.js";
 import type { Preview, Workload } from "../workload.js";
-import { refresh } from "./surroundings.js";
+import { wantedNetwork } from "./links.js";
+import { linkRules, refresh } from "./surroundings.js";
 import { wake } from "./wake.js";
 
 export interface Update {
   sleep?: Partial<SleepPolicy> | undefined;
   secrets?: Secrets;
   removeSecrets?: string[];
+  lifetime?: LifetimeChange | undefined;
+  network?: string;
+  labels?: Record<string, string>;
+  removeLabels?: string[];
 }
 
 export function update(core: Core, caller: Caller, id: string, wanted: Update): Promise<Workload> {
@@ -24,11 +31,18 @@ export function update(core: Core, caller: Caller, id: string, wanted: Update): 
     const kept = Object.entries(before.secrets).filter(([name]) => !wanted.removeSecrets?.includes(name));
     const secrets = { ...Object.fromEntries(kept), ...wanted.secrets };
     if (Object.keys(wanted.secrets ?? {}).length > 0) checkSecrets(secrets);
-    const spec = { ...before, secrets, sleep: changePolicy(before.sleep, wanted.sleep) };
+    const keptLabels = Object.entries(before.labels).filter(([key]) => !wanted.removeLabels?.includes(key));
+    const labels = { ...Object.fromEntries(keptLabels), ...wanted.labels };
+    const network = wanted.network ? changedNetwork(core, caller, workload, wanted.network) : before.network;
+    const lifetime = changeLifetime(workload.record.lifetime, wanted.lifetime);
+    // An instance holds data, and its network is for its declaration to say.
+    if (lifetime.seconds > 0 || wanted.network) core.gate.requireDisposable(caller, workload.record);
+    const spec = { ...before, secrets, labels, network, sleep: changePolicy(before.sleep, wanted.sleep) };
     const guest = workload.tether?.guest;
     if (needsLifecycle(spec)) guest?.lifecycle.requireSupport();
-    core.registry.update(workload, { spec });
+    core.registry.update(workload, { spec, lifetime });
     core.store.sync();
+    if (wanted.network) await workload.link?.govern({ allow: linkRules(spec, workload.record.status).allow });
     workload.load.touch();
     if (guest) await refresh(core, workload, guest, context.signal);
     else if (isResting(workload.record.status) && !maySleep(spec.sleep)) {
@@ -37,6 +51,17 @@ export function update(core: Core, caller: Caller, id: string, wanted: Update): 
     }
     return workload;
   });
+}
+
+/** A link is given at birth or never, so only its rules can change. */
+function changedNetwork(core: Core, caller: Caller, { id, record }: Workload, wanted: string): string {
+  const { network } = wantedNetwork(core, caller, { network: wanted });
+  if ((network === "none") === (record.spec.network === "none")) return network;
+  const message =
+    network === "none"
+      ? 'a network cannot be taken away; "allow=" lets nothing out'
+      : `the sandbox "${id}" was made without a network; snapshot it, and make another from that`;
+  throw new HostlerError("unsupported", message);
 }
 
 /** The same again for as long as it stays public, or stays private. */

@@ -9,9 +9,9 @@ import { LOOPBACK } from "../../wire/network.js";
 import { AGENT } from "../gate.js";
 import type { Core } from "../parts.js";
 import { isResting } from "../sleep-policy.js";
-import type { Tether } from "../workload.js";
+import type { Tether, Workload } from "../workload.js";
 import { notRunning } from "./tether.js";
-import { wakeOnDemand } from "./wake.js";
+import { resumeOnDemand, resumesOnDemand, wakeOnDemand } from "./wake.js";
 
 const CHANGE_WAIT_MS = 10 * 60_000;
 
@@ -62,13 +62,17 @@ export function withPort(
   });
 }
 
+function rouse(core: Core, workload: Workload): Promise<void> | undefined {
+  if (isResting(workload.record.status)) return wakeOnDemand(core, AGENT, workload, "a call came for it");
+  return resumesOnDemand(workload) ? resumeOnDemand(core, AGENT, workload) : undefined;
+}
+
 /** Waits out a change that is under way, such as a start, a snapshot or an adoption. With `waking`, it ends a sleep. */
 export async function settledTether(core: Core, id: string, signal: AbortSignal, waking: boolean): Promise<Tether> {
   for (;;) {
     const workload = core.registry.get(id);
     const { tether, record } = workload;
-    const wanted = waking && isResting(record.status);
-    const change = wanted ? wakeOnDemand(core, AGENT, workload, "a call came for it") : core.queues.pending(id);
+    const change = (waking ? rouse(core, workload) : undefined) ?? core.queues.pending(id);
     if (change)
       await within({ ms: CHANGE_WAIT_MS, waitingFor: `a change to the sandbox "${id}" to end`, signal }, change);
     else if (tether) return tether;

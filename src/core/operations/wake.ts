@@ -1,6 +1,7 @@
 // Making workloads run again, by hand or on demand.
 import { assignments } from "../../channel/commands.js";
 import type { Caller } from "../gate.js";
+import { changeLifetime, isShelved, type LifetimeChange, renewLifetime } from "../lifetime.js";
 import { type Core, pausingOf } from "../parts.js";
 import { isResting } from "../sleep-policy.js";
 import type { SandboxSpec } from "../spec.js";
@@ -11,12 +12,16 @@ import { hold, reconnect } from "./tether.js";
 
 export const PROCESSES_GONE = "it was started again from its disk, so its files are back but its processes are gone";
 
+/** So that the call which resumed it is not cut short by a brief lifetime. */
+const LEAST_SECONDS_ON_DEMAND = 300;
+
 /** What a resume may change. Anything left out keeps its value. */
 export interface ResumeOptions {
   idleTimeoutSec?: number;
   user?: string;
   env?: Record<string, string>;
   kernelVersion?: string;
+  lifetime?: LifetimeChange | undefined;
 }
 
 export function resume(core: Core, caller: Caller, id: string, options: ResumeOptions = {}): Promise<Workload> {
@@ -24,6 +29,14 @@ export function resume(core: Core, caller: Caller, id: string, options: ResumeOp
   return core.changes.apply({ caller, operation: "resume", subject: id }, async (context) => {
     const workload = core.registry.get(id);
     const wasRunning = workload.tether !== undefined;
+    const { status, lifetime: before } = workload.record;
+    const renewed = (isShelved(status) || status === "error") && options.lifetime?.seconds === undefined;
+    // First, so that no crash leaves it running with the end that it had.
+    if (options.lifetime) core.gate.requireDisposable(caller, workload.record);
+    if (before?.seconds || options.lifetime)
+      core.registry.update(workload, {
+        lifetime: changeLifetime(renewed ? renewLifetime(before) : before, options.lifetime),
+      });
     await wake(core, workload, options, context.signal);
     if (!wasRunning) context.announce("sandbox.resumed", id, workload.record.detail);
     return workload;
@@ -42,6 +55,25 @@ export function wakeOnDemand(core: Core, caller: Caller, workload: Workload, why
       if (core.registry.find(workload.id) !== workload || !isResting(workload.record.status)) return;
       await wake(core, workload, {}, context.signal);
       context.announce("sandbox.woke", workload.id, why);
+    })
+    .finally(() => {
+      workload.waking = undefined;
+    });
+  return workload.waking;
+}
+
+export function resumesOnDemand({ record }: Workload): boolean {
+  return record.status === "paused" && record.lifetime?.autoResume === true;
+}
+
+/** However many ask at once, it is one change. */
+export function resumeOnDemand(core: Core, caller: Caller, workload: Workload): Promise<void> {
+  workload.waking ??= core.changes
+    .apply({ caller, operation: "resume", subject: workload.id }, async (context) => {
+      if (core.registry.find(workload.id) !== workload || !resumesOnDemand(workload)) return;
+      core.registry.update(workload, { lifetime: renewLifetime(workload.record.lifetime, LEAST_SECONDS_ON_DEMAND) });
+      await wake(core, workload, {}, context.signal);
+      context.announce("sandbox.resumed", workload.id, workload.record.detail || "a call came for it");
     })
     .finally(() => {
       workload.waking = undefined;

@@ -28,11 +28,18 @@ interface Reader {
   paces: boolean;
 }
 
+export interface Epitaph {
+  started: Draft<"core.exec.started">;
+  exit: Draft<"core.exec.exited">;
+}
+
 /** A command that the host started: its streams, its recent output, and whoever is reading it. */
 export class Child {
   readonly #log = new OutputLog(limits.replayBytes);
   readonly #readers = new Set<Reader>();
   #exit: Draft<"core.exec.exited"> | undefined;
+  /** The furthest position that any reader has been sent. */
+  #sent = 0;
   #finished = false;
   #flowing = false;
   #beginOwner: (() => void) | undefined;
@@ -60,9 +67,19 @@ export class Child {
     return this.#exit === undefined;
   }
 
-  describe(): ListedProcess {
-    const { cmd, args, tty } = this.request;
-    return { pid: this.pid, tag: this.tag, cmd, args, tty, running: this.running };
+  get unreadFrom(): number {
+    return this.#sent;
+  }
+
+  /** All that is worth keeping of it once its output has gone. */
+  get epitaph(): Epitaph | undefined {
+    const started = { pid: this.pid, tag: this.tag, tty: this.request.tty, offset: this.#log.end, ended: true };
+    return this.#exit && { started, exit: this.#exit };
+  }
+
+  describe(withEnv: boolean): ListedProcess {
+    const { cmd, args, tty, cwd, env } = this.request;
+    return { pid: this.pid, tag: this.tag, cmd, args, tty, running: this.running, cwd, ...(withEnv && { env }) };
   }
 
   /** Makes `stream` a reader from `offset` on, or as near as the log reaches. It can also write, resize and signal. */
@@ -83,10 +100,11 @@ export class Child {
       },
     };
     const additions = this.tag || !owner ? { tag: this.tag, tty: this.request.tty, offset: position } : {};
+    const state = owner ? {} : { ended: !this.running, stdin_closed: !this.stdio.takesInput };
     const begin = (): void => {
       clearTimeout(timer);
       this.#beginOwner = undefined;
-      stream.send("core.exec.started", { pid: this.pid, ...additions });
+      stream.send("core.exec.started", { pid: this.pid, ...additions, ...state });
       if (stream.open) this.#readers.add(reader);
       this.#pump();
     };
@@ -188,6 +206,7 @@ export class Child {
       const chunk = this.#log.read(position, CHUNK_BYTES);
       if (chunk) stream.sendData(chunk.type, chunk.data);
       reader.position = position + (chunk?.data.length ?? 0);
+      this.#sent = Math.max(this.#sent, reader.position);
     }
     if (!this.#finished || !this.#exit) return;
     this.#readers.delete(reader);

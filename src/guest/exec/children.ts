@@ -3,7 +3,7 @@ import { limits } from "../../wire/limits.js";
 import type { ListedProcess, Payload } from "../../wire/messages.js";
 import type { Defaults } from "../defaults.js";
 import type { Stream } from "../stream.js";
-import { Child } from "./child.js";
+import { Child, type Epitaph } from "./child.js";
 import type { Failure } from "./failure.js";
 import { type ExecRequest, launch } from "./launch.js";
 import type { Pressure } from "./pressure.js";
@@ -16,6 +16,8 @@ const RELIEF_MS = 200;
 export class Children {
   /** Oldest first: the running ones, and the last few whose output nobody collected. */
   readonly #known = new Set<Child>();
+  /** Of those that are no longer known, oldest first. */
+  readonly #epitaphs: Epitaph[] = [];
   readonly #awaitingExit = new Map<number, (status: ExitStatus) => void>();
   #relieving = false;
   /** When a command last ended, by the wall clock and by one that is never set. */
@@ -43,11 +45,17 @@ export class Children {
     }, RELIEF_MS);
   }
 
-  attach({ pid, tag, output, offset, paces }: Payload<"hostler.process.attach">, stream: Stream): void {
-    const child = [...this.#known].findLast((known) => (tag ? known.tag === tag : known.pid === pid));
+  attach({ pid, tag, output, offset, paces, unread }: Payload<"hostler.process.attach">, stream: Stream): void {
+    const matches = (known: Epitaph["started"]): boolean => (tag ? known.tag === tag : known.pid === pid);
+    const child = [...this.#known].findLast(matches);
+    const epitaph = unread ? this.#epitaphs.findLast(({ started }) => matches(started)) : undefined;
     const message = `the sandbox has no process with ${tag ? `tag "${tag}"` : `pid ${pid}`}`;
-    if (child) child.attach(stream, { output, offset, paces, owner: false });
-    else stream.send("core.exec.failed", { kind: "not_found", message, stage: "attach" });
+    if (child)
+      child.attach(stream, { output, offset: Math.max(offset, unread ? child.unreadFrom : 0), paces, owner: false });
+    else if (epitaph) {
+      stream.send("core.exec.started", epitaph.started);
+      stream.send("core.exec.exited", epitaph.exit);
+    } else stream.send("core.exec.failed", { kind: "not_found", message, stage: "attach" });
   }
 
   /** For the guest agent's own commands. The caller must take over `stdio`. */
@@ -61,8 +69,8 @@ export class Children {
     return { ...launched, exited: new Promise((resolve) => this.#awaitingExit.set(launched.pid, resolve)) };
   }
 
-  list(): ListedProcess[] {
-    return [...this.#known].map((child) => child.describe());
+  list(withEnv = false): ListedProcess[] {
+    return [...this.#known].map((child) => child.describe(withEnv));
   }
 
   #start(request: ExecRequest, stream: Stream): void {
@@ -104,8 +112,17 @@ export class Children {
 
   #retire(child: Child, collected: boolean): void {
     this.lastExit = { at: Date.now(), clock: performance.now() };
-    if (collected || !child.tag) this.#known.delete(child);
+    if (collected || !child.tag) this.#forget(child);
     const finished = [...this.#known].filter(({ running }) => !running);
-    for (const old of finished.slice(0, -limits.finishedProcesses)) this.#known.delete(old);
+    for (const old of finished.slice(0, -limits.finishedProcesses)) this.#forget(old);
+  }
+
+  #forget(child: Child): void {
+    const { epitaph } = child;
+    if (!this.#known.delete(child) || !epitaph) return;
+    if (this.#epitaphs.push(epitaph) <= limits.rememberedExits) return;
+    // A success is the least worth knowing of, so a run of them does not push out the one failure.
+    const oldestSuccess = this.#epitaphs.slice(0, -limits.finishedProcesses).findIndex(({ exit }) => exit.code === 0);
+    this.#epitaphs.splice(Math.max(0, oldestSuccess), 1);
   }
 }

@@ -53,6 +53,10 @@ export class Stdio {
     return this.#sources.every(({ end }) => end.closed);
   }
 
+  get takesInput(): boolean {
+    return this.#input?.end.closed === false;
+  }
+
   get hasUnread(): boolean {
     return this.#sources.some(({ end }) => !end.closed && unreadBytes(end.fd) > 0);
   }

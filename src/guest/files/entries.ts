@@ -1,8 +1,10 @@
 import type { Dir, Stats } from "node:fs";
 import { lstat, opendir, readlink, realpath, stat } from "node:fs/promises";
 import { Accounts } from "../../linux/accounts.js";
+import { readXattrs } from "../../linux/xattrs.js";
 import { ignoring } from "../../wire/errors.js";
 import type { FsEntry } from "../../wire/fs-ops.js";
+import { limits } from "../../wire/limits.js";
 
 function kindOf(stats: Stats): FsEntry["kind"] {
   if (stats.isFile()) return "file";
@@ -17,6 +19,9 @@ export async function describe(path: string | Buffer, stats: Stats, accounts = n
   const entry: FsEntry = { path: `${path}`, kind: kindOf(stats), size, mode, modified: mtime, uid, gid, atime, mtime };
   entry.owner = accounts.userName(uid);
   entry.group = accounts.groupName(gid);
+  entry.mtime_ms = Math.floor(stats.mtimeMs);
+  const metadata = stats.isSymbolicLink() ? [] : readXattrs(path, limits.fileMetadataBytes);
+  if (metadata.length > 0) entry.metadata = metadata;
   if (!stats.isSymbolicLink()) return entry;
   try {
     entry.link = await readlink(path);

@@ -1,21 +1,33 @@
 import * as fs from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
+import type { Account } from "../../linux/accounts.js";
+import { removeXattrs, setXattr } from "../../linux/xattrs.js";
 import { errnoOf, HostlerError, ignoring, messageOf } from "../../wire/errors.js";
-import type { FsEntry, FsOp, FsOps, FsResult } from "../../wire/fs-ops.js";
+import type { FsEntry, FsOps, FsResult } from "../../wire/fs-ops.js";
+import type { Payload } from "../../wire/messages.js";
 import type { Defaults } from "../defaults.js";
 import type { Stream } from "../stream.js";
 import { changeablePath, handOver, makeDirectory, openFile, requireRegular, setAttributes } from "./changes.js";
 import { describe, Listing } from "./entries.js";
 import { closeOpened, Handles, type Opened } from "./handles.js";
 import { receiveFile, sendFile } from "./transfer.js";
+import { watchDirectory } from "./watch.js";
 
 /** Entries with the longest possible paths still fit in a frame at this many. */
 const MOST_PER_READ_DIR = 256;
 /** Past this, not even the shortest entries fit in a frame. */
 const MOST_PER_LIST = 40_000;
 
+interface Call {
+  stream: Stream;
+  /** Makes a path absolute. */
+  at(path: string): string;
+  /** Who gets what is created. */
+  owner(): Account;
+}
+
 // biome-ignore lint/suspicious/noConfusingVoidType: most operations return nothing
-type Operations = { [Name in keyof FsOps]: (args: FsOps[Name], stream: Stream) => Promise<FsResult | void> };
+type Operations = { [Name in keyof FsOps]: (args: FsOps[Name], call: Call) => Promise<FsResult | void> };
 
 /** Serves `core.fs.request`. */
 export class Files {
@@ -23,71 +35,84 @@ export class Files {
 
   constructor(private readonly defaults: Defaults) {}
 
-  async serve(op: FsOp, stream: Stream): Promise<void> {
+  async serve({ op, user }: Payload<"core.fs.request">, stream: Stream): Promise<void> {
     const [name] = Object.keys(op) as [keyof FsOps];
+    let named: Account | undefined;
     try {
-      const data = (await this.#operations[name](op[name] as never, stream)) ?? null;
+      named = user ? this.defaults.account(user) : undefined;
+      const call: Call = {
+        stream,
+        at: (path) => this.#absolute(path, named),
+        owner: () => named ?? this.defaults.account(),
+      };
+      const data = (await this.#operations[name](op[name] as never, call)) ?? null;
       stream.send("core.fs.response", { ok: true, error: null, data });
     } catch (error) {
-      const errno_name = errnoOf(error);
-      stream.send("core.fs.response", { ok: false, error: messageOf(error).slice(0, 8192), data: null, errno_name });
+      const cause = user && !named ? { stage: "user" } : { errno_name: errnoOf(error) };
+      stream.send("core.fs.response", { ok: false, error: messageOf(error).slice(0, 8192), data: null, ...cause });
     }
   }
 
   readonly #operations: Operations = {
-    RealPath: async ({ path }) => {
-      const full = this.#at(path);
+    RealPath: async ({ path }, { at }) => {
+      const full = at(path);
       const resolved = await fs.realpath(full).catch(ignoring("ENOENT"));
       return { Path: resolved ?? join(await fs.realpath(dirname(full)), basename(full)) };
     },
-    ReadLink: async ({ path }) => ({ Path: await fs.readlink(this.#at(path)) }),
-    Stat: async ({ path, follow_symlink }) => {
-      const full = this.#at(path);
+    ReadLink: async ({ path }, { at }) => ({ Path: await fs.readlink(at(path)) }),
+    Stat: async ({ path, follow_symlink }, { at }) => {
+      const full = at(path);
       return { Stat: await describe(full, await (follow_symlink ? fs.stat(full) : fs.lstat(full))) };
     },
-    SetStat: ({ path, follow_symlink, attrs }) => setAttributes(changeablePath(this.#at(path), follow_symlink), attrs),
-    List: async ({ path }) => ({ List: await listWhole(this.#at(path)) }),
-    Symlink: async ({ target, link_path }) => {
-      await fs.symlink(target, this.#at(link_path));
-      await handOver(this.#at(link_path), this.defaults.account());
+    SetStat: ({ path, follow_symlink, attrs }, { at }) =>
+      setAttributes(changeablePath(at(path), follow_symlink), attrs),
+    List: async ({ path }, { at }) => ({ List: await listWhole(at(path)) }),
+    Symlink: async ({ target, link_path }, { at, owner }) => {
+      await fs.symlink(target, at(link_path));
+      await handOver(at(link_path), owner());
     },
-    Mkdir: ({ path, mode }) => makeDirectory(this.#at(path), this.defaults.account(), mode),
-    Remove: ({ path }) => fs.unlink(this.#at(path)),
-    RemoveDir: ({ path, recursive }) =>
-      recursive ? fs.rm(this.#at(path), { recursive: true }) : fs.rmdir(this.#at(path)),
-    Copy: async ({ src, dst }) => {
-      requireRegular(await fs.stat(this.#at(src)), src);
-      const replaced = await fs.stat(this.#at(dst)).catch(ignoring("ENOENT"));
+    Mkdir: ({ path, mode }, { at, owner }) => makeDirectory(at(path), owner(), mode),
+    Remove: ({ path }, { at }) => fs.unlink(at(path)),
+    RemoveDir: ({ path, recursive }, { at }) => (recursive ? fs.rm(at(path), { recursive: true }) : fs.rmdir(at(path))),
+    Copy: async ({ src, dst }, { at, owner }) => {
+      requireRegular(await fs.stat(at(src)), src);
+      const replaced = await fs.stat(at(dst)).catch(ignoring("ENOENT"));
       if (replaced) requireRegular(replaced, dst);
-      await fs.copyFile(this.#at(src), this.#at(dst));
-      await handOver(this.#at(dst), this.defaults.account());
+      await fs.copyFile(at(src), at(dst));
+      await handOver(at(dst), owner());
     },
-    Rename: ({ src, dst }) => fs.rename(this.#at(src), this.#at(dst)),
-    OpenFile: async ({ path, options }, stream) => {
-      const file = await openFile(this.#at(path), options, this.defaults.account());
-      return this.#keep(stream, { is: "file", path: this.#at(path), file, append: options.append });
+    Rename: ({ src, dst }, { at }) => fs.rename(at(src), at(dst)),
+    OpenFile: async ({ path, options }, { at, owner, stream }) => {
+      const file = await openFile(at(path), options, owner());
+      return this.#keep(stream, { is: "file", path: at(path), file, append: options.append });
     },
-    OpenDir: async ({ path }, stream) => {
-      const listing = await Listing.open(this.#at(path));
+    OpenDir: async ({ path }, { at, stream }) => {
+      const listing = await Listing.open(at(path));
       return this.#keep(stream, { is: "directory", path: listing.path, listing });
     },
-    ReadDir: async ({ handle, limit }, { id }) => {
+    ReadDir: async ({ handle, limit }, { stream }) => {
       const most = Math.min(Math.max(limit ?? 128, 1), MOST_PER_READ_DIR);
-      return { List: await this.handles.getAs("directory", id, handle).listing.next(most) };
+      return { List: await this.handles.getAs("directory", stream.id, handle).listing.next(most) };
     },
-    Read: (range, stream) => sendFile(this.handles.getAs("file", stream.id, range.handle).file, range, stream),
-    Write: (range, stream) => receiveFile(this.handles.getAs("file", stream.id, range.handle), range, stream),
-    FStat: async ({ handle }, { id }) => {
-      const opened = this.handles.get(id, handle);
+    Read: (range, { stream }) => sendFile(this.handles.getAs("file", stream.id, range.handle).file, range, stream),
+    Write: (range, { stream }) => receiveFile(this.handles.getAs("file", stream.id, range.handle), range, stream),
+    FStat: async ({ handle }, { stream }) => {
+      const opened = this.handles.get(stream.id, handle);
       return { Stat: await describe(opened.path, await changeable(opened).stat()) };
     },
-    FSetStat: ({ handle, attrs }, { id }) => setAttributes(changeable(this.handles.get(id, handle)), attrs),
-    CloseHandle: ({ handle }, { id }) => this.handles.close(id, handle),
+    FSetStat: ({ handle, attrs }, { stream }) => setAttributes(changeable(this.handles.get(stream.id, handle)), attrs),
+    CloseHandle: ({ handle }, { stream }) => this.handles.close(stream.id, handle),
+    FSetMetadata: async ({ handle, clear, metadata }, { stream }) => {
+      const { fd } = this.handles.getAs("file", stream.id, handle).file;
+      if (clear != null) removeXattrs(fd, clear);
+      for (const { key, value } of metadata) setXattr(fd, key, value);
+    },
+    Watch: ({ path, recursive }, { at, stream }) => watchDirectory(at(path), recursive, stream),
   };
 
-  #at(path: string): string {
+  #absolute(path: string, account: Account | undefined): string {
     if (path === "" || path.includes("\0")) throw new HostlerError("invalid_request", "the path is empty or holds NUL");
-    return this.defaults.absolute(path);
+    return this.defaults.absolute(path, account);
   }
 
   async #keep(stream: Stream, opened: Opened): Promise<FsResult> {

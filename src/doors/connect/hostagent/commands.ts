@@ -90,7 +90,9 @@ export function commandHandlers(door: Door): Handlers<Names> {
       ),
     listProcesses: ({ sandboxId }, { signal }) =>
       withGuest(core, reach(door, sandboxId), signal, async ({ commands }) => ({
-        processes: (await commands.list(signal)).filter(({ running }) => running),
+        processes: (await commands.list(signal))
+          .filter(({ running }) => running)
+          .map(({ pid, tag, cmd, args }) => ({ pid, tag, cmd, args })),
       })),
     killProcess: ({ sandboxId, selector, signal: name }, { signal }) => {
       if (["", "SIGKILL", "SIGTERM"].includes(name))

@@ -4,76 +4,103 @@ import type { FileTree } from "../../../core/file-tree.js";
 import { jailOf } from "../../../core/instances/maintenance.js";
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
 import { dataOf, opening } from "../../../http/streams.js";
+import { HostlerError } from "../../../wire/errors.js";
 import type { FsEntry } from "../../../wire/fs-ops.js";
 import type { FileInfoSchema, FileService } from "../../../wire/gen/hostler/v1/file_pb.js";
 import { type Door, reach } from "../door.js";
 
+interface Target {
+  sandbox: string;
+  user: string;
+  metadata?: Record<string, string>;
+}
+
 export function fileHandlers(door: Door): ServiceImpl<typeof FileService> {
   const { core, instances } = door;
-  const withFiles = <T>(sandbox: string, signal: AbortSignal, work: (files: FileTree) => Promise<T>): Promise<T> => {
+  const idOf = ({ sandbox }: Target): string => reach(door, core.registry.idOf(sandbox));
+  /** An instance's folder on the host, if that is where its files are. */
+  const jailFor = ({ sandbox, user, metadata = {} }: Target, signal: AbortSignal): FileTree | undefined => {
     const jail = jailOf(instances.find(reach(door, sandbox)), signal);
-    return jail
-      ? work(jail)
-      : withGuest(core, reach(door, core.registry.idOf(sandbox)), signal, (guest) => work(guest.files(signal)));
+    if (jail && (user || Object.keys(metadata).length > 0)) throw notInFolders("a user or metadata");
+    return jail;
   };
-  const change = (sandbox: string, signal: AbortSignal, work: (files: FileTree) => Promise<void>): Promise<object> =>
-    withFiles(sandbox, signal, work).then(() => ({}));
+  const withFiles = <T>(target: Target, signal: AbortSignal, work: (files: FileTree) => Promise<T>): Promise<T> => {
+    const jail = jailFor(target, signal);
+    return jail ? work(jail) : withGuest(core, idOf(target), signal, (guest) => work(guest.files(signal, target.user)));
+  };
+  const change = (target: Target, signal: AbortSignal, work: (files: FileTree) => Promise<void>): Promise<object> =>
+    withFiles(target, signal, work).then(() => ({}));
 
   return {
-    read: async function* ({ sandbox, path }, { signal }) {
-      const id = core.registry.idOf(sandbox);
-      const jailed = jailOf(instances.find(reach(door, sandbox)), signal)?.read(path);
-      for await (const data of jailed ??
-        streamFromGuest(core, reach(door, id), signal, (guest) => guest.files(signal).read(path)))
+    read: async function* (request, { signal }) {
+      const { path, user } = request;
+      for await (const data of jailFor(request, signal)?.read(path) ??
+        streamFromGuest(core, idOf(request), signal, (guest) => guest.files(signal, user).read(path)))
         yield { data };
     },
     write: async (messages, { signal }) => {
       const [first, rest] = await opening(messages);
-      const { sandbox, path, mode, append } = first;
-      return change(sandbox, signal, (files) =>
-        files.write(path, dataOf(first, rest), { mode, append, mtime: mtimeOf(first) }),
+      const { path, mode, append, metadata, clearMetadata } = first;
+      return change(first, signal, (files) =>
+        files.write(path, dataOf(first, rest), { mode, append, mtime: mtimeOf(first), metadata, clearMetadata }),
       );
     },
-    stat: ({ sandbox, path, followLinks }, { signal }) =>
-      withFiles(sandbox, signal, (files) => files.stat(path, followLinks).then(fileInfo)),
-    listDirectory: ({ sandbox, path, depth }, { signal }) =>
-      withFiles(sandbox, signal, async (files) => ({ entries: (await files.list(path, depth)).map(fileInfo) })),
-    makeDirectory: ({ sandbox, path, mode }, { signal }) =>
-      withFiles(sandbox, signal, (files) => files.makeDirectory(path, { mode }).then(fileInfo)),
-    remove: ({ sandbox, path }, { signal }) => change(sandbox, signal, (files) => files.remove(path)),
-    rename: ({ sandbox, from, to }, { signal }) => change(sandbox, signal, (files) => files.rename(from, to)),
-    symlink: ({ sandbox, path, target }, { signal }) => change(sandbox, signal, (files) => files.symlink(target, path)),
+    stat: (request, { signal }) =>
+      withFiles(request, signal, (files) => files.stat(request.path, request.followLinks).then(fileInfo)),
+    listDirectory: (request, { signal }) =>
+      withFiles(request, signal, async (files) => ({
+        entries: (await files.list(request.path, request.depth)).map(fileInfo),
+      })),
+    makeDirectory: ({ path, mode, exclusive, ...target }, { signal }) =>
+      withFiles(target, signal, (files) => files.makeDirectory(path, { mode, exclusive }).then(fileInfo)),
+    remove: (request, { signal }) => change(request, signal, (files) => files.remove(request.path)),
+    rename: (request, { signal }) => change(request, signal, (files) => files.rename(request.from, request.to)),
+    symlink: (request, { signal }) => change(request, signal, (files) => files.symlink(request.target, request.path)),
     setAttributes: (request, { signal }) =>
-      change(request.sandbox, signal, (files) =>
+      change(request, signal, (files) =>
         files.setAttributes(request.path, { mode: request.mode, mtime: mtimeOf(request) }),
       ),
+    watch: async function* (request, { signal }) {
+      const { path, recursive, user } = request;
+      if (jailFor(request, signal)) throw notInFolders("a watch");
+      const batches = streamFromGuest(core, idOf(request), signal, (guest) =>
+        guest.files(signal, user).watch(path, recursive),
+      );
+      for await (const changes of batches) yield { changes };
+    },
   };
+}
+
+function notInFolders(what: string): HostlerError {
+  return new HostlerError(
+    "unsupported",
+    `${what} needs a container or a VM, and this instance's files are on the host`,
+  );
 }
 
 function mtimeOf({ modifiedAtSec }: { modifiedAtSec?: bigint | undefined }): number | undefined {
   return modifiedAtSec === undefined ? undefined : Number(modifiedAtSec);
 }
 
-function fileInfo({
-  path,
-  kind,
-  size,
-  mode,
-  uid,
-  gid,
-  owner,
-  group,
-  mtime,
-  link,
-}: FsEntry): MessageInitShape<typeof FileInfoSchema> {
+function outline({ path, kind, mode }: Pick<FsEntry, "path" | "kind" | "mode">): {
+  path: string;
+  type: string;
+  mode: number;
+} {
+  return { path, type: kind === "dir" ? "directory" : kind, mode: mode & 0o7777 };
+}
+
+function fileInfo(entry: FsEntry): MessageInitShape<typeof FileInfoSchema> {
+  const { size, uid, gid, owner, group, mtime, mtime_ms, link, resolved, metadata } = entry;
   return {
-    path,
-    type: kind === "dir" ? "directory" : kind,
+    ...outline(entry),
     size: BigInt(size),
-    mode: mode & 0o7777,
     owner: owner ?? `${uid}`,
     group: group ?? `${gid}`,
     modifiedAtSec: BigInt(mtime ?? 0),
+    modifiedAtMs: BigInt(mtime_ms ?? (mtime ?? 0) * 1000),
     linkTarget: link ?? "",
+    resolved: resolved ? outline(resolved) : undefined,
+    metadata: Object.fromEntries((metadata ?? []).map(({ key, value }) => [key, value])),
   };
 }

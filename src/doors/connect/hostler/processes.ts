@@ -11,7 +11,7 @@ import type {
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
 import { dataOf, opening } from "../../../http/streams.js";
 import { requireUnarySize } from "../../../wire/bytes.js";
-import { signalNumber } from "../../../wire/commands.js";
+import { signalNumber, variablesIn } from "../../../wire/commands.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type * as pb from "../../../wire/gen/hostler/v1/process_pb.js";
 import { type Door, reach } from "../door.js";
@@ -25,14 +25,13 @@ export function processHandlers(door: Door): ServiceImpl<typeof pb.ProcessServic
     work: (commands: GuestCommands) => Promise<T>,
   ): Promise<T> => withGuest(core, reach(door, core.registry.idOf(sandbox)), signal, ({ commands }) => work(commands));
 
-  const control = async (
+  const control = <T>(
     process: pb.ProcessRef | undefined,
     signal: AbortSignal,
-    act: (commands: GuestCommands, selector: ProcessSelector) => Promise<void>,
-  ): Promise<object> => {
+    act: (commands: GuestCommands, selector: ProcessSelector) => Promise<T>,
+  ): Promise<T> => {
     const selector = selectorOf(process?.selector);
-    await withCommands(process?.sandbox ?? "", signal, (commands) => act(commands, selector));
-    return {};
+    return withCommands(process?.sandbox ?? "", signal, (commands) => act(commands, selector));
   };
 
   async function* follow(
@@ -62,25 +61,40 @@ export function processHandlers(door: Door): ServiceImpl<typeof pb.ProcessServic
       ),
     start: async ({ sandbox, command }, { signal }) =>
       started(await withCommands(sandbox, signal, (commands) => commands.start(commandOf(command), signal))),
-    attach: ({ process, offset, replayOnly }, { signal }) => {
-      const [selector, from] = [selectorOf(process?.selector), { offset: safeNumber(offset), follow: !replayOnly }];
+    attach: ({ process, offset, replayOnly, unread }, { signal }) => {
+      const [selector, from] = [
+        selectorOf(process?.selector),
+        { offset: safeNumber(offset), follow: !replayOnly, unread },
+      ];
       // What has been printed is a log, which any caller may read.
       const id = core.registry.idOf(process?.sandbox ?? "");
       return follow(replayOnly ? id : reach(door, id), signal, (commands) => commands.attach(selector, from, signal));
     },
     writeStdin: async (messages, { signal }) => {
       const [first, rest] = await opening(messages);
-      return control(first.process, signal, (commands, selector) =>
+      const { ended, stdinClosed } = await control(first.process, signal, (commands, selector) =>
         commands.write(selector, dataOf(first, rest), first.close, signal),
       );
+      return { hadEnded: ended, wasClosed: stdinClosed };
     },
     resize: ({ process, size }, { signal }) =>
-      control(process, signal, (commands, selector) => commands.resize(selector, size ?? { rows: 0, cols: 0 }, signal)),
+      control(process, signal, (commands, selector) =>
+        commands.resize(selector, size ?? { rows: 0, cols: 0 }, signal),
+      ).then(() => ({})),
     signal: ({ process, signal: name }, { signal }) =>
-      control(process, signal, (commands, selector) => commands.signal(selector, signalNumber(name), signal)),
-    listProcesses: async ({ sandbox }, { signal }) => {
-      const listed = await withCommands(sandbox, signal, (commands) => commands.list(signal));
-      return { processes: listed.map(({ tty, ...process }) => ({ ...process, terminal: tty })) };
+      control(process, signal, (commands, selector) => commands.signal(selector, signalNumber(name), signal)).then(
+        ({ ended }) => ({ hadEnded: ended }),
+      ),
+    listProcesses: async ({ sandbox, withEnv }, { signal }) => {
+      const listed = await withCommands(sandbox, signal, (commands) => commands.list(signal, withEnv));
+      return {
+        processes: listed.map(({ tty, env, cwd, ...process }) => ({
+          ...process,
+          terminal: tty,
+          cwd: cwd ?? "",
+          env: variablesIn(env ?? []),
+        })),
+      };
     },
   };
 }

@@ -1,10 +1,12 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
+import { ENDLESS } from "../../../core/lifetime.js";
 import type { Sample } from "../../../core/metrics.js";
 import { create } from "../../../core/operations/create.js";
 import { destroy } from "../../../core/operations/destroy.js";
 import { pause } from "../../../core/operations/pause.js";
 import { deleteTemplate, fork, rollback, snapshot } from "../../../core/operations/snapshot.js";
+import { pauseToDisk } from "../../../core/operations/stop.js";
 import { createPreview, revokePreview, update } from "../../../core/operations/update.js";
 import { resume } from "../../../core/operations/wake.js";
 import type { Secrets } from "../../../core/secrets.js";
@@ -39,20 +41,19 @@ export function sandboxHandlers({ core, caller, agent }: Door): ServiceImpl<type
     get: ({ sandbox }) => describe(registry.get(registry.idOf(sandbox))),
     list: () => ({ sandboxes: registry.sandboxes().map(describe) }),
     destroy: async ({ sandbox, quick }) => ({ existed: await destroy(core, caller, registry.idOf(sandbox), quick) }),
-    pause: async ({ sandbox }) => describe(await pause(core, caller, registry.idOf(sandbox))),
-    resume: async ({ sandbox }) => describe(await resume(core, caller, registry.idOf(sandbox))),
+    pause: async ({ sandbox, diskOnly }) =>
+      describe(await (diskOnly ? pauseToDisk : pause)(core, caller, registry.idOf(sandbox))),
+    resume: async ({ sandbox, lifetime }) => describe(await resume(core, caller, registry.idOf(sandbox), { lifetime })),
     snapshot: async ({ sandbox, name, replace, diskOnly }) =>
       describeTemplate(
         await snapshot(core, caller, registry.idOf(sandbox), { name, replace, diskOnly, thenDestroy: false }),
       ),
     rollback: async ({ sandbox, template }) => describe(await rollback(core, caller, registry.idOf(sandbox), template)),
-    fork: async ({ sandbox, count }, { signal }) => ({
-      sandboxes: (await fork(core, caller, registry.idOf(sandbox), count, signal)).map(describe),
+    fork: async ({ sandbox, count, lifetime }, { signal }) => ({
+      sandboxes: (await fork(core, caller, registry.idOf(sandbox), count, signal, lifetime)).map(describe),
     }),
-    update: async ({ sandbox, sleep, secrets, removeSecrets }) =>
-      describe(
-        await update(core, caller, registry.idOf(sandbox), { sleep, secrets: secretsOf(secrets), removeSecrets }),
-      ),
+    update: async ({ sandbox, secrets, ...wanted }) =>
+      describe(await update(core, caller, registry.idOf(sandbox), { ...wanted, secrets: secretsOf(secrets) })),
     createPreview: async (request) => {
       const id = registry.idOf(request.sandbox);
       return { url: await agent.previewUrl(id, await createPreview(core, caller, id, request.port, request.public)) };
@@ -85,9 +86,11 @@ function secretsOf(secrets: Record<string, Secret>): Secrets {
 function describe({ record, activity, metrics, link, warnings }: Workload): MessageInitShape<typeof SandboxSchema> {
   const { id, status, detail, metadata, spec, origin } = record;
   const { name, driver, template, limits, labels, idleTimeoutSec, mounts, network, ports, sleep, tenant, pool } = spec;
+  const { expiresAt, ...lifetime } = record.lifetime ?? ENDLESS;
   return {
     ...{ id, name, status, detail, driver, template, limits, labels, metadata, warnings, idleTimeoutSec, mounts },
-    ...{ network, ports, sleep, tenant, pool },
+    ...{ network, ports, sleep, tenant, pool, lifetime },
+    expiresAtMs: BigInt(expiresAt),
     hostIp: link?.hostIp,
     secrets: Object.keys(spec.secrets),
     image: origin.image.name,
