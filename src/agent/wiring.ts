@@ -39,8 +39,9 @@ export function wire(
   { store, ids, log }: { store: Store; ids: UserNamespace; log: Log },
 ): CoreOptions & { diagnose(): Promise<Check[]>; instanceOptions: InstanceWiring } {
   const assets = new Assets(join(home, "assets"), ids);
+  const node = sandbox.guest_node ?? process.execPath;
   const runtimes = new Runtimes(assets, {
-    node: sandbox.guest_node ?? process.execPath,
+    node,
     guestBundle: bundle("guest.cjs"),
     memoPath: join(home, "runtime.json"),
   });
@@ -73,7 +74,13 @@ export function wire(
     defaultDriver: sandbox.driver,
     poolSize: sandbox.pool,
     remoteAccess: agent.remote_access ?? (agent.operator_key ? "operate" : "full"),
-    images: new Images({ table: store.table("images"), assets, ids, insecureRegistries: images.insecure_registries }),
+    images: new Images({
+      table: store.table("images"),
+      assets,
+      ids,
+      node,
+      insecureRegistries: images.insecure_registries,
+    }),
     volumes: new Volumes(join(home, "volumes"), ids),
     otherAssets: () => runners.process.assetsInUse(),
     instanceOptions: {

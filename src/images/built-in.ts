@@ -1,5 +1,5 @@
-// The two images that need no download.
-import { existsSync, lstatSync, readlinkSync, realpathSync } from "node:fs";
+// The images that need no download.
+import { existsSync, lstatSync, readdirSync, readlinkSync, realpathSync } from "node:fs";
 import { chmod, copyFile, mkdir, symlink, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Image } from "../core/image.js";
@@ -7,8 +7,12 @@ import { locate, runTool, sharedLibraries } from "../linux/tool.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { type Assets, derivedId } from "../storage/assets.js";
 import { DEFAULT_PATH } from "../wire/guest-boot.js";
+import { type BasePlan, fillBase, mergeUsr, planBase, requireBase } from "./base.js";
+import { BECOME, baseSettings, CERTIFICATE_LINKS } from "./base-settings.js";
 import { fileStamp } from "./runtime.js";
 
+/** The one built-in image that gives way to a stored one of its name. */
+export const BASE = "base";
 const USER_ID = 1000;
 const DIRECTORIES = "dev etc home/user mnt opt proc root run srv sys tmp var/cache var/lib var/log var/tmp".split(" ");
 /** What programs under /usr cannot do without. None of it is about this machine or its users. */
@@ -30,14 +34,14 @@ const SHARED_SETTINGS = [
 ];
 const TOP_LEVEL_PROGRAM_FOLDERS = ["/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32"];
 
-function settings(shell: string): Record<string, string> {
+function settings(shell: string, userId = USER_ID): Record<string, string> {
   return {
     "etc/passwd": [
       `root:x:0:0:root:/root:${shell}`,
-      `user:x:${USER_ID}:${USER_ID}:user:/home/user:${shell}`,
+      `user:x:${userId}:${userId}:user:/home/user:${shell}`,
       "nobody:x:65534:65534:nobody:/:/bin/false\n",
     ].join("\n"),
-    "etc/group": `root:x:0:\ntty:x:5:\nuser:x:${USER_ID}:\nnogroup:x:65534:\n`,
+    "etc/group": `root:x:0:\ntty:x:5:\nuser:x:${userId}:\nnogroup:x:65534:\n`,
     "etc/nsswitch.conf": "passwd: files\ngroup: files\nhosts: files dns\n",
   };
 }
@@ -45,20 +49,27 @@ function settings(shell: string): Record<string, string> {
 export class BuiltInImages {
   /** Remembered for as long as the agent runs, which keeps a warm create clear of the disk. */
   readonly #made = new Map<string, Image>();
+  #basePlan: { plan: BasePlan; files: Record<string, string>; id: string } | undefined;
 
   constructor(
     private readonly assets: Assets,
     private readonly ids: UserNamespace,
+    /** One that runs without the rest of its installation. */
+    private readonly node: string,
   ) {}
 
-  static readonly names: readonly string[] = ["minimal", "host"];
+  static readonly names: readonly string[] = ["minimal", "host", BASE];
 
   get inUse(): string[] {
-    return [...this.#made.values()].flatMap(({ layers }) => layers);
+    const made = [...this.#made.values()].flatMap(({ layers }) => layers);
+    // It takes seconds to make, so one from an earlier agent is kept too.
+    const wasMade = readdirSync(this.assets.directory).some((id) => id.startsWith(`${BASE}-`));
+    return wasMade && !this.#made.has(BASE) ? [...made, this.#planBase().id] : made;
   }
 
   async get(name: string): Promise<Image> {
-    const image = this.#made.get(name) ?? (await (name === "host" ? this.#host() : this.#minimal()));
+    const image =
+      this.#made.get(name) ?? (await (name === "host" ? this.#host() : name === BASE ? this.#base() : this.#minimal()));
     this.#made.set(name, image);
     return image;
   }
@@ -90,20 +101,71 @@ export class BuiltInImages {
     return { name: "host", layers: [layer], hostMounts, config: { env: { PATH: `/opt/node/bin:${DEFAULT_PATH}` } } };
   }
 
+  #planBase(): { plan: BasePlan; files: Record<string, string>; id: string } {
+    if (this.#basePlan) return this.#basePlan;
+    const plan = planBase(locate(this.node, "the base image"));
+    plan.links.push(...CERTIFICATE_LINKS);
+    // Where a sandbox has no ids but root's, `user` is another name for root.
+    const files = { ...settings("/bin/bash", this.ids.hasUsers ? USER_ID : 0), ...baseSettings() };
+    this.#basePlan = { plan, files, id: derivedId(BASE, plan, DIRECTORIES, files, this.ids.maps) };
+    return this.#basePlan;
+  }
+
+  async #base(): Promise<Image> {
+    const busybox = locate("busybox", "the base image");
+    // The host's programs may have been upgraded since the collector asked.
+    this.#basePlan = undefined;
+    const { plan, files, id } = this.#planBase();
+    requireBase(plan);
+    const fill = async (root: string): Promise<void> => {
+      await mergeUsr(root);
+      await placeBusybox(busybox, root);
+      await fillBase(root, plan);
+      await place(join(root, "usr/bin/setpriv"), join(root, BECOME));
+    };
+    const empower = async (root: string): Promise<void> => {
+      await this.ids.give(join(root, "home/user/.profile"), USER_ID);
+      if (!this.ids.hasUsers) return;
+      // Its group keeps it from the host's own users too.
+      const owner = this.ids.privileged ? this.ids.outside(USER_ID).gid : USER_ID;
+      const script = ["sh", "-ec", 'chgrp "$1" "$2"; chmod 4750 "$2"', "sh", `${owner}`, join(root, BECOME)];
+      await this.ids.runAsOwner(script, { purpose: "give the base image its sudo" });
+    };
+    return {
+      name: BASE,
+      layers: [await this.#make(id, files, fill, empower)],
+      hostMounts: [],
+      config: { user: "user" },
+    };
+  }
+
   #layer(inputs: unknown[], shell: string, fill: (root: string) => Promise<void>): Promise<string> {
     const files = settings(shell);
-    const id = derivedId("layer", inputs, DIRECTORIES, files, this.ids.maps);
+    return this.#make(derivedId("layer", inputs, DIRECTORIES, files, this.ids.maps), files, fill);
+  }
+
+  /** `finish` runs once the files have their owners. */
+  #make(
+    id: string,
+    files: Record<string, string>,
+    fill: (root: string) => Promise<void>,
+    finish?: (root: string) => Promise<void>,
+  ): Promise<string> {
     return this.assets.ensure(id, {}, async (directory) => {
       const root = join(directory, "root");
       for (const path of DIRECTORIES) await mkdir(join(root, path), { recursive: true });
-      for (const [path, content] of Object.entries(files)) await writeFile(join(root, path), content);
       for (const path of ["tmp", "var/tmp"]) await chmod(join(root, path), 0o1777);
       await chmod(join(root, "root"), 0o700);
       await symlink("../run", join(root, "var/run"));
       await fill(root);
+      for (const [path, content] of Object.entries(files)) {
+        await mkdir(dirname(join(root, path)), { recursive: true });
+        await writeFile(join(root, path), content, { flag: "wx", mode: content.startsWith("#!") ? 0o755 : 0o644 });
+      }
       const { uid, gid } = this.ids.outside(0);
       await runTool(["chown", "-hR", `${uid}:${gid}`, root], { purpose: "hand an image to its root user" });
       await this.ids.give(join(root, "home/user"), USER_ID);
+      await finish?.(root);
     });
   }
 }

@@ -5,7 +5,7 @@ import type { UserNamespace } from "../linux/user-namespace.js";
 import type { Assets } from "../storage/assets.js";
 import { HostlerError } from "../wire/errors.js";
 import { fetchFromPath } from "./archive.js";
-import { BuiltInImages } from "./built-in.js";
+import { BASE, BuiltInImages } from "./built-in.js";
 import { parseReference, requireReference } from "./reference.js";
 import { type Fetch, type FetchedImage, fetchFromRegistry } from "./skopeo.js";
 import { unpack } from "./unpack.js";
@@ -14,27 +14,32 @@ export interface ImagesOptions {
   table: Table<StoredImage>;
   assets: Assets;
   ids: UserNamespace;
+  /** For the base image. */
+  node: string;
   /** Registries, besides those on this machine, that may be reached without verified TLS. */
   insecureRegistries: readonly string[];
 }
 
 /** The images on this host: built in, pulled, imported or built. */
 export class Images implements ImageStore {
-  readonly builtIn = BuiltInImages.names;
   readonly #builtIn: BuiltInImages;
 
   constructor(private readonly options: ImagesOptions) {
-    this.#builtIn = new BuiltInImages(options.assets, options.ids);
+    this.#builtIn = new BuiltInImages(options.assets, options.ids, options.node);
+  }
+
+  get builtIn(): readonly string[] {
+    return BuiltInImages.names.filter((name) => name !== BASE || !this.#stored(name));
   }
 
   canonical(name: string): string {
-    if (!this.builtIn.includes(name)) return requireReference(name).short;
+    if (name === BASE || !this.builtIn.includes(name)) return requireReference(name).short;
     throw new HostlerError("invalid_request", `"${name}" is a built-in image, and cannot be changed; use another name`);
   }
 
   async find(name: string): Promise<Image | undefined> {
-    if (this.builtIn.includes(name)) return this.#builtIn.get(name);
-    const image = this.options.table.get(parseReference(name)?.short ?? "")?.image;
+    if (BuiltInImages.names.includes(name) && this.builtIn.includes(name)) return this.#builtIn.get(name);
+    const image = this.#stored(name);
     this.options.assets.pin(...(image?.layers ?? []));
     return image;
   }
@@ -68,6 +73,10 @@ export class Images implements ImageStore {
 
   assetsInUse(): string[] {
     return [...this.#builtIn.inUse, ...this.list().flatMap(({ image }) => image.layers)];
+  }
+
+  #stored(name: string): Image | undefined {
+    return this.options.table.get(parseReference(name)?.short ?? "")?.image;
   }
 
   #obtain(

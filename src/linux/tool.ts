@@ -83,12 +83,9 @@ export async function runTool(argv: readonly string[], options: ToolOptions): Pr
 
 /** The loader and shared libraries that `binaries` need. A static one needs none. */
 export async function sharedLibraries(binaries: readonly string[]): Promise<{ loader?: string; libraries: string[] }> {
-  const list = (binary: string): Promise<string> =>
-    runTool(["ldd", binary], { purpose: `list the libraries of ${binary}` }).catch((error: HostlerError) => {
-      if (error.code !== "internal_error") throw error;
-      return "";
-    });
-  const listing = (await Promise.all(binaries.map(list))).join("\n");
+  // It fails if any of them is static, or a script, and lists the others all the same.
+  const ldd = ["sh", "-c", '"$@" || true', "sh", locate("ldd", "list a program's libraries"), ...binaries];
+  const listing = await runTool(ldd, { purpose: "list the libraries of programs" });
   const paths = new Set([...listing.matchAll(/(?:^\s*|=> )(\/.*) \(0x/gm)].map((match) => match[1] ?? ""));
   const isLoader = (path: string): boolean => /^ld-(linux|musl)/.test(basename(path));
   return { loader: [...paths].find(isLoader), libraries: [...paths].filter((path) => !isLoader(path)).sort() };

@@ -1,0 +1,152 @@
+// The `base` image: copies of the host's everyday programs, and of nothing that tells of the host or its users.
+import { constants, existsSync, readdirSync, realpathSync, statSync } from "node:fs";
+import { copyFile, link, mkdir, rm, symlink } from "node:fs/promises";
+import { basename, dirname, join } from "node:path";
+import { runTool, sharedLibraries } from "../linux/tool.js";
+import { HostlerError } from "../wire/errors.js";
+import { fileStamp } from "./runtime.js";
+
+/** Not PATH, which leads into people's homes. */
+const PROGRAM_FOLDERS = ["/usr/bin", "/bin"];
+/** busybox stands in for those that the host lacks. */
+const PROGRAMS =
+  `bash sh [ b2sum base32 base64 basename cat chgrp chmod chown cksum comm cp csplit cut date dd df dirname du
+  echo env expand expr false fmt fold groups head id install join ln ls md5sum mkdir mkfifo mktemp mv nice nl nohup nproc
+  numfmt od paste printenv printf pwd readlink realpath rm rmdir seq sha1sum sha256sum sha512sum shuf sleep sort split
+  stat stty sum sync tac tail tee test timeout touch tr true truncate tsort tty uname unexpand uniq unlink wc whoami yes
+  awk cmp diff find grep gzip patch sed tar xargs xz unzip zip curl getent flock setpriv setsid
+  free kill pgrep pkill ps clear infocmp tput git`.split(/\s+/);
+const TERMINALS = "ansi dumb linux screen screen-256color tmux tmux-256color vt100 xterm xterm-256color".split(" ");
+const DATA = [
+  ...["/usr/lib/git-core", "/usr/libexec/git-core", "/usr/share/git-core/templates"],
+  ...["/usr/lib/locale/C.utf8", "/usr/lib/locale/C.UTF-8"],
+];
+/** What a machine's owner adds to Python or npm, and what only their developers need. */
+const LEFT_OUT =
+  /^((site|dist)-packages|(site|user)customize\..*|\.?npmrc|test|config-.*|EXTERNALLY-MANAGED|docs|man)$/;
+/** The C library loads these by name, before version 2.34. */
+const RESOLVERS = ["libnss_files.so.2", "libnss_dns.so.2", "libresolv.so.2"];
+
+/** What to take from the host. Each is a path in the image and its source. */
+export interface BasePlan {
+  files: [target: string, source: string][];
+  trees: [target: string, source: string][];
+  links: [path: string, text: string][];
+  /** Changes when any of it does, or a library. */
+  stamps: string[];
+}
+
+/** The real path of the first that everybody on the host may read. */
+function firstPublic(candidates: string[]): string | undefined {
+  const found = candidates.find((path) => existsSync(path) && statSync(path).mode & constants.S_IROTH);
+  return found && realpathSync(found);
+}
+
+function findProgram(name: string): string | undefined {
+  return firstPublic(PROGRAM_FOLDERS.map((folder) => join(folder, name)));
+}
+
+export function planBase(node: string): BasePlan {
+  const [files, trees, links]: [BasePlan["files"], BasePlan["trees"], BasePlan["links"]] = [[], [], []];
+  const take = (list: BasePlan["files"], target: string, source: string | undefined): boolean =>
+    source !== undefined && list.push([target, source]) > 0;
+  for (const name of PROGRAMS) take(files, `usr/bin/${name}`, findProgram(name));
+  for (const path of DATA) take(trees, path, firstPublic([path]));
+  for (const name of TERMINALS) {
+    const folders = ["/lib/terminfo", "/usr/share/terminfo"];
+    take(
+      files,
+      `usr/share/terminfo/${name[0]}/${name}`,
+      firstPublic(folders.map((folder) => `${folder}/${name[0]}/${name}`)),
+    );
+  }
+
+  const realNode = realpathSync(node);
+  files.push(["usr/local/bin/node", realNode]);
+  if (take(trees, "usr/local/lib/node_modules/npm", firstPublic([join(realNode, "../../lib/node_modules/npm")]))) {
+    for (const name of ["npm", "npx"])
+      links.push([`usr/local/bin/${name}`, `../lib/node_modules/npm/bin/${name}-cli.js`]);
+  }
+
+  const python = findProgram("python3");
+  const version = basename(python ?? "");
+  const library = [`/usr/lib64/${version}`, `/usr/lib/${version}`].find((path) => existsSync(`${path}/os.py`));
+  if (python && library) {
+    files.push([`usr/bin/${version}`, python]);
+    trees.push([library, realpathSync(library)]);
+    for (const name of ["python3", "python"]) links.push([`usr/bin/${name}`, version]);
+  }
+  const sources = [...files, ...trees].map(([, source]) => source);
+  return {
+    files,
+    trees,
+    links,
+    stamps: [...sources, "/etc/ld.so.cache"].filter((path) => existsSync(path)).map(fileStamp),
+  };
+}
+
+export function requireBase({ files }: BasePlan): void {
+  const missing = ["bash", "setpriv"].filter((name) => !files.some(([target]) => target === `usr/bin/${name}`));
+  if (missing.length === 0) return;
+  const advice = 'install it, or give another image the name "base"';
+  throw new HostlerError("missing_dependency", `the base image needs the host's ${missing.join(" and ")}; ${advice}`);
+}
+
+/** Every distribution's paths lead into /usr through these. */
+export async function mergeUsr(root: string): Promise<void> {
+  for (const name of ["bin", "sbin", "lib", "lib64"]) {
+    await mkdir(join(root, "usr", name), { recursive: true });
+    await symlink(`usr/${name}`, join(root, name));
+  }
+}
+
+export async function fillBase(root: string, { files, trees, links }: BasePlan): Promise<void> {
+  // One program may answer to a hundred names.
+  const copies = new Map<string, string>();
+  const clear = async (path: string): Promise<string> => {
+    await mkdir(dirname(join(root, path)), { recursive: true });
+    await rm(join(root, path), { force: true });
+    return join(root, path);
+  };
+  const place = async (path: string, source: string): Promise<void> => {
+    const [target, copy] = [await clear(path), copies.get(source)];
+    await (copy ? link(copy, target) : copyFile(source, target, constants.COPYFILE_FICLONE));
+    if (!copy) copies.set(source, target);
+  };
+  const copyFiles = async (): Promise<void> => {
+    for (const [path, source] of files) await place(path, source);
+    for (const [path, text] of links) await symlink(text, await clear(path));
+  };
+  const copyTree = async ([path, source]: [string, string]): Promise<void> => {
+    const entries = readdirSync(source).filter((name) => !LEFT_OUT.test(name));
+    await mkdir(join(root, path), { recursive: true });
+    // Python's compiled files are good only for sources of the same age.
+    const copy = [
+      "cp",
+      "-RP",
+      "--preserve=timestamps,links",
+      "--reflink=auto",
+      "-t",
+      join(root, path),
+      "--",
+      ...entries,
+    ];
+    if (entries.length > 0) await runTool(copy, { purpose: `copy ${source}`, cwd: source });
+  };
+
+  const binaries = [...files.map(([, source]) => source), ...trees.flatMap(([, source]) => binariesIn(source))];
+  const steps = [sharedLibraries([...new Set(binaries)]), copyFiles(), ...trees.map(copyTree)] as const;
+  // The folder goes if any step fails, so none may still be writing to it.
+  await Promise.allSettled(steps);
+  const [{ loader, libraries }] = await Promise.all(steps);
+  const libc = libraries.find((path) => basename(path).startsWith("libc.so")) ?? "/";
+  const resolvers = RESOLVERS.map((name) => join(dirname(libc), name)).filter((path) => existsSync(path));
+  for (const path of new Set([...(loader ? [loader] : []), ...libraries, ...resolvers])) await place(path, path);
+}
+
+/** git's helpers, and Python's native modules. */
+function binariesIn(tree: string): string[] {
+  const folder = basename(tree) === "git-core" ? tree : join(tree, "lib-dynload");
+  const entries = existsSync(folder) ? readdirSync(folder, { withFileTypes: true }) : [];
+  return entries.filter((entry) => entry.isFile()).map(({ name }) => join(folder, name));
+}
