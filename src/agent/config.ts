@@ -113,6 +113,14 @@ function schemaFor(ownFolder: string | undefined) {
     network: z
       .strictObject({ subnet: subnet.optional(), preview_listen: address.optional(), preview_url: origin.optional() })
       .prefault({}),
+    e2b: table({
+      domain: text
+        .regex(
+          /^[a-z0-9-]+(\.[a-z0-9-]+)*(:\d{1,5})?$/,
+          'must be a name such as "sandboxes.example.com", with a port if need be',
+        )
+        .optional(),
+    }).prefault({}),
     tunnel: tunnelTable(path).optional(),
     break_glass: breakGlassTable(address),
     sleep: z.strictObject({ min_free_memory_mb: whole(0, 2 ** 31).optional() }).prefault({}),

@@ -9,6 +9,7 @@ import { NatsDoor } from "../doors/nats/door.js";
 import { Telemetry } from "../host/telemetry.js";
 import { agentSocket } from "../linux/home.js";
 import type { Config } from "./config.js";
+import { wireE2b } from "./e2b-wiring.js";
 
 type Services = Omit<Door, "caller" | "agent">;
 
@@ -50,7 +51,13 @@ export function wireDoors(
       fleet = joinFleet(config, services);
       if (preview_listen || core.registry.all().some(({ record }) => record.previews.length > 0)) await previews.open();
       const { listen, metrics_listen, tls_cert: cert, tls_key: key, tls_client_ca: clientCa } = config.agent;
-      tcp = listen && (await listenOnTcp(parts, { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined }));
+      tcp =
+        listen &&
+        (await listenOnTcp(
+          parts,
+          { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined },
+          wireE2b(parts, config),
+        ));
       if (tcp) listeners.push(tcp);
       if (metrics_listen) listeners.push(await listenForScrapers(parts, metrics_listen));
       listeners.push(await listenLocally(parts, agentSocket(home)));

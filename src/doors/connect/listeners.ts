@@ -3,8 +3,10 @@ import { readFileSync } from "node:fs";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { type AddressInfo, createServer, type Server } from "node:net";
 import { createServer as createTlsServer, type TLSSocket } from "node:tls";
+import type { Caller } from "../../core/gate.js";
 import { type Exchange, HttpFront } from "../../http/front.js";
 import { bearerToken, rpcServer, turnAway } from "../../http/rpc.js";
+import type { Upgrader } from "../../http/upgrades.js";
 import { listenUnix } from "../../linux/socket-path.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { SERVICES } from "../../wire/services.js";
@@ -30,18 +32,27 @@ export interface TcpSettings {
   tls?: { cert: string; key: string; clientCa?: string | undefined } | undefined;
 }
 
+/** Another door on the same listener. It is asked first, authenticates its own callers, and says what it has taken. */
+export interface SideDoor {
+  serve(...exchange: Exchange): boolean;
+  upgrade: Upgrader;
+}
+
+export const TCP_CALLER: Caller = { door: "tcp", local: false };
+
 type Parts = Omit<Door, "caller">;
 
-function frontFor(door: Door, admits: (request: Exchange[0]) => boolean): HttpFront {
+function frontFor(door: Door, side: SideDoor | undefined, admits: (request: Exchange[0]) => boolean): HttpFront {
   const [rpc, api, proxy] = [rpcServer(SERVICES, door.core.log), apiOf(door), proxyRouter(door)];
   return new HttpFront(
     (request, response) => {
-      if (serveMonitor(door, () => admits(request), request, response)) return;
+      if (side?.serve(request, response) || serveMonitor(door, () => admits(request), request, response)) return;
       if (!admits(request)) turnAway(NEEDS_TOKEN, request, response);
       else if (!isProxied(request)) rpc(api, request, response);
       else void forwardRequest(door.core, proxy, request as IncomingMessage, response as ServerResponse);
     },
     (request, socket) => {
+      if (side?.upgrade(request, socket)) return true;
       const taken = isProxied(request) && admits(request);
       if (taken) void forwardUpgrade(door.core, proxy, request, socket);
       return taken;
@@ -51,15 +62,15 @@ function frontFor(door: Door, admits: (request: Exchange[0]) => boolean): HttpFr
 
 /** The socket's mode is its authentication. */
 export async function listenLocally(parts: Parts, path: string): Promise<Listener> {
-  const front = frontFor({ ...parts, caller: { door: "socket", local: true } }, () => true);
+  const front = frontFor({ ...parts, caller: { door: "socket", local: true } }, undefined, () => true);
   const server = createServer(front.accept);
   const refuse = await listenUnix(server, path);
   server.on("error", (err) => parts.core.log.warn({ err }, "could not accept a connection"));
   return { address: path, refuse, close: () => front.close() };
 }
 
-export async function listenOnTcp(parts: Parts, { host, port, tls }: TcpSettings): Promise<Listener> {
-  const front = frontFor({ ...parts, caller: { door: "tcp", local: false } }, (request) => {
+export async function listenOnTcp(parts: Parts, { host, port, tls }: TcpSettings, side: SideDoor): Promise<Listener> {
+  const front = frontFor({ ...parts, caller: TCP_CALLER }, side, (request) => {
     const [{ headers, socket }, token] = [request, bearerToken(request)];
     if (!token || !parts.agent.tokens.accepts(token))
       return tls?.clientCa !== undefined && (socket as TLSSocket).authorized;

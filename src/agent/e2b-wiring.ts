@@ -1,0 +1,52 @@
+// Stands the E2B door before this agent's own API.
+import { randomBytes } from "node:crypto";
+import { apiOf } from "../doors/connect/api.js";
+import { type Door, reach } from "../doors/connect/door.js";
+import { TCP_CALLER } from "../doors/connect/listeners.js";
+import { forwardRequest, forwardUpgrade, type Router } from "../doors/connect/proxy/forward.js";
+import type { PortTarget } from "../doors/e2b/backend.js";
+import { E2bDoor } from "../doors/e2b/door.js";
+import { inProcess } from "../http/in-process.js";
+import type { Config } from "./config.js";
+import { factOf } from "./facts.js";
+
+/** Its callers are those of the TCP listener, and may do the same. */
+export function wireE2b(parts: Omit<Door, "caller">, { e2b }: Config): E2bDoor {
+  const { core, agent } = parts;
+  const door = { ...parts, caller: TCP_CALLER };
+  const api = inProcess(apiOf(door));
+  const routeTo =
+    ({ id, port }: PortTarget): Router =>
+    ({ url = "/" }) => ({ id: reach(door, id), port, prefix: "", path: url });
+
+  let secret: Buffer | undefined;
+  const loadSecret = (): Buffer => {
+    const fact = factOf<{ secret: string }>(core.store, "e2b");
+    const kept = fact.get();
+    if (kept) return Buffer.from(kept.secret, "hex");
+    const made = randomBytes(32);
+    fact.put({ secret: made.toString("hex") });
+    core.store.sync();
+    return made;
+  };
+
+  return new E2bDoor({
+    forKey: async (key) =>
+      agent.tokens.accepts(key) ? { api, mayEnter: core.gate.remoteAccess !== "observe" } : undefined,
+    forSandbox: async (id) => (core.registry.find(core.registry.idOf(id))?.record.kind === "sandbox" ? api : undefined),
+    secret: () => {
+      secret ??= loadSecret();
+      return secret;
+    },
+    candidates: async (most) =>
+      core.registry
+        .sandboxes()
+        .sort((a, b) => b.activity.lastAt - a.activity.lastAt)
+        .slice(0, most)
+        .map(({ id, record }) => ({ id, createdAtMs: BigInt(record.createdAt) })),
+    forward: (target, request, response) => forwardRequest(core, routeTo(target), request, response),
+    forwardUpgrade: (target, request, socket) => forwardUpgrade(core, routeTo(target), request, socket),
+    domain: e2b.domain,
+    log: core.log,
+  });
+}
