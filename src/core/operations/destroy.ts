@@ -36,6 +36,9 @@ export async function erase(core: Core, id: string, quick = false, why = ""): Pr
       workload,
       new HostlerError("sandbox_not_found", `the sandbox "${id}" was destroyed${why && `, as ${why}`}`),
     );
+    // Whoever that has cut off must not be told that it still runs. It is not stored, since the disk may be full.
+    if (workload.record.kind === "sandbox" && workload.record.status === "running")
+      workload.record = { ...workload.record, status: "stopped", detail: "it is being destroyed" };
     workload.doors?.close();
     await workload.link?.close();
     const takeDown = (): Promise<void> => driverNamed(core, spec.driver).destroy(machine);

@@ -3,8 +3,9 @@ import { Code } from "@connectrpc/connect";
 import { codeFromString, codeToHttpStatus } from "@connectrpc/connect/protocol-connect";
 import type * as z from "zod/mini";
 import { LONGEST_TIMER_MS } from "../../../wire/deadline.js";
-import { END_OF_STREAM, envelope, MOST_MESSAGE_BYTES } from "../../../wire/envelopes.js";
+import { END_OF_STREAM, envelope } from "../../../wire/envelopes.js";
 import { HostlerError } from "../../../wire/errors.js";
+import { limits } from "../../../wire/limits.js";
 import { enterByToken } from "../access.js";
 import type { Api } from "../backend.js";
 import { type Call, parseBody } from "../call.js";
@@ -76,7 +77,7 @@ export async function serveConnect(call: Call, id: string | undefined, method: M
     const late = (): void => call.abort(new HostlerError("timeout", `the call ran past its ${timeoutMs} ms`));
     if (timeoutMs > 0) timers.push(setTimeout(late, Math.min(timeoutMs, LONGEST_TIMER_MS)));
     const inside = { api, sandbox: sandbox.id, user: userOf(call), signal, timeoutMs };
-    const body = await call.bytes(MOST_MESSAGE_BYTES);
+    const body = await call.bytes(limits.unaryBytes);
     if (method.is === "unary") return call.reply(200, await method.serve(inside, body));
 
     if (body.length < ENVELOPE_BYTES || body[0] !== 0 || body.readUInt32BE(1) !== body.length - ENVELOPE_BYTES)
