@@ -9,6 +9,7 @@ import { GiB } from "../src/wire/limits.js";
 import * as containers from "./containers.js";
 import * as data from "./data.js";
 import { Docker } from "./docker.js";
+import { e2b } from "./e2b.js";
 import { instances } from "./instances.js";
 import { markdown, type Row } from "./measure.js";
 import * as networks from "./networks.js";
@@ -17,7 +18,7 @@ import { update } from "./update.js";
 import * as vms from "./vms.js";
 
 const DOCUMENT = "docs/performance.md";
-const suites: Record<string, Suite> = { ...containers, ...vms, ...networks, instances, ...data, update };
+const suites: Record<string, Suite> = { ...containers, ...vms, ...networks, e2b, instances, ...data, update };
 
 /** Gives Docker the very files of our `minimal` image. */
 async function shareImage(rig: Rig): Promise<void> {
