@@ -3,9 +3,10 @@ import { randomBytes } from "node:crypto";
 import { apiOf } from "../doors/connect/api.js";
 import { type Door, reach } from "../doors/connect/door.js";
 import { TCP_CALLER } from "../doors/connect/listeners.js";
-import { forwardRequest, forwardUpgrade, type Router } from "../doors/connect/proxy/forward.js";
+import { toGuest } from "../doors/connect/proxy/routers.js";
 import type { PortTarget } from "../doors/e2b/backend.js";
 import { E2bDoor } from "../doors/e2b/door.js";
+import { forwardRequest, forwardUpgrade, type Router } from "../http/forward.js";
 import { inProcess } from "../http/in-process.js";
 import type { Config } from "./config.js";
 import { factOf } from "./facts.js";
@@ -44,8 +45,8 @@ export function wireE2b(parts: Omit<Door, "caller">, { e2b }: Config): E2bDoor {
         .sort((a, b) => b.activity.lastAt - a.activity.lastAt)
         .slice(0, most)
         .map(({ id, record }) => ({ id, createdAtMs: BigInt(record.createdAt) })),
-    forward: (target, request, response) => forwardRequest(core, routeTo(target), request, response),
-    forwardUpgrade: (target, request, socket) => forwardUpgrade(core, routeTo(target), request, socket),
+    forward: (target, request, response) => forwardRequest(toGuest(core), routeTo(target), request, response),
+    forwardUpgrade: (target, request, socket) => forwardUpgrade(toGuest(core), routeTo(target), request, socket),
     domain: e2b.domain,
     log: core.log,
   });
