@@ -7,6 +7,9 @@ import { listenForScrapers } from "../doors/connect/monitoring.js";
 import { Previews } from "../doors/connect/proxy/previews.js";
 import { agentSocket } from "../linux/home.js";
 import type { Config } from "./config.js";
+
+import { wireE2b } from "./e2b-wiring.js";
+
 import { Fleet } from "./fleet-wiring.js";
 
 type Services = Omit<Door, "caller" | "agent">;
@@ -50,7 +53,13 @@ export function wireDoors(
       fleet.open();
       if (preview_listen || core.registry.all().some(({ record }) => record.previews.length > 0)) await previews.open();
       const { listen, metrics_listen, tls_cert: cert, tls_key: key, tls_client_ca: clientCa } = config.agent;
-      tcp = listen && (await listenOnTcp(parts, { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined }));
+      tcp =
+        listen &&
+        (await listenOnTcp(
+          parts,
+          { ...listen, tls: cert && key ? { cert, key, clientCa } : undefined },
+          wireE2b(parts, config),
+        ));
       if (tcp) listeners.push(tcp);
       if (metrics_listen) listeners.push(await listenForScrapers(parts, metrics_listen));
       listeners.push(await listenLocally(parts, agentSocket(home)));
