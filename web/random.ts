@@ -1,0 +1,6 @@
+/** `crypto.randomUUID` is missing on a page that came over plain HTTP. */
+export function randomHex(bytes: number): string {
+  return Array.from(crypto.getRandomValues(new Uint8Array(bytes)), (byte) => byte.toString(16).padStart(2, "0")).join(
+    "",
+  );
+}
