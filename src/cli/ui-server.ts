@@ -8,7 +8,7 @@ import { pipeline } from "node:stream/promises";
 import { fileURLToPath } from "node:url";
 import { create, toBinary } from "@bufbuild/protobuf";
 import { serveConsole } from "../http/console.js";
-import { defaultHome } from "../linux/home.js";
+import { defaultHome, isServiceHome } from "../linux/home.js";
 import { LocalAgent } from "../sdk/local-agent.js";
 import { UNARY_TYPE } from "../wire/envelopes.js";
 import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
@@ -35,8 +35,10 @@ export interface Ui {
 }
 
 export async function startUi(address: Address | undefined): Promise<Ui> {
-  const agent = new LocalAgent(defaultHome(), true);
-  (await agent.connect()).destroy();
+  const home = defaultHome();
+  (await new LocalAgent(home, true).connect()).destroy();
+  // An agent that left for want of work is started again. A service that has stopped was meant to.
+  const agent = new LocalAgent(home, !isServiceHome(home));
   const { host, port } = address ?? USUAL;
   const token = randomBytes(32).toString("base64url");
   const folder = fileURLToPath(new URL("console", import.meta.url));

@@ -129,7 +129,7 @@ test("a sandbox is created, watched, previewed, paused, forked and destroyed", a
   await sees(page, "Nothing runs here yet");
 });
 
-test("the terminal is a real one, outlives the agent, and hangs up when its page is left", async () => {
+test("the terminal is a real one, outlives the agent and a pause, and hangs up when its page is left", async () => {
   const box = await site.agent.sandbox({ name: "shell", network: "none" });
   const page = await openAt("sandboxes/shell/terminal");
   const enter = (line) => page.keyboard.type(`${line}\n`);
@@ -143,10 +143,25 @@ test("the terminal is a real one, outlives the agent, and hangs up when its page
   await page.keyboard.press("Control+c");
   await shot(page, "phone terminal");
 
-  await site.agent.restart();
-  await page.getByText("connected", { exact: true }).waitFor();
+  // Or else it might start an agent of its own first.
+  ui.child.kill("SIGSTOP");
+  await site.agent.restart().finally(() => ui.child.kill("SIGCONT"));
   await enter("echo again$kept");
   await onScreen(page, "again42");
+  const hide = (hidden) =>
+    page.evaluate((value) => {
+      Object.defineProperty(document, "hidden", { value, configurable: true });
+      document.dispatchEvent(new Event("visibilitychange"));
+    }, hidden);
+  const givenBack = page.waitForEvent("requestfailed", (sent) => sent.url().endsWith("/Attach"));
+  await hide(true);
+  await givenBack;
+  await site.sh("shell", "echo meanwhile >/dev/pts/0");
+  await box.pause();
+  await hide(false);
+  await press(page, "Resume");
+  await onScreen(page, /^(?!.*again42.*again42).*meanwhile/s);
+  await page.locator(".xterm").click();
   await enter("exit 3");
   await sees(page, "Exited with code 3");
   await press(page, "New shell");
@@ -162,13 +177,15 @@ test("files are uploaded, edited, renamed, downloaded and deleted", async () => 
   await press(page, "tmp");
   await sees(page, "This folder is empty");
   const large = randomBytes(5 << 20);
-  await upload(page, MARKUP, large);
+  site.write(MARKUP, large);
+  await page.locator("input[type=file]").setInputFiles(site.at(MARKUP));
   await sees(page, "Uploaded 1 file");
   expect((await downloaded(page, `Download ${MARKUP}`)).equals(large)).toBe(true);
 
   await upload(page, "a.ini", "\ufeffone\r\n");
   await press(page, "a.ini");
-  await page.getByLabel("Content").fill("one\ntwo\n");
+  await page.getByLabel("Content").waitFor();
+  await page.keyboard.type("two\n");
   await page.keyboard.press("Escape");
   await submit(page, "Cancel");
   await site.sh("files", "echo other >/tmp/a.ini");
@@ -178,7 +195,7 @@ test("files are uploaded, edited, renamed, downloaded and deleted", async () => 
   await sees(page, "CRLF · Saved");
   await shot(page, "editor");
   await submit(page, "Close");
-  expect((await downloaded(page, "Download a.ini")).toString()).toBe("\ufeffone\r\ntwo\r\n");
+  expect((await downloaded(page, "Download a.ini")).toString()).toBe("\ufefftwo\r\none\r\n");
 
   await press(page, "Rename a.ini");
   await dialog(page).getByLabel("Name", { exact: true }).fill(MARKUP);

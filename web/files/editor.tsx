@@ -69,7 +69,7 @@ export function FileEditor({ tree, path, download }: { tree: Tree; path: string;
         <Notice tone="warn">Its lines end in different ways. Saving makes them all alike.</Notice>
       )}
       {saved ? (
-        <TextEditor label="Content" text={text} onChange={setText} onSave={trySave} />
+        <TextEditor label="Content" autofocus text={text} onChange={setText} onSave={trySave} />
       ) : (
         state.error === undefined && <Loading />
       )}

@@ -1,7 +1,7 @@
 // The console writes a job and carries its signature. The key stays with the operator.
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
-import { HostlerError } from "../../src/wire/errors.js";
+import { HostlerError, hasCode } from "../../src/wire/errors.js";
 import { formatJob, type JobOperation, parseJob } from "../../src/wire/job.js";
 import { limits } from "../../src/wire/limits.js";
 import { decodeText } from "../../src/wire/text.js";
@@ -38,8 +38,19 @@ function keyOf({ host, operation, target, given }: Order): string {
 /** A signature is of exact bytes, so the same job is offered until it is submitted or expires. */
 async function draft({ jobs }: Api, order: Order, signal: AbortSignal): Promise<string> {
   const { operation, target, given } = order;
-  const { host, incarnation, arguments: bound } = await jobs.draftJob({ operation, target }, signal);
-  // A hub or a host could add an argument that widens the job.
+  const kept = recall(keyOf(order));
+  const earlier = kept && parseJob(new TextEncoder().encode(kept));
+  const isValid = earlier && Date.parse(earlier.expires) > Date.now();
+  const {
+    host,
+    incarnation,
+    arguments: bound,
+  } = await jobs.draftJob({ operation, target }, signal).catch((error: unknown) =>
+    // A hub queues the job for a host that has gone away meanwhile.
+    isValid && hasCode(error, "agent_unreachable") ? earlier : Promise.reject(error),
+  );
+  if (isValid && earlier.incarnation === incarnation) return kept;
+  // Only an approval takes arguments from the host, since one could widen a job.
   const fields = {
     operation,
     host,
@@ -47,9 +58,6 @@ async function draft({ jobs }: Api, order: Order, signal: AbortSignal): Promise<
     incarnation,
     arguments: { ...given, ...(operation === "approve" && bound) },
   };
-  const kept = recall(keyOf(order));
-  const earlier = kept && parseJob(new TextEncoder().encode(kept));
-  if (earlier && earlier.incarnation === incarnation && Date.parse(earlier.expires) > Date.now()) return kept;
   const text = formatJob({
     ...fields,
     nonce: randomHex(16),

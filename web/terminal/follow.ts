@@ -4,8 +4,13 @@ const RETRY_MS = 1500;
 
 export function pause(ms: number, signal: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
-    if (signal.aborted) resolve();
-    else AbortSignal.any([signal, AbortSignal.timeout(ms)]).addEventListener("abort", () => resolve());
+    const end = (): void => {
+      clearTimeout(timer);
+      signal.removeEventListener("abort", end);
+      resolve();
+    };
+    const timer = setTimeout(end, ms);
+    signal.addEventListener("abort", end);
   });
 }
 
@@ -35,7 +40,8 @@ export async function follow(
     } catch (thrown) {
       const error = HostlerError.from(thrown);
       if (either.aborted) continue;
-      if (!error.retryable) throw error;
+      // What is paused may be resumed.
+      if (!error.retryable && error.code !== "sandbox_not_running") throw error;
       onTrouble(error);
       await pause(RETRY_MS, either);
     } finally {

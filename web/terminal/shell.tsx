@@ -85,9 +85,7 @@ async function runShell({ processes, parting }: Api, sandbox: string, feed: Feed
     );
   } finally {
     for (const listener of listeners) listener.dispose();
-    // A pause ends the stream but not the shell, which is then asked to go once more when the page is left.
-    if (signal.aborted) hangUp();
-    else signal.addEventListener("abort", hangUp);
+    hangUp();
   }
   return playback.exit ? describeExit(playback.exit) : "";
 }

@@ -1,18 +1,25 @@
 import type { VNode } from "preact";
-import { useMemo, useRef } from "preact/hooks";
+import { useLayoutEffect, useMemo, useRef } from "preact/hooks";
 
 interface Props {
   label: string;
   text: string;
   placeholder?: string;
+  autofocus?: boolean;
   onChange(text: string): void;
   /** On Ctrl+S. */
   onSave(): void;
 }
 
 /** A plain text area, so that undo, search and the Tab key are the browser's own. */
-export function TextEditor({ label, text, placeholder, onChange, onSave }: Props): VNode {
+export function TextEditor({ label, text, placeholder, autofocus, onChange, onSave }: Props): VNode {
   const gutter = useRef<HTMLPreElement>(null);
+  const area = useRef<HTMLTextAreaElement>(null);
+  useLayoutEffect(() => {
+    if (!autofocus) return;
+    area.current?.setSelectionRange(0, 0);
+    area.current?.focus();
+  }, [autofocus]);
   const count = text.split("\n").length;
   const numbers = useMemo(() => Array.from({ length: count }, (_, index) => index + 1).join("\n"), [count]);
   return (
@@ -21,6 +28,7 @@ export function TextEditor({ label, text, placeholder, onChange, onSave }: Props
         {numbers}
       </pre>
       <textarea
+        ref={area}
         aria-label={label}
         value={text}
         placeholder={placeholder}

@@ -63,7 +63,7 @@ export function InstancePage({ host, id, tab }: { host: string; id: string; tab:
               {current === "overview" && <Overview host={host} instance={instance} readings={readings.current} />}
               {current === "console" && <ServerConsole host={host} id={id} />}
               {needsGuest && !reachable && <NotRunning status={instance.state} />}
-              {hasShell && reachable && <Shell host={host} id={id} shown={current === "terminal"} />}
+              {hasShell && <Shell host={host} id={id} shown={reachable && current === "terminal"} />}
               {current === "files" && (reachable || !needsGuest) && <FileManager host={host} id={id} />}
               {current === "backups" && <Backups host={host} instance={id} />}
             </>

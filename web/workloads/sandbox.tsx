@@ -75,7 +75,7 @@ export function SandboxPage({ id, tab }: { id: string; tab: string }): VNode {
               ) : (
                 !reachable && <NotRunning status={sandbox.status} />
               )}
-              {reachable && may("member") && <Shell host="" id={sandbox.id} shown={current === "terminal"} />}
+              {may("member") && <Shell host="" id={sandbox.id} shown={reachable && current === "terminal"} />}
               {reachable && current === "files" && <FileManager host="" id={sandbox.id} />}
               {reachable && current === "logs" && <Logs id={sandbox.id} />}
             </>
