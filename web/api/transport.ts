@@ -68,7 +68,7 @@ async function* call(endpoint: Endpoint, method: DescMethod, input: Input, signa
       credentials: "omit",
       redirect: "error",
     });
-    if (!response.ok || !response.body) throw failureOf(await response.json().catch(() => ({})), response.status);
+    if (!response.ok || !response.body) throw errorFromWire(await response.json().catch(() => ({})), response.status);
     if (isUnary) yield fromBinary(method.output, new Uint8Array(await response.arrayBuffer()));
     else for await (const data of messagesOf(response.body)) yield fromBinary(method.output, data);
     isOver = true;
@@ -91,23 +91,11 @@ async function* messagesOf(body: ReadableStream<Uint8Array>): AsyncGenerator<Uin
     else {
       // Read to its end, the connection can be used again.
       await reader.read();
-      const { error } = JSON.parse(new TextDecoder().decode(value.data)) as { error?: WireError };
-      if (error) throw failureOf(error);
+      const { error } = JSON.parse(new TextDecoder().decode(value.data)) as { error?: unknown };
+      if (error) throw errorFromWire(error);
       return;
     }
   }
-}
-
-interface WireError {
-  code?: string;
-  message?: string;
-}
-
-/** What stands between the browser and the agent says "unavailable" with no details. */
-function failureOf(json: WireError, status?: number): HostlerError {
-  const error = errorFromWire(json, status);
-  const isAway = json.code === "unavailable" && error.code === "internal_error";
-  return isAway ? new HostlerError("agent_unreachable", error.message) : error;
 }
 
 function unreachable(cause?: unknown): HostlerError {

@@ -93,6 +93,9 @@ export function HostPage({ id, tab }: { id: string; tab: string }): VNode {
       </Page>
     );
 
+  // The team that runs the hub manages every host, but sees inside its own alone.
+  const isOthers = data !== undefined && data.team !== session.team;
+
   return (
     <Page
       title={data?.name || id}
@@ -106,7 +109,7 @@ export function HostPage({ id, tab }: { id: string; tab: string }): VNode {
       }
       actions={data && <HostActions host={data} />}
     >
-      <Tabs base={linkTo("hosts", id)} tabs={tabs} current={current} />
+      {!isOthers && <Tabs base={linkTo("hosts", id)} tabs={tabs} current={current} />}
       <Loaded query={query}>
         {(host) => (
           <>
@@ -116,7 +119,13 @@ export function HostPage({ id, tab }: { id: string; tab: string }): VNode {
                 hub until it is back.
               </Notice>
             )}
-            <Boundary resetBy={current}>{View ? <View host={host.id} /> : <FleetReport host={host} />}</Boundary>
+            {isOthers ? (
+              <Card>
+                <Empty icon="shield" title={`Only the team ${host.team} can see inside this host`} />
+              </Card>
+            ) : (
+              <Boundary resetBy={current}>{View ? <View host={host.id} /> : <FleetReport host={host} />}</Boundary>
+            )}
           </>
         )}
       </Loaded>
@@ -124,8 +133,12 @@ export function HostPage({ id, tab }: { id: string; tab: string }): VNode {
   );
 }
 
-function HostActions({ host: { id: host, name, state, draining, pollSeconds, updateWindow } }: { host: Host }): VNode {
-  const { fleet } = useApi();
+function HostActions({
+  host: { id: host, name, team, state, draining, pollSeconds, updateWindow },
+}: {
+  host: Host;
+}): VNode {
+  const [{ fleet }, session] = [useApi(), useSession()];
   const settings = (): void =>
     ask({
       ...{ title: "Host settings", submit: "Save" },
@@ -165,7 +178,7 @@ function HostActions({ host: { id: host, name, state, draining, pollSeconds, upd
     });
   return (
     <>
-      {useSession().may("admin") && (
+      {session.may("admin") && (
         <>
           <Button icon="settings" label="Host settings" onClick={settings} />
           <Button icon="trash" label="Remove this host" onClick={remove} />
@@ -174,7 +187,7 @@ function HostActions({ host: { id: host, name, state, draining, pollSeconds, upd
           </Button>
         </>
       )}
-      {state === "online" && !draining && <NewSandbox host={host} />}
+      {team === session.team && state === "online" && !draining && <NewSandbox host={host} />}
     </>
   );
 }

@@ -15,14 +15,14 @@ function megabytes(what: string, text = ""): number {
 
 /** With `host`, the sandbox goes there. */
 export function CreateSandbox({ host }: { host: string }): VNode {
-  const { api, fleet } = useSession();
+  const { api, fleet, team } = useSession();
   // These only help to fill the form in, so it does without any that fails.
   const images = useQuery((signal) => api(host).storage.listImages({}, signal), []).data?.images;
   const templates = useQuery((signal) => api(host).sandboxes.listTemplates({}, signal), []).data?.templates ?? [];
   const hosts = useQuery(
     async (signal) => (fleet && !host ? (await api().fleet.listHosts({ pageSize: 1000 }, signal)).hosts : []),
     [],
-  ).data?.filter(({ state, draining }) => state === "online" && !draining);
+  ).data?.filter((each) => each.team === team && each.state === "online" && !each.draining);
 
   const create = async (fields: Fields, { signal, progress }: Submission): Promise<void> => {
     const { name, image, template, driver, network, cpus, memory, disk } = fields;
