@@ -41,21 +41,33 @@ export class Crowd implements AsyncDisposable {
   }
 
   serverPids(hub: number, postgres: number): { broker: number[]; database: number[] } {
-    const childrenOf = (pid: number): number[] => execFileSync("pgrep", ["-P", `${pid}`], { encoding: "utf8" }).trim().split("\n").map(Number);
+    const childrenOf = (pid: number): number[] =>
+      execFileSync("pgrep", ["-P", `${pid}`], { encoding: "utf8" })
+        .trim()
+        .split("\n")
+        .map(Number);
     return { broker: childrenOf(hub), database: childrenOf(postgres) };
   }
 
   async growTo(count: number): Promise<void> {
     const [secret, fresh] = [await Secret.of(this.database), [] as string[]];
     await this.database.transaction().execute(async (transaction) => {
-      for (let index = this.#hosts.length; index < count; index++) fresh.push(await addHost(transaction, "default", `simulated-${index}`));
+      for (let index = this.#hosts.length; index < count; index++)
+        fresh.push(await addHost(transaction, "default", `simulated-${index}`));
     });
     const read = (name: string): string => readFileSync(join(this.hubHome, "hub", name), "utf8");
-    const [url, ca, waiting] = [`tls://localhost:${JSON.parse(read("nats.json")).port}`, read("ca.pem"), fresh.values()];
+    const [url, ca, waiting] = [
+      `tls://localhost:${JSON.parse(read("nats.json")).port}`,
+      read("ca.pem"),
+      fresh.values(),
+    ];
     const work = async (): Promise<void> => {
       for (const user of waiting) {
         const settings = { url, ca, user, password: secret.passwordOf(user), inbox: `corrosion.${user}.reply` };
-        await this.#live(user, await until({ ms: 60_000, waitingFor: "the broker" }, () => connectTo(settings).catch(() => undefined)));
+        await this.#live(
+          user,
+          await until({ ms: 60_000, waitingFor: "the broker" }, () => connectTo(settings).catch(() => undefined)),
+        );
       }
     };
     await Promise.all(Array.from({ length: AT_ONCE }, work));
@@ -72,7 +84,15 @@ export class Crowd implements AsyncDisposable {
   async #live(license: string, connection: NatsConnection): Promise<void> {
     const { report, heartbeatSeconds } = this;
     const workloads = Array.from({ length: WORKLOADS_EACH }, (): Inventory["workloads"][number] => ({
-      ...{ id: randomId(), kind: "sandbox", name: "", team: "", status: "running", driver: "container", image: "minimal" },
+      ...{
+        id: randomId(),
+        kind: "sandbox",
+        name: "",
+        team: "",
+        status: "running",
+        driver: "container",
+        image: "minimal",
+      },
       ...{ createdAt: Date.now(), cpus: 1, memoryMb: 512 },
     }));
     let [version, known] = [0, ""];

@@ -23,7 +23,8 @@ interface BenchHub extends AsyncDisposable {
 async function startHub({ folder }: Rig, name: string, flags: string[] = []): Promise<BenchHub> {
   const [home, port] = [join(folder, `hub-${name}`), await freePort("127.0.0.1", [])];
   const server = await hubProcess(home, ["--listen", `127.0.0.1:${port}`, ...flags]).start();
-  const cli = async (...args: string[]): Promise<string> => (await runProgram([process.execPath, CLI, ...args], { HOSTLER_HOME: home })).trim();
+  const cli = async (...args: string[]): Promise<string> =>
+    (await runProgram([process.execPath, CLI, ...args], { HOSTLER_HOME: home })).trim();
   const url = `https://127.0.0.1:${port}`;
   const hostler = new Hostler({ url, token: await cli("token", "create") });
   return { home, url, server, hostler, cli, [Symbol.asyncDispose]: () => server.kill("SIGTERM") };
@@ -33,31 +34,55 @@ async function startHub({ folder }: Rig, name: string, flags: string[] = []): Pr
 export async function* hub(rig: Rig): AsyncGenerator<Row> {
   await using center = await startHub(rig, "calls");
   await using agent = new BenchAgent(rig, "joined", 0);
-  await runProgram([process.execPath, CLI, "join", center.url, await center.cli("token", "create", "--join")], { HOSTLER_HOME: agent.home });
+  await runProgram([process.execPath, CLI, "join", center.url, await center.cli("token", "create", "--join")], {
+    HOSTLER_HOME: agent.home,
+  });
   const far = await center.hostler.create({ network: "none" });
   const both = [far, await agent.hostler.get(far.id)] as const;
-  const compare = (rounds: number, work: (sandbox: Sdk.Sandbox) => Promise<unknown>, before?: () => Promise<void>): Promise<readonly [Timing, Timing]> =>
+  const compare = (
+    rounds: number,
+    work: (sandbox: Sdk.Sandbox) => Promise<unknown>,
+    before?: () => Promise<void>,
+  ): Promise<readonly [Timing, Timing]> =>
     timeInTurns(rounds, { before, work: () => work(both[0]) }, { before, work: () => work(both[1]) });
 
-  yield versus("Exec through the hub", ...(await compare(500, (sandbox) => mustSucceed(sandbox, ["true"]))), 1 / 3, "on the socket");
+  yield versus(
+    "Exec through the hub",
+    ...(await compare(500, (sandbox) => mustSucceed(sandbox, ["true"]))),
+    1 / 3,
+    "on the socket",
+  );
   const block = randomBytes(MiB);
-  const write = (sandbox: Sdk.Sandbox, blocks: number): Promise<void> => sandbox.files.write("/tmp/payload", Array(blocks).fill(block));
+  const write = (sandbox: Sdk.Sandbox, blocks: number): Promise<void> =>
+    sandbox.files.write("/tmp/payload", Array(blocks).fill(block));
   const read = async (sandbox: Sdk.Sandbox, blocks: number): Promise<void> => {
     let bytes = 0;
     for await (const chunk of sandbox.files.stream("/tmp/payload")) bytes += chunk.length;
     if (bytes !== blocks * MiB) throw new Error(`read ${bytes} bytes of ${blocks * MiB}`);
   };
   const clear = (): Promise<void> => mustSucceed(both[1], "rm -f /tmp/payload; sync");
-  yield versus("256 MiB in through the hub", ...(await compare(5, (sandbox) => write(sandbox, 256), clear)), 0.5, "on the socket");
+  yield versus(
+    "256 MiB in through the hub",
+    ...(await compare(5, (sandbox) => write(sandbox, 256), clear)),
+    0.5,
+    "on the socket",
+  );
   await runProgram(["sync"]);
-  yield versus("256 MiB out through the hub", ...(await compare(5, (sandbox) => read(sandbox, 256))), 0.5, "on the socket");
+  yield versus(
+    "256 MiB out through the hub",
+    ...(await compare(5, (sandbox) => read(sandbox, 256))),
+    0.5,
+    "on the socket",
+  );
 
   const before = residentMiB(center.server.pid);
   let peak = before;
   const watch = setInterval(() => {
     peak = Math.max(peak, residentMiB(center.server.pid));
   }, 20);
-  await write(far, 1024).then(() => read(far, 1024)).finally(() => clearInterval(watch));
+  await write(far, 1024)
+    .then(() => read(far, 1024))
+    .finally(() => clearInterval(watch));
   yield atMost("Hub's peak memory for 1 GiB in and out, above that after 256 MiB", peak - before, 32, "MiB");
 }
 
@@ -77,14 +102,22 @@ export async function* fleet(rig: Rig): AsyncGenerator<Row> {
   await crowd.growTo(FEW);
   const few = await listings();
   await crowd.growTo(MANY);
-  const [pids, polled] = [{ hub: [center.server.pid], ...crowd.serverPids(center.server.pid, postgres.server.pid) }, crowd.polls];
-  const seconds = (): number[] => Object.values(pids).map((each) => each.reduce((sum, pid) => sum + cpuSeconds(pid), 0));
+  const [pids, polled] = [
+    { hub: [center.server.pid], ...crowd.serverPids(center.server.pid, postgres.server.pid) },
+    crowd.polls,
+  ];
+  const seconds = (): number[] =>
+    Object.values(pids).map((each) => each.reduce((sum, pid) => sum + cpuSeconds(pid), 0));
   const before = seconds();
   await sleep(1000 * HEARTBEAT_SECONDS);
-  const [hubShare = 0, brokerShare = 0, databaseShare = 0] = seconds().map((after, index) => (100 * (after - (before[index] ?? 0))) / HEARTBEAT_SECONDS);
+  const [hubShare = 0, brokerShare = 0, databaseShare = 0] = seconds().map(
+    (after, index) => (100 * (after - (before[index] ?? 0))) / HEARTBEAT_SECONDS,
+  );
   const rate = (crowd.polls - polled) / HEARTBEAT_SECONDS;
   const many = await listings();
-  const online = (await center.hostler.fleet.hosts()).filter(({ state, sandboxes }) => state === "online" && sandboxes === WORKLOADS_EACH);
+  const online = (await center.hostler.fleet.hosts()).filter(
+    ({ state, sandboxes }) => state === "online" && sandboxes === WORKLOADS_EACH,
+  );
   if (online.length !== MANY) throw new Error(`only ${online.length} of ${MANY} hosts are online with their workloads`);
 
   const memory = (each: number[]): string => `${residentMiB(each[0] ?? 0).toFixed(0)} MiB`;

@@ -10,6 +10,7 @@ import * as containers from "./containers.js";
 import * as data from "./data.js";
 import { Docker } from "./docker.js";
 import { e2b } from "./e2b.js";
+import { fleet, hub } from "./fleet.js";
 import { instances } from "./instances.js";
 import { markdown, type Row } from "./measure.js";
 import * as networks from "./networks.js";
@@ -18,7 +19,17 @@ import { update } from "./update.js";
 import * as vms from "./vms.js";
 
 const DOCUMENT = "docs/performance.md";
-const suites: Record<string, Suite> = { ...containers, ...vms, ...networks, e2b, instances, ...data, update };
+const suites: Record<string, Suite> = {
+  ...containers,
+  ...vms,
+  ...networks,
+  e2b,
+  instances,
+  ...data,
+  update,
+  hub,
+  fleet,
+};
 
 /** Gives Docker the very files of our `minimal` image. */
 async function shareImage(rig: Rig): Promise<void> {
@@ -75,6 +86,7 @@ if (first === "--isolated") {
     supervisord: "supervisor",
     restic: "restic",
     openssl: "openssl",
+    "/usr/lib/postgresql": "postgresql",
   });
   fetchKernel();
   runIsolated(process.execPath, ...process.execArgv, process.argv[1] ?? "", "--isolated", ...process.argv.slice(2));

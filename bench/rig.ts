@@ -14,7 +14,7 @@ export const CLI = resolve("dist/hostler.cjs");
 export const DOCKER_IMAGE = "minimal";
 
 /** The built package, as users get it. */
-const { Hostler }: typeof Sdk = await import(resolve("dist/sdk.js"));
+export const { Hostler }: typeof Sdk = await import(resolve("dist/sdk.js"));
 
 /** Docker's containers have no network here, so a sandbox that is timed against them has one only if its row says so. */
 export const ONLINE = { network: "public" } as const;

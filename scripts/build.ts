@@ -1,4 +1,4 @@
-// Builds dist/: the CLI, the agent and its router, the hub and its console, the SDK with its types, the privileged helper and the guest agent.
+// Builds dist/: the CLI, the agent and its router, the hub and its console, the MCP server, the SDK with its types, the privileged helper and the guest agent.
 
 import { execFileSync, spawnSync } from "node:child_process";
 import { readFileSync, rmSync } from "node:fs";
@@ -38,11 +38,11 @@ const commonJs: BuildOptions = {
   banner: { js: '"use strict"; const ownUrl = require("node:url").pathToFileURL(__filename).href;' },
 };
 
-/** Only its own command should pay for loading the agent or the hub. */
+/** Only its own command should pay for loading the agent, the hub or the MCP server. */
 const serversApart: Plugin = {
   name: "servers-apart",
   setup: (bundler) =>
-    bundler.onResolve({ filter: /\/(agent\/agent|hub\/hub)\.js$/ }, ({ path }) => ({
+    bundler.onResolve({ filter: /\/(agent\/agent|hub\/hub|mcp\/mcp)\.js$/ }, ({ path }) => ({
       path: `./${basename(path, ".js")}.cjs`,
       external: true,
     })),
@@ -70,6 +70,7 @@ await Promise.all([
   }),
   build({ ...commonJs, entryPoints: ["src/agent/agent.ts"], outfile: "dist/agent.cjs" }),
   build({ ...commonJs, entryPoints: ["src/hub/hub.ts"], outfile: "dist/hub.cjs" }),
+  build({ ...commonJs, entryPoints: ["src/doors/mcp/mcp.ts"], outfile: "dist/mcp.cjs" }),
   build({ ...commonJs, entryPoints: ["src/network/doorway/main.ts"], outfile: "dist/doorman.cjs" }),
   build({ ...commonJs, entryPoints: ["src/network/router/main.ts"], outfile: "dist/router.cjs" }),
   build({ ...commonJs, entryPoints: ["src/backup/swap-main.ts"], outfile: "dist/swap.cjs" }),

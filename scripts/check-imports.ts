@@ -24,10 +24,12 @@ const allowed: Record<string, string[]> = {
   update: [...FOUNDATION, "core"],
   drivers: [...FOUNDATION, "channel", "core", ...CAPABILITIES],
   doors: [...FOUNDATION, "channel", "storage", "core", "http", "files", "host", "update"],
+  // It runs beside its client, which may be on another machine.
+  "doors/mcp": [...FOUNDATION, "sdk"],
   agent: [...FOUNDATION, "core", "http", "drivers", "doors", "update", ...CAPABILITIES],
   sdk: FOUNDATION,
   hub: [...FOUNDATION, "core", "http", "host", "update", "doors", "sdk"],
-  cli: [...FOUNDATION, "sdk", "http", "host", "update", "agent", "hub"],
+  cli: [...FOUNDATION, "sdk", "http", "host", "update", "agent", "hub", "doors/mcp"],
 };
 
 function problemWith(file: string, specifier: string): string | undefined {
@@ -37,7 +39,12 @@ function problemWith(file: string, specifier: string): string | undefined {
     return folder === "wire" && doesIo ? "wire/ does no I/O" : undefined;
   }
   const [target = "", targetPart] = relative(".", join(dirname(file), specifier)).split("/");
-  if (target !== folder) return allowed[folder]?.includes(target) ? undefined : `${folder}/ may not import ${target}/`;
+  if (target !== folder) {
+    const may = allowed[`${folder}/${part}`] ?? allowed[folder] ?? [];
+    return may.includes(target) || may.includes(`${target}/${targetPart}`)
+      ? undefined
+      : `${folder}/ may not import ${target}/`;
+  }
   return ["drivers", "doors"].includes(folder) && part !== targetPart
     ? `one of ${folder}/ may not import another`
     : undefined;

@@ -2,10 +2,12 @@ import { dirname, resolve } from "node:path";
 import * as z from "zod";
 import type { Desired } from "../core/desired/step.js";
 import { ACCESS_LEVELS } from "../core/gate.js";
+import { parseAddress } from "../wire/address.js";
 import { HostlerError } from "../wire/errors.js";
 import { isPrivate, parseCidr } from "../wire/ipv4.js";
 import { formatBytes, limits } from "../wire/limits.js";
 import { parsePublicKey } from "../wire/minisign.js";
+import { LICENSE } from "../wire/names.js";
 import { type Complain, parsed, port, table, text, whole } from "./config-fields.js";
 import { breakGlassTable, tunnelTable } from "./host-tables.js";
 import { instanceSpec } from "./instance-spec.js";
@@ -15,12 +17,7 @@ import { storageTable, targetSpec } from "./storage-table.js";
 import { checkToml, readToml } from "./toml-file.js";
 import { updateTable } from "./update-table.js";
 
-const address = parsed((value) => {
-  const [, bracketed, plain, number] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(value) ?? [];
-  return number && Number(number) <= 0xffff
-    ? { host: bracketed ?? (plain || "0.0.0.0"), port: Number(number) }
-    : undefined;
-}, 'must be HOST:PORT, such as "127.0.0.1:50051"');
+const address = parsed(parseAddress, 'must be HOST:PORT, such as "127.0.0.1:50051"');
 
 const subnet = parsed((value) => {
   const block = parseCidr(value);
@@ -66,7 +63,7 @@ function schemaFor(ownFolder: string | undefined) {
   return z.strictObject({
     agent: z
       .strictObject({
-        license_id: text.regex(/^[\w-]{1,128}$/, 'must be up to 128 letters, digits, "_" and "-"').optional(),
+        license_id: text.regex(LICENSE, 'must be up to 128 letters, digits, "_" and "-"').optional(),
         nats_url: brokerUrl.optional(),
         nats_password: text.optional(),
         heartbeat_seconds: whole(1, 86_400).default(60),

@@ -44,7 +44,7 @@ export function wireE2b(parts: Omit<Door, "caller">, { e2b }: Config): E2bDoor {
         .sandboxes()
         .sort((a, b) => b.activity.lastAt - a.activity.lastAt)
         .slice(0, most)
-        .map(({ id, record }) => ({ id, createdAtMs: BigInt(record.createdAt) })),
+        .map(({ id, record }) => ({ host: "", id, createdAtMs: BigInt(record.createdAt) })),
     forward: (target, request, response) => forwardRequest(toGuest(core), routeTo(target), request, response),
     forwardUpgrade: (target, request, socket) => forwardUpgrade(toGuest(core), routeTo(target), request, socket),
     domain: e2b.domain,

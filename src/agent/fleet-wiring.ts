@@ -1,5 +1,6 @@
 // The host's place in a fleet: from [agent], or else from `hostler join`, which takes effect at once.
 import { readFileSync } from "node:fs";
+import { ACCESS_LEVELS, type Access } from "../core/gate.js";
 import type { Store } from "../core/store.js";
 import type { Door, Membership } from "../doors/connect/door.js";
 import { HubFront } from "../doors/connect/hub-front.js";
@@ -20,6 +21,12 @@ export function hostIdOf({ agent }: Config, store: Store): string {
   if (id) return id;
   own.put(`host-${randomId()}`);
   return own.get() as string;
+}
+
+/** Unless its owner has set a level, a replacement gives the hub no more than the lost host did. */
+export function remoteAccessOf({ agent }: Config, store: Store): Access {
+  const defaults = [agent.operator_key ? "operate" : "full", factOf<Access>(store, "inherited access").get()];
+  return agent.remote_access ?? ACCESS_LEVELS.find((level) => defaults.includes(level)) ?? "observe";
 }
 
 export class Fleet {
@@ -81,6 +88,13 @@ export class Fleet {
       detail: membership?.url,
     });
     this.open();
+  }
+
+  inherit(access: Access): void {
+    const { store, gate } = this.parts().core;
+    factOf<Access>(store, "inherited access").put(access);
+    store.sync();
+    gate.remoteAccess = remoteAccessOf(this.config, store);
   }
 
   requireFree(): void {

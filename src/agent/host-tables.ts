@@ -2,7 +2,7 @@
 import { isIP } from "node:net";
 import type * as z from "zod";
 import type { TunnelSettings } from "../host/tunnel.js";
-import type { Address } from "../wire/break-glass.js";
+import type { Address } from "../wire/address.js";
 import { requireTunnelToken } from "../wire/tunnel.js";
 import { parsed, table, whole } from "./config-fields.js";
 

@@ -26,6 +26,7 @@ import { RoutedNetworks } from "../network/networks.js";
 import { Assets } from "../storage/assets.js";
 import { Volumes } from "../storage/volumes.js";
 import type { Config } from "./config.js";
+import { remoteAccessOf } from "./fleet-wiring.js";
 
 export type InstanceWiring = Omit<InstancesOptions, "runners"> & { runners: Record<"process" | "compose", Runner> };
 
@@ -35,9 +36,10 @@ export function bundle(name: string): string {
 
 export function wire(
   home: string,
-  { agent, sandbox, images, vm, network, sleep, games }: Config,
+  config: Config,
   { store, ids, log }: { store: Store; ids: UserNamespace; log: Log },
 ): CoreOptions & { diagnose(): Promise<Check[]>; instanceOptions: InstanceWiring } {
+  const { sandbox, images, vm, network, sleep, games } = config;
   const assets = new Assets(join(home, "assets"), ids);
   const node = sandbox.guest_node ?? process.execPath;
   const runtimes = new Runtimes(assets, {
@@ -73,7 +75,7 @@ export function wire(
     directory: join(home, "workloads"),
     defaultDriver: sandbox.driver,
     poolSize: sandbox.pool,
-    remoteAccess: agent.remote_access ?? (agent.operator_key ? "operate" : "full"),
+    remoteAccess: remoteAccessOf(config, store),
     images: new Images({
       table: store.table("images"),
       assets,

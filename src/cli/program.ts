@@ -11,6 +11,7 @@ import { addInstanceCommands } from "./commands/instances.js";
 import { addJobCommands } from "./commands/jobs.js";
 import { addJoinCommands } from "./commands/join.js";
 import { addLifecycleCommands } from "./commands/lifecycle.js";
+import { addMcpCommand } from "./commands/mcp.js";
 import { addReportCommand } from "./commands/report.js";
 import { addRunCommands } from "./commands/run.js";
 import { addServiceCommands } from "./commands/service.js";
@@ -58,6 +59,7 @@ export function createProgram(context: Context): Command {
   addHostCommands(program.command("host").description("manage the hosts of a fleet"), context);
   addTeamCommands(program.command("team").description("manage the teams of a fleet"), context);
   addUiCommand(program, context);
+  addMcpCommand(program, context);
   addServiceCommands(program.command("service").description("run the agent under systemd"), context);
   return program;
 }

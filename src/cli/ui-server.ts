@@ -10,6 +10,7 @@ import { create, toBinary } from "@bufbuild/protobuf";
 import { serveConsole } from "../http/console.js";
 import { defaultHome, isServiceHome } from "../linux/home.js";
 import { LocalAgent } from "../sdk/local-agent.js";
+import type { Address } from "../wire/address.js";
 import { UNARY_TYPE } from "../wire/envelopes.js";
 import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
 import { GetCallerResponseSchema } from "../wire/gen/hostler/v1/fleet_pb.js";
@@ -22,11 +23,6 @@ const CALL = /^\/hostler\.v1\.\w+\/\w+$/;
 const GET_CALLER = "/hostler.v1.FleetService/GetCaller";
 const OWNER = { team: DEFAULT_TEAM, role: "admin", fleet: false };
 const PASSED_HEADERS = ["content-type", "content-length", "connect-protocol-version", "connect-timeout-ms"];
-
-export interface Address {
-  host: string;
-  port: number;
-}
 
 export interface Ui {
   link: string;

@@ -60,7 +60,7 @@ export class Gate {
   /** Set while this agent is an update that may yet be rolled back. It hears of every change, and may refuse it. */
   probation: ((caller: Caller, operation: Operation) => void) | undefined;
 
-  constructor(readonly remoteAccess: Access = "full") {}
+  constructor(public remoteAccess: Access = "full") {}
 
   get isDraining(): boolean {
     return this.#draining;

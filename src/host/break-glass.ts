@@ -7,8 +7,8 @@ import type { Core } from "../core/parts.js";
 import { BreakGlassRecords } from "../linux/break-glass-records.js";
 import type { Helper } from "../linux/helper.js";
 import { isAlive } from "../linux/processes.js";
+import type { Address } from "../wire/address.js";
 import {
-  type Address,
   accessAskedBy,
   type BreakGlassStatus,
   describeOpening,

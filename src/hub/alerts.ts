@@ -2,6 +2,7 @@
 import type { Selectable } from "kysely";
 import type { Log } from "../core/log.js";
 import { HostlerError, messageOf } from "../wire/errors.js";
+import { limits } from "../wire/limits.js";
 import { randomId } from "../wire/names.js";
 import type { ReportSummary } from "../wire/poll.js";
 import { type Database, inBatches } from "./store/database.js";
@@ -10,7 +11,8 @@ import type { Tables } from "./store/schema.js";
 
 const ANSWER_MS = 10_000;
 const RETRY_MS = { first: 1000, longest: 300_000 };
-const GIVE_UP_MS = 24 * 3_600_000;
+const HOUR_MS = 3_600_000;
+const GIVE_UP_MS = 24 * HOUR_MS;
 const MOST_PROBLEMS = 200;
 
 /** What is said when it fires, and when it is resolved. */
@@ -81,6 +83,20 @@ export class Alerts {
       };
     });
     await inBatches(rows, (batch) => transaction.insertInto("alerts").values(batch).execute());
+  }
+
+  /** One host must not bury the alerts of all the others. */
+  async hasRoomFor({ id, team }: HostAddress): Promise<boolean> {
+    const recent = this.database
+      .selectFrom("alerts")
+      .select("id")
+      .where("team", "=", team)
+      .where("at", ">", Date.now() - HOUR_MS);
+    return !(await recent
+      .where("host", "=", id)
+      .limit(1)
+      .offset(limits.alertsPerHour - 1)
+      .executeTakeFirst());
   }
 
   /** Sends those that wait, until one fails or is in another hub's hands. */

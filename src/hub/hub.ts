@@ -16,7 +16,7 @@ import { agentSocket, hubFolder } from "../linux/home.js";
 import { requireTools } from "../linux/packages.js";
 import { listenUnix } from "../linux/socket-path.js";
 import { readTextFile } from "../linux/text-file.js";
-import { formatAddress } from "../wire/break-glass.js";
+import { formatAddress } from "../wire/address.js";
 import { buildInfo } from "../wire/build-info.js";
 import { until } from "../wire/deadline.js";
 import { HostlerError, messageOf } from "../wire/errors.js";
@@ -105,6 +105,7 @@ async function serve(options: HubOptions, signal: AbortSignal, defer: Defer): Pr
     sessions,
     consoleFolder,
     authority,
+    e2bDomain: options.e2bDomain,
     previewOrigin: (request: Exchange[0]) => previewOrigin(options, previewPort, request),
   };
   const [api, previews] = [

@@ -1,4 +1,4 @@
-import type { Address } from "../wire/break-glass.js";
+import type { Address } from "../wire/address.js";
 import { HostlerError } from "../wire/errors.js";
 
 /** As the flags of `hostler hub` have them. */
@@ -17,6 +17,7 @@ export interface HubOptions {
   tlsName?: string[] | undefined;
   previewListen?: Address | undefined;
   previewUrl?: string | undefined;
+  e2bDomain?: string | undefined;
   webhook?: string | undefined;
   logLevel: string;
 }
@@ -41,6 +42,7 @@ export function checkOptions(options: HubOptions): void {
     tlsKey,
     tlsName = [],
     previewUrl,
+    e2bDomain,
     webhook,
   } = options;
   const problem = [
@@ -56,6 +58,9 @@ export function checkOptions(options: HubOptions): void {
     previewUrl &&
       !(isWebUrl(previewUrl) && new URL(previewUrl).pathname === "/") &&
       '--preview-url must be a URL without a path, such as "https://preview.example.com"',
+    e2bDomain &&
+      !/^[a-z0-9.-]+(:\d+)?$/.test(e2bDomain) &&
+      '--e2b-domain must be a name, such as "sandboxes.example.com"',
     webhook && !isWebUrl(webhook) && "--webhook must be an http or https URL",
   ].find(Boolean);
   if (problem) throw new HostlerError("invalid_request", problem);

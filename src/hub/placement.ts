@@ -8,7 +8,15 @@ import type { Hub } from "./parts.js";
 import type { Database } from "./store/database.js";
 import { type HostAddress, landlordsOf } from "./store/hosts.js";
 import { withinQuota } from "./store/teams.js";
-import { forget, holdersOf, type Located, located, type Workload, withHosts } from "./store/workloads.js";
+import {
+  forget,
+  holdersOf,
+  type Located,
+  located,
+  placesOfVolumes,
+  type Workload,
+  withHosts,
+} from "./store/workloads.js";
 
 const MOST_ATTEMPTS = 8;
 const ASK_MS = 10_000;
@@ -45,6 +53,8 @@ export interface Maker<T> {
   make(host: HostAddress): Promise<T>;
   /** What `make` would have given, for a sandbox that an earlier try has made. */
   find(host: HostAddress): Promise<T>;
+  /** By the host's clock. Without it, the index has the hub's until the host's next report. */
+  createdAt?(made: T): number;
 }
 
 type Candidate = HostAddress & { cpus: number; memory_mb: number };
@@ -81,7 +91,7 @@ export async function place<T>(hub: Hub, wish: Wish, maker: Maker<T>): Promise<T
 }
 
 /** Holds a place in the quota for each copy while `work` makes them. */
-export async function placeCopies<T extends { id: string }>(
+export async function placeCopies<T extends { id: string; createdAtMs: bigint }>(
   hub: Hub,
   original: Located,
   count: number,
@@ -90,7 +100,7 @@ export async function placeCopies<T extends { id: string }>(
   const { database } = hub;
   const { host, team, driver, image, cpus, memory_mb } = original;
   const row = (id: string, status: string, leaseMs: number): Workload => ({
-    ...{ host, team, driver, image, cpus, memory_mb, id, status, kind: "sandbox", name: "", claimed: 0 },
+    ...{ host, team, driver, image, cpus, memory_mb, id, status, kind: "sandbox", name: "", claimed: 0, volumes: "" },
     ...{ created_at: Date.now(), indexed_at: Date.now(), lease: Date.now() + leaseMs },
   });
   const { draining } = await database
@@ -104,7 +114,10 @@ export async function placeCopies<T extends { id: string }>(
   await withinQuota(database, team, (transaction) => transaction.insertInto("workloads").values(places).execute());
   try {
     const copies = (await work()).slice(0, count);
-    const rows = copies.map(({ id }) => row(requireName("sandbox id", id), "running", LEASE_MS.afterwards));
+    const rows = copies.map(({ id, createdAtMs }) => ({
+      ...row(requireName("sandbox id", id), "running", LEASE_MS.afterwards),
+      created_at: Number(createdAtMs),
+    }));
     await database
       .insertInto("workloads")
       .values(rows)
@@ -122,6 +135,24 @@ export async function placeCopies<T extends { id: string }>(
       )
       .execute();
   }
+}
+
+/** A sandbox that goes back to a template with memory gets that one's size, which the quota must have room for. */
+export async function placeResized<T>(
+  { database }: Hub,
+  sandbox: Located,
+  template: string,
+  work: () => Promise<T>,
+): Promise<T> {
+  const { host, id, team } = sandbox;
+  const saved = (await holdersOf(database, "template", [team], [template])).find(
+    (each) => each.host === host && each.fixed,
+  );
+  if (!saved || (saved.cpus <= sandbox.cpus && saved.memory_mb <= sandbox.memory_mb)) return work();
+  const resize = (within: Database, { cpus, memory_mb }: Pick<Workload, "cpus" | "memory_mb">): Promise<unknown> =>
+    within.updateTable("workloads").set({ cpus, memory_mb }).where("host", "=", host).where("id", "=", id).execute();
+  await withinQuota(database, team, (transaction) => resize(transaction, saved));
+  return work().catch((error: unknown) => resize(database, sandbox).then(() => Promise.reject(error)));
 }
 
 /** The status of a row whose host may not have the sandbox. */
@@ -172,7 +203,7 @@ async function candidatesFor(database: Database, wish: Wish): Promise<Candidate[
   const image = wish.image || template;
   const [templates, disks] = await Promise.all([
     template ? holdersOf(database, "template", [team], [template]) : [],
-    volumes.length > 0 ? holdersOf(database, "volume", [team], volumes) : [],
+    placesOfVolumes(database, team, volumes),
   ]);
   let query = database
     .selectFrom("hosts")
@@ -181,13 +212,8 @@ async function candidatesFor(database: Database, wish: Wish): Promise<Candidate[
     .where("draining", "=", 0)
     .where("team", "in", landlordsOf(team));
   if (wish.host) query = query.where("id", "=", wish.host.id);
-  for (const holders of [templates, ...volumes.map((volume) => disks.filter(({ name }) => name === volume))])
-    if (holders.length > 0)
-      query = query.where(
-        "id",
-        "in",
-        holders.map(({ host }) => host),
-      );
+  for (const holders of [templates.map(({ host }) => host), ...disks])
+    if (holders.length > 0) query = query.where("id", "in", holders);
   const hasImage = sql`id IN (SELECT host FROM assets WHERE kind = 'image' AND name IN (${image}, ${`${image}:latest`}))`;
   const hosts = await query
     .orderBy(sql`remote_access = 'observe'`)
@@ -223,19 +249,11 @@ function claim(database: Database, wish: Wish, { id: host, cpus, memory_mb }: Ca
         .execute();
       await transaction.updateTable("hosts").set({ inventory_digest: "" }).where("id", "=", other.host).execute();
     }
+    if ((await placesOfVolumes(transaction, team, wish.volumes)).some((hosts) => !hosts.includes(host)))
+      throw new HostlerError("capacity_unavailable", "another host has just made one of the volumes");
     const row: Workload = {
-      ...{
-        host,
-        id,
-        team,
-        name,
-        driver,
-        cpus,
-        memory_mb,
-        kind: "sandbox",
-        status: PLACING,
-        image: wish.template || wish.image,
-      },
+      ...{ host, id, team, name, driver, cpus, memory_mb, kind: "sandbox", status: PLACING },
+      ...{ image: wish.template || wish.image, volumes: wish.volumes.join(" ") },
       ...{ created_at: Date.now(), indexed_at: Date.now(), claimed: 1, lease: Date.now() + LEASE_MS.making },
     };
     const inserted = transaction
@@ -289,6 +307,7 @@ async function attempt<T>(
     }
     throw error;
   }
-  await row.set({ lease, claimed: 0, status: sql`CASE WHEN lease > 0 THEN 'running' ELSE status END` }).execute();
+  const status = sql<string>`CASE WHEN lease > 0 THEN 'running' ELSE status END`;
+  await row.set({ lease, status, claimed: 0, created_at: maker.createdAt?.(made) }).execute();
   return made;
 }

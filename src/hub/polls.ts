@@ -47,7 +47,11 @@ export interface Summary {
 export function servePolls(hub: Hub, connection: NatsConnection): void {
   const busy = new Map<string, Promise<unknown>>();
   let [rates, counted] = [new RateLimit<string>(RATE), 0];
-  const listen = (subject: string, serve: (license: string, message: Msg) => Promise<unknown>): void => {
+  const listen = (
+    subject: string,
+    queue: string | undefined,
+    serve: (license: string, message: Msg) => Promise<unknown>,
+  ): void => {
     const callback = (error: Error | null, message: Msg): void => {
       if (error) return void hub.log.warn({ reason: error.message }, "the broker refused a subscription");
       const license = message.subject.split(".")[1] ?? "";
@@ -55,10 +59,10 @@ export function servePolls(hub: Hub, connection: NatsConnection): void {
       if (rates.take(license) > 0) return;
       serve(license, message).catch((err: unknown) => hub.log.warn({ err, host: license }, "could not serve a host"));
     };
-    connection.subscribe(`corrosion.*.${subject}`, { queue: QUEUE, callback });
+    connection.subscribe(`corrosion.*.${subject}`, { queue, callback });
   };
 
-  listen(SUBJECTS.poll, async (license, { reply = "", data }) => {
+  listen(SUBJECTS.poll, QUEUE, async (license, { reply = "", data }) => {
     // The hub may publish anywhere, and must not be made to do so for a host.
     if (!reply.startsWith(`corrosion.${license}.${SUBJECTS.reply}.`)) return;
     const refuse = (message: string): void =>
@@ -73,7 +77,8 @@ export function servePolls(hub: Hub, connection: NatsConnection): void {
       if (!(error instanceof HostlerError)) throw error;
     }
   });
-  listen("host.going_offline", async (license) => {
+  // Every hub hears it, since the one that is still storing the last poll must have the last word.
+  listen("host.going_offline", undefined, async (license) => {
     await busy.get(license)?.catch(() => {});
     await hub.database
       .updateTable("hosts")
@@ -162,7 +167,9 @@ async function record(
   report: ReportSummary | undefined,
 ): Promise<void> {
   const before = JSON.parse(host.problems) as Problem[];
-  const problems = report ? problemsIn(report, before) : before;
+  const found = report ? problemsIn(report, before) : before;
+  const isNews = found.length !== before.length || found.some((each) => !before.includes(each));
+  const problems = isNews && (await alerts.hasRoomFor(host)) ? found : before;
   const [firing, resolved] = [
     problems.filter((each) => !before.includes(each)),
     before.filter((each) => !problems.includes(each)),

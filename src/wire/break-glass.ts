@@ -1,4 +1,5 @@
 // What the owner consents to, and what a break-glass job asks for. The agent and the helper both check by these.
+import type { Address } from "./address.js";
 import { HostlerError } from "./errors.js";
 import { parseSshKey, type SshKey } from "./ssh-key.js";
 import { parseDuration } from "./units.js";
@@ -7,11 +8,6 @@ const LONGEST_HOURS = 24;
 
 /** The target of a job for the machine itself, and that target's only incarnation. */
 export const WHOLE_HOST = "host";
-
-export interface Address {
-  host: string;
-  port: number;
-}
 
 export interface Terms {
   hostId: string;
@@ -33,18 +29,6 @@ export interface BreakGlassStatus {
   state: "off" | "consented" | "open";
   consentedAt?: string | undefined;
   open?: Opening | undefined;
-}
-
-/** With no host, it is every address of the machine. */
-export function parseAddress(text: string): Address | undefined {
-  const [, bracketed, plain, number] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(text) ?? [];
-  return number && Number(number) <= 0xffff
-    ? { host: bracketed ?? (plain || "0.0.0.0"), port: Number(number) }
-    : undefined;
-}
-
-export function formatAddress({ host, port }: Address): string {
-  return `${host.includes(":") ? `[${host}]` : host}:${port}`;
 }
 
 export function describeOpening({ keyFingerprint, hostKeyFingerprint, address, until }: Opening): string {

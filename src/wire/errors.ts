@@ -50,6 +50,11 @@ export class HostlerError extends Error {
     this.details = options.details ?? {};
   }
 
+  /** The CLI loads the agent, the hub and the MCP server as bundles that each have a copy of this class. */
+  static override [Symbol.hasInstance](value: unknown): value is HostlerError {
+    return value instanceof Error && value.name === "HostlerError" && "details" in value;
+  }
+
   get retryable(): boolean {
     return retryable[this.code];
   }

@@ -45,6 +45,10 @@ export const limits = {
   hostWorkloads: 20_000,
   storedReportBytes: 2 * MiB,
   hubPipes: 4096,
+  teamPipes: 1024,
+  teamAssets: 256,
+  teamWatchers: 1024,
+  alertsPerHour: 500,
   pipeWindowBytes: 4 * MiB,
 } as const;
 

@@ -6,7 +6,7 @@ import { HostlerError, IN_DOUBT } from "./errors.js";
 import { KiB, limits } from "./limits.js";
 
 /** A frame is its kind, its number (32 bits) and its body. */
-const [OPEN, DATA, CREDIT, END, RESET] = [1, 2, 3, 4, 5];
+const [OPEN, DATA, CREDIT, END, RESET, BUSY] = [1, 2, 3, 4, 5, 6];
 const HEADER_BYTES = 5;
 const MOST_DATA_BYTES = 256 * KiB;
 /** What the smallest frame counts as, so that credit also bounds their number. */
@@ -29,9 +29,9 @@ export function greetingIn(frame: Uint8Array): string | undefined {
   return frame[0] === OPEN ? Buffer.from(frame.subarray(HEADER_BYTES)).toString() : undefined;
 }
 
-/** The answer to a frame for a pipe that is not there, if it needs one. */
+/** The answer to a frame for a pipe that is not there, if it needs one. An opening is refused only for want of room. */
 export function refusalOf(frame: Uint8Array): Buffer | undefined {
-  return frame[0] === RESET ? undefined : frameOf(RESET, 0);
+  return frame[0] === RESET || frame[0] === BUSY ? undefined : frameOf(frame[0] === OPEN ? BUSY : RESET, 0);
 }
 
 export class Pipe extends Duplex {
@@ -69,12 +69,14 @@ export class Pipe extends Duplex {
     const bytes = Buffer.from(frame.buffer, frame.byteOffset, frame.length);
     const [kind, body] = [bytes[0], bytes.subarray(HEADER_BYTES)];
     if (kind === RESET) this.cut("it closed the connection");
+    else if (kind === BUSY)
+      this.cut(`too many calls to it are open: ${limits.teamPipes} of a team, or ${limits.hubPipes} in all`);
     else if (bytes.length < HEADER_BYTES || bytes.readUInt32BE(1) !== this.#next.in++ >>> 0)
       this.#fail("data was lost");
     else {
       [this.#heard, this.#quiet.in] = [true, 0];
       this.#answered.resolve();
-      if (kind === OPEN) this.#grant();
+      if (kind === OPEN && this.#next.in === 1) this.#grant();
       else if (kind === DATA && !this.#peerEnded) this.#take(body);
       else if (kind === CREDIT && body.length === 4) this.#credited(body.readUInt32BE());
       else if (kind === END) this.#peerEnded = !this.push(null);

@@ -7,15 +7,18 @@ import { limits, MiB } from "./limits.js";
 
 export const POLL_FORMAT = 1;
 export const MOST_POLLED = { events: 1000, jobs: 16 };
+const MOST_ESCROW_BYTES = 4 * MiB;
 
 /** After `corrosion.LICENSE.`. A pipe's frames go down on `pipe`, with its id added, and come up on their reply subject. */
 export const SUBJECTS = { poll: "host.sync", nudge: "host.nudge", pipe: "host.pipe", reply: "reply" } as const;
 
 /** A pipe's greeting is its caller's team, empty for the host's own; or this, for whoever has a preview's URL. */
 export const PREVIEWS = "/previews";
+/** Before `/proxy/...` in a pipe: the caller reached the port by a name of its own, so its paths have no prefix. */
+export const BY_NAME = "/by-name";
 
 /** PostgreSQL takes neither a NUL nor half of a surrogate pair. */
-function text(most: number): z.ZodType<string> {
+function text(most: number): z.ZodType<string, string> {
   return z.string().transform((value) => value.slice(0, most).replace(/[\0\p{Cs}]/gu, "?"));
 }
 
@@ -48,18 +51,22 @@ const event = z.object({ type: name, subject: name, team, at: time, detail: sent
 export const reportSummary = z.object({
   cpu: z.object({ cores: count.int().optional(), percent: count.optional() }),
   memory: z.object({ totalBytes: bytes, usedBytes: bytes.optional() }),
-  disks: z.array(z.object({ totalBytes: bytes, freeBytes: bytes })),
+  disks: z.array(z.object({ totalBytes: bytes, freeBytes: bytes })).max(limits.hostWorkloads),
   versions: z.object({ agent: name }),
   held: z.array(z.unknown()),
-  instances: z.array(z.object({ id: name, crashLoop: z.boolean().optional() })),
-  storage: z.array(z.object({ id: name, state: name, wanted: name, unseen: z.boolean().optional() })),
-  backups: z.array(
-    z.object({
-      ...{ instance: name, storage: name, failures: count, overdue: z.boolean() },
-      restoreTest: z.object({ passed: z.boolean() }).optional(),
-      restoreTestOverdue: z.boolean().optional(),
-    }),
-  ),
+  instances: z.array(z.object({ id: name, crashLoop: z.boolean().optional() })).max(limits.hostWorkloads),
+  storage: z
+    .array(z.object({ id: name, state: name, wanted: name, unseen: z.boolean().optional() }))
+    .max(limits.hostWorkloads),
+  backups: z
+    .array(
+      z.object({
+        ...{ instance: name, storage: name, failures: count, overdue: z.boolean() },
+        restoreTest: z.object({ passed: z.boolean() }).optional(),
+        restoreTestOverdue: z.boolean().optional(),
+      }),
+    )
+    .max(limits.hostWorkloads),
 });
 
 const up = z.object({
@@ -86,7 +93,7 @@ const up = z.object({
       assets: z.array(asset).max(limits.hostWorkloads),
     })
     .optional(),
-  escrow: z.object({ digest: name, text: text(MiB) }).optional(),
+  escrow: z.object({ digest: name, text: z.string().max(MOST_ESCROW_BYTES).pipe(text(MOST_ESCROW_BYTES)) }).optional(),
   events: z.array(event).max(MOST_POLLED.events),
   /** The last that it has taken. */
   desired: z.object({ revision, problem: sentence }),

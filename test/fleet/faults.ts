@@ -1,5 +1,6 @@
 // The hub, the broker and a host's network fail in turn.
 import { execFileSync } from "node:child_process";
+import { rmSync } from "node:fs";
 import { stringify } from "smol-toml";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { all } from "../support/agent.js";
@@ -120,7 +121,7 @@ export function faultSuite(fleet) {
       await fleet.untilState(beta, "online");
 
       onTestFinished(() => beta.storage.delete("gone"));
-      beta.storage.set("gone", { id: "gone", path: beta.at("no/such/disk") });
+      beta.storage.set("gone", { id: "gone", path: beta.at("disk") });
       beta.write("loop/x", "");
       beta.instances.set("loop", {
         id: "loop",
@@ -131,6 +132,7 @@ export function faultSuite(fleet) {
         restart_limit: 3,
       });
       await beta.apply();
+      rmSync(beta.at("disk"), { recursive: true });
       await expect
         .poll(() => alertsOf(beta).sort())
         .toEqual(["instance.crash_loop firing loop", "storage.lost firing gone"]);

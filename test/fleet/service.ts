@@ -88,6 +88,11 @@ export function serviceSuite(fleet) {
           options.template ? "saved\n" : "kept\n",
         ]);
       }
+      const racers = await Promise.all(
+        [1, 2, 3].map(() => fleet.hostler.create({ ...OFFLINE, mounts: [{ source: "new", target: "/new" }] })),
+      );
+      expect(new Set(racers.map(({ info }) => info.host)).size).toBe(1);
+      await Promise.all(racers.map((racer) => racer.destroy()));
       const [copy] = await original.fork();
       expect((await copy.exec("cat /note")).stdout).toBe("saved\n");
       expect((await fleet.hostler.templates.list()).map(({ name }) => name)).toEqual(["base-1"]);
@@ -206,6 +211,8 @@ export function serviceSuite(fleet) {
       const token = await tokenOf({ team: "blue" });
       const clients = [0, 1, 2, 3, 4].map((index) => fleet.client(token, { hub: index % fleet.hubs.length }));
       await expect(clients[0].create({ memoryMb: 4096 })).rejects.toThrow(/quota of 2048 MB/);
+      const mounts = Array.from({ length: 257 }, (_, index) => ({ source: `v${index}`, target: `/${index}` }));
+      await expect(clients[0].create({ mounts })).rejects.toThrow(/at most 256 volumes/);
       const results = await Promise.allSettled(clients.map((client) => client.create(OFFLINE)));
       expect(results.map(({ reason }) => reason?.code ?? "made").sort()).toEqual([
         ...Array(3).fill("limit_exceeded"),

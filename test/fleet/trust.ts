@@ -151,6 +151,32 @@ export function trustSuite(fleet) {
         inventoryDigest: "x",
       });
       expect(deputy.getReceived()).toBe(0);
+      const late = await fleet.hostler.create({ id: "late", ...OFFLINE });
+      expect(
+        await poll({
+          ...POLL,
+          inventory: { workloads: [...workloads.slice(0, 1), { ...claim, id: "other", name: "late" }], assets: [] },
+        }),
+      ).toMatchObject({ format: 1 });
+      expect((await fleet.hostler.get("late")).info.host).toBe(late.info.host);
+
+      const pipes = connection.subscribe(`corrosion.${license}.host.pipe.*`, { max: 1 });
+      await connection.flush();
+      const asked = fleet
+        .client(fleet.token, { host: "rogue" })
+        .info()
+        .catch(({ message }) => message);
+      const [{ reply }] = await all(pipes);
+      connection.publish(reply.replace(/\d+$/, "1".repeat(3000)), "x");
+      for (const number of [0, 1]) connection.publish(reply, Uint8Array.of(1, 0, 0, 0, number));
+      expect(await asked).toMatch(/sent nonsense/);
+
+      const report = await alpha.hostler.report();
+      for (const round of [1, 2, 3, 4]) {
+        const instances = Array.from({ length: 200 }, (_, index) => ({ id: `${round}-${index}`, crashLoop: true }));
+        await poll({ ...POLL, report: { ...report, instances, storage: [], backups: [] } });
+      }
+      expect(await fleet.hostler.fleet.alerts({ host: "rogue", count: 1000 })).toHaveLength(600);
       for (const reference of [sandbox.id, "victim"])
         expect((await fleet.hostler.get(reference)).info.host).toBe(alpha.id);
 
@@ -257,14 +283,15 @@ export function trustSuite(fleet) {
         )
         .toContain(escrow.wrapped);
       await gamma.backUp("vault");
-      const heir = await fleet.machine("heir");
+      const heir = await fleet.machine("heir", { agent: { operator_key: undefined } });
       await heir.agent.start();
       const token = await fleet.newToken("--join", "--restore", "gamma");
       const restore = (recoveryCode) => heir.join(token, ["--restore"], { HOSTLER_RECOVERY_CODE: recoveryCode });
-      expect((await restore(code)).stderr).toMatch(/"gamma" still answers/);
+      expect((await restore(code)).stderr).toMatch(/"gamma" may still be running/);
 
       await (await gamma.hostler.instances.get("files")).stop({ force: true });
-      await gamma.agent.kill();
+      await gamma.agent.kill("SIGTERM");
+      await fleet.untilState(gamma, "offline");
       rmSync(gamma.at("files"), { recursive: true });
       expect((await heir.join(token)).stderr).toMatch(/add --restore/);
       expect((await restore("0000-0000-0000-0000-0000-0000-0000")).stderr).toMatch(/not the recovery code/);
@@ -281,6 +308,9 @@ export function trustSuite(fleet) {
       await expect.poll(() => fleet.hostler.fleet.desiredState("gamma")).toMatchObject({ pending: false, problem: "" });
       expect(await gamma.remote.jobs.held()).toEqual([]);
       expect((await gamma.remote.info()).pid).toBe(heir.agent.process.pid);
+      await expect(gamma.remote.rpc.files.remove({ sandbox: "vault", path: "/data/file" })).rejects.toThrow(
+        /has "operate"/,
+      );
 
       await gamma.agent.start();
       await expect.poll(() => gamma.agent.log).toMatch(/Authorization Violation/i);

@@ -60,7 +60,8 @@ it("holds a writer back, and cuts off one that ignores its credit or sends nonse
   const frame = (kind, number, body) => Buffer.concat([Buffer.from([kind, 0, 0, number >> 8, number & 0xff]), body]);
   for (const size of [1, 200_000]) {
     const flooded = new Pipe("flood", () => {});
-    for (let number = 0; !flooded.destroyed; number++) flooded.receive(Object.assign(frame(2, 0, Buffer.alloc(size)), { 2: number >> 16, 3: number >> 8, 4: number }));
+    for (let number = 0; !flooded.destroyed; number++)
+      flooded.receive(Object.assign(frame(2, 0, Buffer.alloc(size)), { 2: number >> 16, 3: number >> 8, 4: number }));
     expect(flooded.readableLength).toBeLessThan(limits.pipeWindowBytes + 2 ** 20);
   }
   fc.assert(
@@ -95,18 +96,30 @@ it("stays open while idle, gives a silent end up, and is in no doubt if it never
 it("refuses any JSON that is no poll with our own error", () =>
   fc.assert(
     fc.property(fc.json(), (text) => {
-      for (const parse of [parsePollUp, parsePollDown]) expect(() => parse(Buffer.from(text))).toThrow(expect.objectContaining({ name: "HostlerError" }));
+      for (const parse of [parsePollUp, parsePollDown])
+        expect(() => parse(Buffer.from(text))).toThrow(expect.objectContaining({ name: "HostlerError" }));
     }),
     { seed: 1 },
   ));
 
 it("finds each kind of problem in a report, and none in storage that is yet to be looked at", () => {
   const series = { instance: "a", storage: "s", failures: 0, overdue: false, restoreTest: { passed: true } };
-  const bad = { instance: "b", storage: "s", failures: 2, overdue: true, restoreTest: { passed: false }, restoreTestOverdue: true };
+  const bad = {
+    instance: "b",
+    storage: "s",
+    failures: 2,
+    overdue: true,
+    restoreTest: { passed: false },
+    restoreTestOverdue: true,
+  };
   const target = (id, wanted, unseen) => ({ id, state: "disconnected", wanted, unseen });
   const storage = [target("off", "disconnected"), target("new", "attached", true), target("still", "attached", true)];
-  expect(problemsIn({ backups: [series, bad, bad], storage, instances: [{ id: "a" }] }, ["storage.lost still"])).toEqual([
+  expect(
+    problemsIn({ backups: [series, bad, bad], storage, instances: [{ id: "a" }] }, ["storage.lost still"]),
+  ).toEqual([
     "storage.lost still",
-    ...["backup.failed", "backup.overdue", "restore_test.failed", "restore_test.overdue"].map((type) => `${type} b on s`),
+    ...["backup.failed", "backup.overdue", "restore_test.failed", "restore_test.overdue"].map(
+      (type) => `${type} b on s`,
+    ),
   ]);
 });

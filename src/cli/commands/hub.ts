@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
 import type { HubOptions } from "../../hub/options.js";
 import { defaultHome } from "../../linux/home.js";
-import { type Address, parseAddress } from "../../wire/break-glass.js";
+import { type Address, parseAddress } from "../../wire/address.js";
 import { HostlerError } from "../../wire/errors.js";
 import type { Context } from "../context.js";
 import { each } from "../values.js";
@@ -38,6 +38,7 @@ export function addHubCommand(program: Command, context: Context): void {
     .option("--tls-name <NAME>", "one more name or address for the hub's own certificate", each(String))
     .option("--preview-listen <HOST:PORT>", "preview URLs (default a free port)", address)
     .option("--preview-url <URL>", "what preview URLs begin with, behind a proxy")
+    .option("--e2b-domain <NAME>", "what follows PORT-ID. in the names that E2B's getHost gives")
     .addOption(new Option("--log-level <LEVEL>").choices(["debug", "info", "warn", "error"]).default("info"))
     .action(async (flags: Omit<HubOptions, "home">) => {
       // It takes the place of the arguments in the process list.

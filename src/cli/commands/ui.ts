@@ -1,12 +1,12 @@
 import { once } from "node:events";
 import { type Command, InvalidArgumentError } from "commander";
+import { type Address, parseAddress } from "../../wire/address.js";
 import type { Context } from "../context.js";
 import { note, print } from "../output.js";
-import type { Address } from "../ui-server.js";
 
 function address(text: string): Address {
-  const [, bracketed, plain, port] = /^(?:\[(.+)\]:|([^:]*):)?(\d{1,5})$/.exec(text) ?? [];
-  if (port && Number(port) <= 0xffff) return { host: bracketed ?? (plain || "127.0.0.1"), port: Number(port) };
+  const parsed = parseAddress(/^\d+$/.test(text) ? `:${text}` : text, "127.0.0.1");
+  if (parsed) return parsed;
   throw new InvalidArgumentError("Give HOST:PORT, such as 127.0.0.1:7780.");
 }
 

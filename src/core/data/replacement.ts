@@ -3,39 +3,44 @@
 import { createHmac } from "node:crypto";
 import type { TargetSpec } from "../../storage/targets/target.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
-import type { Caller } from "../gate.js";
+import type { Access, Caller } from "../gate.js";
 import type { Data } from "./data.js";
 import { type Recovered, type RecoveryOrder, recoverHost } from "./recover-host.js";
 
 interface Contents {
   storage: TargetSpec[];
   configuration: string;
+  remoteAccess: Access;
 }
 
 /** Undefined until there is a key, and so a backup. */
 export function escrowOf(
-  { targets, repositories, sealer }: Data,
+  { core, targets, repositories, sealer }: Data,
   configuration: string,
 ): { digest: string; text: string } | undefined {
-  const contents = JSON.stringify({ storage: targets.all().map(({ spec }) => spec), configuration } satisfies Contents);
+  const contents = JSON.stringify({
+    storage: targets.all().map(({ spec }) => spec),
+    configuration,
+    remoteAccess: core.gate.remoteAccess,
+  } satisfies Contents);
   const escrow = repositories.escrow(contents);
   if (!escrow) return undefined;
   const digest = createHmac("sha256", sealer.derive("digests of the escrow")).update(escrow.keys + contents);
   return { digest: digest.digest("base64url"), text: escrow.text };
 }
 
-/** It can be run again. `keep` is given the lost host's hostler.toml. */
+/** It can be run again. `keep` is given the lost host's hostler.toml, and what the hub could do there. */
 export async function replaceHost(
   data: Data,
   caller: Caller,
   escrow: string,
-  order: Omit<RecoveryOrder, "storage"> & { keep(configuration: string): void },
+  order: Omit<RecoveryOrder, "storage"> & { keep(configuration: string, remoteAccess: Access): void },
 ): Promise<Recovered[]> {
   const { core, targets, repositories } = data;
   core.gate.requireOwner(caller, "recovering a host");
   core.gate.admit(caller, "restore");
-  const { storage, configuration } = JSON.parse(repositories.openEscrow(escrow, order.code)) as Contents;
-  order.keep(configuration);
+  const { storage, configuration, remoteAccess } = JSON.parse(repositories.openEscrow(escrow, order.code)) as Contents;
+  order.keep(configuration, remoteAccess);
   for (const spec of storage.filter(({ id }) => !targets.find(id))) {
     const { state, detail } = await targets.put(spec);
     order.progress(`storage ${spec.id}: ${state}${detail && ` (${detail})`}`);

@@ -107,8 +107,9 @@ function instanceStep(
   if (record?.removal) return undefined;
   if (!record) {
     if (!explicit && repeated()) return undefined;
-    if (core.registry.find(core.registry.idOf(id)))
-      refuse([`the instance "${id}" has the name of a sandbox; remove that, or use another id`]);
+    const namesake = core.registry.find(core.registry.idOf(id))?.record;
+    const whose = namesake?.team ? ` of the team "${namesake.team}"` : "";
+    if (namesake) refuse([`the instance "${id}" has the name of a sandbox${whose}; remove that, or use another id`]);
     return {
       kind,
       id,

@@ -2,7 +2,7 @@ import type { Data } from "../../core/data/data.js";
 import type { Reconciler } from "../../core/desired/reconciler.js";
 import type { Desired } from "../../core/desired/step.js";
 import type { Check } from "../../core/driver.js";
-import type { Caller } from "../../core/gate.js";
+import type { Access, Caller } from "../../core/gate.js";
 import type { Instances } from "../../core/instances/instances.js";
 import type { Jobs } from "../../core/jobs/jobs.js";
 import type { Core } from "../../core/parts.js";
@@ -29,6 +29,8 @@ export interface AgentControls {
     readonly isPolled: boolean;
     /** Throws if the configuration names a fleet. */
     requireFree(): void;
+    /** From the lost host whose place this one takes. */
+    inherit(access: Access): void;
     join(membership: Membership | undefined): Promise<void>;
   };
   listenAddress(): string;

@@ -5,7 +5,7 @@ import type { Duplex } from "node:stream";
 import { forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
 import { HttpFront } from "../../http/front.js";
 import { type Api, rpcServer } from "../../http/rpc.js";
-import { PREVIEWS } from "../../wire/poll.js";
+import { BY_NAME, PREVIEWS } from "../../wire/poll.js";
 import { SERVICES } from "../../wire/services.js";
 import { apiOf } from "./api.js";
 import type { Door } from "./door.js";
@@ -25,6 +25,10 @@ export class HubFront {
     const routerFor = (request: Pick<IncomingMessage, "url" | "socket">): Router | undefined => {
       const greeting = this.#greetings.get(request.socket) ?? PREVIEWS;
       if (greeting === PREVIEWS) return previews;
+      if (request.url?.startsWith(`${BY_NAME}/`)) {
+        request.url = request.url.slice(BY_NAME.length);
+        return (named) => ({ ...this.#for(greeting).proxy(named), prefix: "" });
+      }
       return isProxied(request) ? this.#for(greeting).proxy : undefined;
     };
     this.#front = new HttpFront(

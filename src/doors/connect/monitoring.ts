@@ -4,7 +4,7 @@ import { createServer, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
 import { METRICS_TYPE } from "../../host/report/exposition.js";
 import type { Exchange } from "../../http/front.js";
-import { type Address, formatAddress } from "../../wire/break-glass.js";
+import { type Address, formatAddress } from "../../wire/address.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import type { Door } from "./door.js";
 

@@ -10,6 +10,7 @@ import type { Api } from "../../http/rpc.js";
 import { readdress, referenceIn } from "../../wire/addressing.js";
 import { HostlerError } from "../../wire/errors.js";
 import type { CreateRequest, Sandbox, SandboxSchema } from "../../wire/gen/hostler/v1/sandbox_pb.js";
+import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
 import { SERVICES } from "../../wire/services.js";
 import { splitName, TEAM_MARK } from "../../wire/teams.js";
@@ -53,6 +54,18 @@ export class TeamView {
     throw noSuchSandbox(reference);
   }
 
+  /** Before templates or volumes of those names are made, if they are not there. */
+  requireRoom(kind: "templates" | "volumes", names: string[]): void {
+    if (this.isHostsOwn || names.length === 0) return;
+    const [{ templates, volumes }, wanted] = [this.door.core, names.map((name) => this.stored(name))];
+    const present = (kind === "templates" ? templates.all() : volumes.list()).map(({ name }) => name);
+    if (new Set([...present.filter((name) => this.owns(name)), ...wanted]).size <= limits.teamAssets) return;
+    throw new HostlerError(
+      "limit_exceeded",
+      `a team has at most ${limits.teamAssets} ${kind} on one host; remove some`,
+    );
+  }
+
   /** The team's template, or else an image, which is all that `isImage` is then true of. */
   async source(name: string): Promise<{ template: string; isImage: boolean }> {
     const [{ templates, images }, template] = [this.door.core, this.stored(name)];
@@ -87,6 +100,10 @@ export function confined(whole: Api, door: Door): Api {
   const creation = async (request: CreateRequest): Promise<CreateRequest> => {
     const { template, isImage } = await view.source(request.template);
     view.stored(request.id);
+    view.requireRoom(
+      "volumes",
+      request.mounts.map(({ source }) => source),
+    );
     return {
       ...request,
       ...(isImage && !request.image && door.core.templates.get(template)
@@ -101,6 +118,10 @@ export function confined(whole: Api, door: Door): Api {
     view.isHostsOwn
       ? { ...request, name: view.stored(request.name) }
       : { ...request, teamId: "", templateId: "", name: view.stored(templateName(request, request.name)) };
+  const wrennsNew = <R extends WrennTemplate & { name: string; sandboxId: string }>(request: R): R => {
+    view.requireRoom("templates", [templateName(request, request.name)]);
+    return { ...wrenns(request), sandboxId: view.idOf(request.sandboxId) };
+  };
   const { sandboxes, storage, hostagent } = all;
 
   return {
@@ -132,6 +153,7 @@ export function confined(whole: Api, door: Door): Api {
       snapshot: async (request) => {
         const sandbox = view.idOf(request.sandbox);
         const name = request.name || `${sandbox}-${randomId().slice(0, 6)}`;
+        view.requireRoom("templates", [name]);
         return { ...(await sandboxes.snapshot({ ...request, sandbox, name: view.stored(name) })), name };
       },
       rollback: async ({ sandbox, template }) =>
@@ -147,10 +169,10 @@ export function confined(whole: Api, door: Door): Api {
       ...hostsOwn(SERVICES.storage, whole.storage),
       pullImage: whole.storage.pullImage,
       listImages: whole.storage.listImages,
-      createVolume: async (request) => ({
-        ...(await storage.createVolume({ ...request, name: view.stored(request.name) })),
-        name: request.name,
-      }),
+      createVolume: async (request) => {
+        view.requireRoom("volumes", [request.name]);
+        return { ...(await storage.createVolume({ ...request, name: view.stored(request.name) })), name: request.name };
+      },
       listVolumes: async () => ({
         volumes: (await storage.listVolumes({})).volumes
           .filter(({ name }) => view.owns(name))
@@ -174,11 +196,10 @@ export function confined(whole: Api, door: Door): Api {
         return { autoPausedSandboxIds, sandboxes: own.map((each) => ({ ...each, template: bare(each.template) })) };
       },
       createSnapshot: async (request) => ({
-        ...(await hostagent.createSnapshot({ ...wrenns(request), sandboxId: view.idOf(request.sandboxId) })),
+        ...(await hostagent.createSnapshot(wrennsNew(request))),
         name: request.name,
       }),
-      flattenRootfs: (request) =>
-        hostagent.flattenRootfs({ ...wrenns(request), sandboxId: view.idOf(request.sandboxId) }),
+      flattenRootfs: (request) => hostagent.flattenRootfs(wrennsNew(request)),
       deleteSnapshot: (request) => hostagent.deleteSnapshot(wrenns(request)),
     },
     instances: hostsOwn(SERVICES.instances, whole.instances),

@@ -24,8 +24,8 @@ export interface SignedUrl {
   expiry: string | null;
 }
 
-export function tokenOf(backend: Backend, kind: "access" | "traffic", { id, createdAtMs }: Identity): string {
-  return createHmac("sha256", backend.secret()).update(`e2b/${kind}/${createdAtMs}/${id}`).digest("hex");
+export function tokenOf(backend: Backend, kind: "access" | "traffic", { host, id, createdAtMs }: Identity): string {
+  return createHmac("sha256", backend.secret()).update(`e2b/${kind}/${host}/${createdAtMs}/${id}`).digest("hex");
 }
 
 export function isSame(given: string | undefined, expected: string): boolean {
@@ -70,11 +70,10 @@ export class Signatures {
   /** Strangers can ask for this, so it neither holds up other work nor piles up. */
   async #search(url: SignedUrl): Promise<Identity | undefined> {
     if (!/^v1_[A-Za-z0-9+/]{43}$/.test(url.signature)) return undefined;
-    const candidates = await this.backend.candidates(limits.signedUrlCandidates);
-    const findFrom = (at: number): Identity | undefined =>
-      candidates.slice(at, at + CANDIDATES_PER_TURN).find((candidate) => this.#fits(url, candidate));
-    let found = findFrom(0);
-    if (found || candidates.length <= CANDIDATES_PER_TURN) return found;
+    const fitting = (candidates: Identity[]): Identity | undefined => candidates.find((each) => this.#fits(url, each));
+    const likeliest = await this.backend.candidates(CANDIDATES_PER_TURN);
+    let found = fitting(likeliest);
+    if (found || likeliest.length < CANDIDATES_PER_TURN) return found;
     if (this.#longSearches >= MOST_LONG_SEARCHES)
       throw new HostlerError(
         "capacity_unavailable",
@@ -82,9 +81,10 @@ export class Signatures {
       );
     this.#longSearches++;
     try {
-      for (let at = CANDIDATES_PER_TURN; !found && at < candidates.length; at += CANDIDATES_PER_TURN) {
+      const all = await this.backend.candidates(limits.signedUrlCandidates);
+      for (let at = 0; !found && at < all.length; at += CANDIDATES_PER_TURN) {
         await nextTurn();
-        found = findFrom(at);
+        found = fitting(all.slice(at, at + CANDIDATES_PER_TURN));
       }
       return found;
     } finally {

@@ -12,8 +12,10 @@ export interface KeyHolder {
   mayEnter: boolean;
 }
 
-/** One sandbox for all time. An id alone can be used again. */
+/** One sandbox for all time. An id alone can be used again, and a host can claim any id and time for a sandbox of its own. */
 export interface Identity {
+  /** Empty at an agent. */
+  host: string;
   id: string;
   createdAtMs: bigint;
 }

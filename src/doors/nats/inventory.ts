@@ -4,6 +4,7 @@ import type { HostEvent } from "../../core/events.js";
 import { isGuest } from "../../core/instances/spec.js";
 import { runningLimits } from "../../core/operations/admit.js";
 import type { Core } from "../../core/parts.js";
+import { limits } from "../../wire/limits.js";
 import type { Inventory, PolledEvent, PollUp } from "../../wire/poll.js";
 import { splitName } from "../../wire/teams.js";
 
@@ -25,7 +26,11 @@ export function inventoryOf({ core, instances }: Data): Inventory {
     ...core.volumes.list().map(({ name }) => ({ kind: "volume" as const, ...splitName(name) })),
     ...core.images.list().map(({ image }) => ({ kind: "image" as const, name: image.name, team: "" })),
   ];
-  return { workloads: [...sandboxes, ...servers], assets };
+  // A poll with more would be refused, and the host would go missing.
+  return {
+    workloads: [...servers, ...sandboxes].slice(0, limits.hostWorkloads),
+    assets: assets.slice(0, limits.hostWorkloads),
+  };
 }
 
 export function roomOf(core: Core): Pick<PollUp, "roomMb" | "short"> {

@@ -3,6 +3,7 @@ import type { Msg, NatsConnection } from "@nats-io/transport-node";
 import { limits } from "../../wire/limits.js";
 import { greetingIn, Pipe, refusalOf } from "../../wire/pipe.js";
 import { SUBJECTS } from "../../wire/poll.js";
+import { ShareLimit } from "../../wire/rate-limit.js";
 import { publishQuietly } from "./broker.js";
 
 export type PipeHandler = (pipe: Duplex, greeting: string) => void;
@@ -10,18 +11,21 @@ export type PipeHandler = (pipe: Duplex, greeting: string) => void;
 /** Takes the pipes that hubs open, for as long as the connection lasts. */
 export function acceptPipes(connection: NatsConnection, prefix: string, accept: PipeHandler): void {
   const pipes = new Map<string, Pipe>();
-  const open = (subject: string, reply: string, greeting: string): Pipe => {
+  const shares = new ShareLimit<string>(limits.teamPipes);
+  const open = (subject: string, reply: string, greeting: string): Pipe | undefined => {
+    // Other teams and previews always leave room for the host's own team.
+    if (pipes.size >= limits.hubPipes - (greeting ? limits.teamPipes : 0)) return undefined;
+    const giveBack = greeting ? shares.take(greeting) : () => {};
+    if (!giveBack) return undefined;
     const pipe = new Pipe("the hub", (frame) => publishQuietly(connection, reply, frame));
-    pipes.set(
-      subject,
-      pipe.once("close", () => pipes.delete(subject)),
-    );
+    pipes.set(subject, pipe);
+    pipe.once("close", () => pipes.delete(subject)).once("close", giveBack);
     accept(pipe, greeting);
     return pipe;
   };
   const receive = ({ subject, reply = "", data }: Msg): void => {
     if (!reply.startsWith(`${prefix}.${SUBJECTS.reply}.`)) return;
-    const greeting = pipes.size < limits.hubPipes ? greetingIn(data) : undefined;
+    const greeting = greetingIn(data);
     const pipe = pipes.get(subject) ?? (greeting === undefined ? undefined : open(subject, reply, greeting));
     const refusal = pipe ? pipe.receive(data) : refusalOf(data);
     if (refusal) publishQuietly(connection, reply, refusal);

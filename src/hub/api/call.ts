@@ -40,12 +40,17 @@ export class Call {
   }
 
   get runsTheHub(): boolean {
-    return this.team === DEFAULT_TEAM;
+    return this.team === DEFAULT_TEAM && this.caller.role === "admin";
   }
 
   admit({ name }: DescMethod, request: object): void {
     const readsLog = name === "Attach" && "replayOnly" in request && request.replayOnly;
-    const needed = readsLog ? "viewer" : (ROLES.find((role) => NEEDED[role]?.test(name)) ?? "member");
+    const readsSecrets = "withEnv" in request && request.withEnv;
+    const needed = readsLog
+      ? "viewer"
+      : readsSecrets
+        ? "member"
+        : (ROLES.find((role) => NEEDED[role]?.test(name)) ?? "member");
     this.require(needed, name);
   }
 

@@ -53,15 +53,18 @@ export function stateCalls(call: Call): Partial<Api["state"]> {
   return {
     apply: async (request, context) => {
       const host = await call.ownHost();
-      const applying = call.on(host, "state").apply(request, context);
-      const result = await (request.dryRun ? applying : applying.catch(unlessAway));
-      if (result && (request.dryRun || result.stale)) return result;
-      if (!result) requireToml(request.text);
-      await database
-        .updateTable("hosts")
-        .set((row) => ({ desired: request.text, desired_revision: row("desired_revision", "+", 1) }))
-        .where("id", "=", host.id)
-        .execute();
+      const state = call.on(host, "state");
+      if (request.dryRun) return state.apply(request, context);
+      const plan = await state.apply({ ...request, dryRun: true }, context).catch(unlessAway);
+      if (plan?.stale) return plan;
+      if (!plan) requireToml(request.text);
+      // The text is stored first, since the host takes it even if this call or this hub then ends. The poll carries it
+      // only afterwards, or the caller would be told that there was nothing to do.
+      const row = database.updateTable("hosts").where("id", "=", host.id);
+      await row.set({ desired: request.text }).execute();
+      const release = (): Promise<unknown> =>
+        row.set((each) => ({ desired_revision: each("desired_revision", "+", 1) })).execute();
+      const result = await Promise.resolve(plan && state.apply(request, context).catch(unlessAway)).finally(release);
       if (result) await switchboard.nudge(host);
       return result ?? { queued: true };
     },
@@ -104,7 +107,7 @@ export function jobCalls(call: Call): Partial<Api["jobs"]> {
           "limit_exceeded",
           `a job and its signature have at most ${formatBytes(limits.jobBytes)}`,
         );
-      const { host: id, nonce, operation, target } = parseJob(request.job);
+      const { host: id, nonce, operation, target, expires } = parseJob(request.job);
       const host = await findHost(database, id, [call.team]);
       const waitsForWindow = operation === "update" && host.update_window !== "";
       const ended = waitsForWindow
@@ -135,7 +138,9 @@ export function jobCalls(call: Call): Partial<Api["jobs"]> {
         operation,
         target,
         state: "queued",
-        result: "the host will get it with a poll",
+        result: waitsForWindow
+          ? `it waits for the host's update window, ${host.update_window}, and expires at ${expires}; if that is too soon, make it with --expires`
+          : "the host will get it with a poll",
         acceptedAtMs: BigInt(job.queued_at),
       };
     },

@@ -133,10 +133,7 @@ export function fleetCalls(call: Call): ServiceImpl<typeof pb.FleetService> {
     },
     listTeams: async () => {
       const all = database.selectFrom("teams").selectAll().orderBy("name");
-      const teams = await (call.runsTheHub && call.caller.role === "admin"
-        ? all
-        : all.where("name", "=", team)
-      ).execute();
+      const teams = await (call.runsTheHub ? all : all.where("name", "=", team)).execute();
       return { teams: await Promise.all(teams.map(describeTeam)) };
     },
     setTeam: async ({ name, sandboxes, cpus, memoryMb: memory_mb }) => {

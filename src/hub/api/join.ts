@@ -15,11 +15,9 @@ export function joinCalls(hub: Hub, token: Token): ServiceImpl<typeof JoinServic
   /** Two machines with one identity would run the same servers, and write to the same backups. */
   const requireLost = async (): Promise<void> => {
     const host = await findHost(database, replaces);
-    if (!(await switchboard.answers(host))) return;
-    throw new HostlerError(
-      "conflict",
-      `the host "${host.name}" still answers; shut it down before another takes its place`,
-    );
+    if (host.state !== "online" && switchboard.isConnected && !(await switchboard.answers(host))) return;
+    const message = `the host "${host.name}" may still be running; shut it down, and wait until "hostler host ls" has it offline or missing`;
+    throw new HostlerError("conflict", message);
   };
   return {
     getInvitation: async () => {

@@ -7,7 +7,7 @@ import { HostlerError, hasCode } from "../../wire/errors.js";
 import type * as pb from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
-import { place, placeCopies } from "../placement.js";
+import { PLACING, place, placeCopies, placeResized } from "../placement.js";
 import type { HostAddress } from "../store/hosts.js";
 import { forget, holdersOf, type Located } from "../store/workloads.js";
 import type { Call } from "./call.js";
@@ -35,6 +35,7 @@ export function sandboxCalls(call: Call): Partial<Api["sandboxes"]> {
     return place(hub, wish, {
       make: (host) => finish(host, make(host, id)),
       find: (host) => finish(host, call.on(host, "sandboxes").get({ sandbox: id }, context)),
+      createdAt: ({ createdAtMs }) => Number(createdAtMs),
     });
   };
   const described =
@@ -65,7 +66,11 @@ export function sandboxCalls(call: Call): Partial<Api["sandboxes"]> {
         return { event: { case: "sandbox", value } };
       }),
     ...{ get: described("get"), pause: described("pause"), resume: described("resume") },
-    ...{ rollback: described("rollback"), update: described("update") },
+    update: described("update"),
+    rollback: async (request, context) =>
+      placeResized(hub, await call.locate(request.sandbox), request.template, () =>
+        described("rollback")(request, context),
+      ),
     list: async (request) => ({
       sandboxes: await call.list<Sandbox>(
         "sandbox",
@@ -184,6 +189,12 @@ async function destroying<T>(
     (await destroy(found).catch((error: unknown) =>
       hasCode(error, "sandbox_not_found") ? undefined : Promise.reject(error),
     ));
+  // Without its row, it would be made outside the quota.
+  if (found?.status === PLACING && result === undefined)
+    throw new HostlerError(
+      "conflict",
+      `"${reference}" is still being made; cancel that create, or try again in a minute`,
+    );
   if (found?.kind === "sandbox") await forget(call.hub.database, found);
   return result;
 }

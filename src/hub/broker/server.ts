@@ -7,7 +7,7 @@ import { createInterface } from "node:readline";
 import type { Readable } from "node:stream";
 import type { Log } from "../../core/log.js";
 import { locate, startTool } from "../../linux/tool.js";
-import { type Address, formatAddress } from "../../wire/break-glass.js";
+import { type Address, formatAddress } from "../../wire/address.js";
 import { deferred, within } from "../../wire/deadline.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import type { Certificate } from "../identity.js";

@@ -101,8 +101,9 @@ export class Switchboard {
       if (statusOf(message) === NO_RESPONDERS) pipe?.cut("it is not connected");
     } else if (pipe) pipe.receive(data);
     else {
-      const [[, host, , , number], refusal] = [subject.split("."), refusalOf(data)];
-      if (refusal)
+      const [[, host, , , number = ""], refusal] = [subject.split("."), refusalOf(data)];
+      // The broker would drop us for a subject that is too long.
+      if (refusal && /^\d{1,16}$/.test(number))
         publishQuietly(connection, `corrosion.${host}.${SUBJECTS.pipe}.${this.#id}-${number}`, refusal, subject);
     }
   }

@@ -6,7 +6,7 @@ import type { BrokerSettings } from "../../doors/nats/broker.js";
 import { RecordFile } from "../../linux/durable.js";
 import { sendSignal } from "../../linux/processes.js";
 import { readTextFile } from "../../linux/text-file.js";
-import { formatAddress } from "../../wire/break-glass.js";
+import { formatAddress } from "../../wire/address.js";
 import { HostlerError, unless } from "../../wire/errors.js";
 import { isLoopback } from "../../wire/pin.js";
 import { freePort } from "../front/listener.js";

@@ -1,4 +1,4 @@
-// The hub's door: finds out who is calling, and hands the request to the API, the port proxy or the console.
+// The hub's door: finds out who is calling, and hands the request to the API, the port proxy, E2B's door or the console.
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import { serveConsole } from "../../http/console.js";
@@ -14,6 +14,7 @@ import { joinCalls } from "../api/join.js";
 import type { Hub } from "../parts.js";
 import { setting } from "../store/database.js";
 import { findToken, type Token } from "../store/tokens.js";
+import { hubE2b } from "./e2b.js";
 import { proxyRoute, toSandbox } from "./ports.js";
 import type { Sessions } from "./sessions.js";
 
@@ -27,15 +28,17 @@ export interface FrontParts {
   consoleFolder: string;
   /** PEM. Empty with the operator's certificate. */
   authority: string;
+  e2bDomain: string | undefined;
   previewOrigin(request: Exchange[0]): string;
 }
 
 /** With `isOwners`, everybody who gets in is an admin of the team that runs the hub. */
 export function hubFront(
-  { hub, sessions, consoleFolder, authority, previewOrigin }: FrontParts,
+  { hub, sessions, consoleFolder, authority, e2bDomain, previewOrigin }: FrontParts,
   isOwners: boolean,
 ): HttpFront {
   const [rpc, joining] = [rpcServer(HUB_SERVICES, hub.log), rpcServer({ join: JoinService }, hub.log)];
+  const e2b = isOwners ? undefined : hubE2b(hub, e2bDomain);
   const tokenOf = async (request: Exchange[0]): Promise<Token | undefined> => {
     const token = bearerToken(request);
     // The proxy would pass it on to the sandbox.
@@ -66,6 +69,7 @@ export function hubFront(
   const serve = async (...exchange: Exchange): Promise<void> => {
     const [request, response] = exchange as [IncomingMessage, ServerResponse];
     const { url = "" } = request;
+    if (e2b?.serve(request, response)) return;
     if (url.startsWith("/proxy/")) return forwardRequest(dialFor(request, response), proxyRoute, request, response);
     if (serveConsole(consoleFolder, request, response)) return;
     if (url === "/ca.pem" && authority) return void response.writeHead(200, PLAIN).end(authority);
@@ -95,6 +99,7 @@ export function hubFront(
       });
     },
     (request, socket) => {
+      if (e2b?.upgrade(request, socket)) return true;
       const isProxied = request.url?.startsWith("/proxy/") ?? false;
       if (isProxied) void forwardUpgrade(dialFor(request, socket), proxyRoute, request, socket);
       return isProxied;

@@ -3,7 +3,7 @@ import { type AddressInfo, createServer, type Server, type Socket } from "node:n
 import { createServer as createTlsServer } from "node:tls";
 import type { Log } from "../../core/log.js";
 import type { HttpFront } from "../../http/front.js";
-import type { Address } from "../../wire/break-glass.js";
+import type { Address } from "../../wire/address.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { isLoopback } from "../../wire/pin.js";
 

@@ -1,5 +1,6 @@
 // HTTP and WebSocket to a port in a sandbox. The request goes to its host as it is, and the host's own proxy does the rest.
 import type { IncomingMessage, ServerResponse } from "node:http";
+import { noSuchSandbox } from "../../core/registry.js";
 import { type Dial, forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
 import { HttpFront } from "../../http/front.js";
 import { HostlerError } from "../../wire/errors.js";
@@ -22,6 +23,15 @@ export function toSandbox(call: Call): Dial {
     call.require("member", "reaching a port");
     const { on } = await call.locate(reference);
     return [on, greetingOf(on, call.team)];
+  });
+}
+
+/** For a door that has checked the caller's right to that sandbox itself. */
+export function toAdmitted(hub: Hub): Dial {
+  return throughPipe(hub, async (id) => {
+    const sandbox = await sandboxById(hub.database, id);
+    if (sandbox) return [sandbox.on, greetingOf(sandbox.on, sandbox.team)];
+    throw noSuchSandbox(id);
   });
 }
 

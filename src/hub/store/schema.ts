@@ -69,6 +69,8 @@ export interface Tables {
     claimed: number;
     /** Its host has not reported it yet, and need not until then. Otherwise 0. */
     lease: number;
+    /** Those that it mounts, with spaces between. Only for the lease, until its host reports them. */
+    volumes: Generated<string>;
   };
   assets: {
     host: string;
@@ -130,9 +132,10 @@ export const migrations: readonly (readonly string[])[] = [
     "CREATE UNIQUE INDEX hosts_by_name ON hosts (team, name)",
     `CREATE TABLE workloads (${HOST}, id ${TEXT}, kind ${TEXT}, team ${TEXT}, name ${TEXT}, status ${TEXT},
       driver ${TEXT}, image ${TEXT}, cpus ${REAL}, memory_mb ${REAL}, created_at ${REAL}, indexed_at ${REAL},
-      claimed ${WHOLE}, lease ${REAL}, PRIMARY KEY (host, id))`,
+      claimed ${WHOLE}, lease ${REAL}, volumes ${TEXT}, PRIMARY KEY (host, id))`,
     "CREATE INDEX workloads_by_team ON workloads (team, host, id)",
     "CREATE INDEX workloads_by_id ON workloads (id)",
+    "CREATE INDEX workloads_by_age ON workloads (indexed_at)",
     "CREATE INDEX workloads_by_name ON workloads (name, team)",
     "CREATE INDEX workloads_on_lease ON workloads (lease) WHERE lease > 0",
     `CREATE TABLE assets (${HOST}, kind ${TEXT}, team ${TEXT}, name ${TEXT}, cpus ${REAL}, memory_mb ${REAL},

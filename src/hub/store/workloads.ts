@@ -1,5 +1,5 @@
 // The index of which host has what. Hosts are the truth; this follows their reports, and leads them only for a create.
-import type { Selectable } from "kysely";
+import { type Selectable, sql } from "kysely";
 import type { Inventory } from "../../wire/poll.js";
 import { DEFAULT_TEAM } from "../../wire/teams.js";
 import { type Database, inBatches } from "./database.js";
@@ -14,7 +14,18 @@ type Joined = Record<"host" | "host_name" | "host_team", string> & { host_state:
 
 const OF_HOST = ["hosts.name as host_name", "hosts.team as host_team", "hosts.state as host_state"] as const;
 const MOST_NAMESAKES = 16;
-const REPORTED = ["kind", "name", "status", "driver", "image", "cpus", "memory_mb", "created_at", "lease"] as const;
+const REPORTED = [
+  "team",
+  "kind",
+  "name",
+  "status",
+  "driver",
+  "image",
+  "cpus",
+  "memory_mb",
+  "created_at",
+  "lease",
+] as const;
 
 /** For a `where` to be added. Pass its rows through `located`. */
 export function withHosts(database: Database) {
@@ -45,9 +56,18 @@ export async function lookUp(database: Database, team: string, reference: string
 
 /** For a caller who has no team, but a secret of that sandbox. */
 export async function sandboxById(database: Database, id: string): Promise<Located | undefined> {
+  if (id.includes("\0")) return undefined;
   const query = withHosts(database).where("workloads.id", "=", id).where("kind", "=", "sandbox");
   const row = await query.orderBy("indexed_at").limit(1).executeTakeFirst();
   return row && located(row);
+}
+
+export function newestSandboxes(
+  database: Database,
+  most: number,
+): Promise<Pick<Workload, "host" | "id" | "created_at">[]> {
+  const sandboxes = database.selectFrom("workloads").select(["host", "id", "created_at"]).where("kind", "=", "sandbox");
+  return sandboxes.orderBy("indexed_at", "desc").limit(most).execute();
 }
 
 export async function forget(database: Database, { host, id }: Pick<Workload, "host" | "id">): Promise<void> {
@@ -73,7 +93,16 @@ export async function takeInventory(
   for (const { createdAt: created_at, memoryMb: memory_mb, ...workload } of workloads) {
     const team = teamOn(host, workload.team);
     if (!team || (workload.kind === "instance" && team !== host.team)) continue;
-    const fresh = { host: host.id, team, created_at, memory_mb, indexed_at: Date.now(), claimed: 0, lease: 0 };
+    const fresh = {
+      host: host.id,
+      team,
+      created_at,
+      memory_mb,
+      indexed_at: Date.now(),
+      claimed: 0,
+      lease: 0,
+      volumes: "",
+    };
     reported.set(workload.id, { ...workload, ...fresh });
   }
   const found = orphans.filter(({ id, team }) => reported.get(id)?.team === team && reported.delete(id));
@@ -81,6 +110,7 @@ export async function takeInventory(
   for (const row of known)
     if (REPORTED.every((key) => reported.get(row.id)?.[key] === row[key])) reported.delete(row.id);
 
+  await takeAssets(database, host, assets);
   await inBatches(gone, (ids) =>
     database
       .deleteFrom("workloads")
@@ -94,15 +124,15 @@ export async function takeInventory(
       .insertInto("workloads")
       .values(rows)
       .onConflict((conflict) =>
-        conflict
-          .columns(["host", "id"])
-          .doUpdateSet((row) =>
-            Object.fromEntries([...REPORTED, "team" as const].map((key) => [key, row.ref(`excluded.${key}`)])),
-          ),
+        conflict.columns(["host", "id"]).doUpdateSet((row) => ({
+          ...Object.fromEntries(REPORTED.map((key) => [key, row.ref(`excluded.${key}`)])),
+          // It is no older than its present names.
+          indexed_at: sql`CASE WHEN (workloads.kind, workloads.team, workloads.name) = (excluded.kind, excluded.team, excluded.name)
+              THEN workloads.indexed_at ELSE excluded.indexed_at END`,
+        })),
       )
       .execute(),
   );
-  await takeAssets(database, host, assets);
   return found;
 }
 
@@ -147,4 +177,18 @@ export async function holdersOf(
     .where("assets.team", "in", teams);
   const rows = await (names ? query.where("assets.name", "in", names) : query).execute();
   return rows.map(located);
+}
+
+/** For each of those volumes that there is, or that a create is making, the hosts that have it. */
+export async function placesOfVolumes(database: Database, team: string, names: string[]): Promise<string[][]> {
+  if (names.length === 0) return [];
+  const leased = database.selectFrom("workloads").select(["host", "volumes"]).where("lease", ">", 0);
+  const promised = await leased.where("team", "=", team).where("volumes", "<>", "").execute();
+  const known = [
+    ...promised.flatMap(({ host, volumes }) => volumes.split(" ").map((name) => ({ host, name }))),
+    ...(await holdersOf(database, "volume", [team], names)),
+  ];
+  return names
+    .map((wanted) => known.flatMap(({ host, name }) => (name === wanted ? host : [])))
+    .filter((hosts) => hosts.length > 0);
 }

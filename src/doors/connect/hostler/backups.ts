@@ -127,7 +127,10 @@ export function backupHandlers({ core, data, instances, caller, agent }: Door): 
               confirmed,
               progress,
               signal,
-              keep: (text) => keep(text, progress),
+              keep: (text, access) => {
+                agent.fleet.inherit(access);
+                keep(text, progress);
+              },
             })
           : await recoverHost(data, caller, { storage, code, confirmed, progress, signal }),
       })),

@@ -1,4 +1,4 @@
-import { formatBytes } from "../wire/limits.js";
+import { formatBytes } from "../../wire/limits.js";
 
 /** Keeps the start and the end of an output of any length, which is where a command says what it does and how it ended. */
 export class Clip {
