@@ -1,8 +1,14 @@
 import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import koffi from "koffi";
 import { chromium } from "playwright-core";
 import { afterAll, beforeAll, expect, onTestFinished } from "vitest";
+
+// Chromium drops its requests whenever an address comes or goes, as other files' do. So these get a network of their own.
+const CLONE_NEWNET = 0x40000000;
+expect(koffi.load("libc.so.6").func("int unshare(int)")(CLONE_NEWNET)).toBe(0);
+execFileSync("ip", ["link", "set", "lo", "up"]);
 
 /** One Chromium for the file. Each call of the result gives a page in a profile of its own. */
 export function sharedBrowser() {

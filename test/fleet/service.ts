@@ -93,6 +93,7 @@ export function serviceSuite(fleet) {
       );
       expect(new Set(racers.map(({ info }) => info.host)).size).toBe(1);
       await Promise.all(racers.map((racer) => racer.destroy()));
+      await fleet.hostler.volumes.remove("new");
       const [copy] = await original.fork();
       expect((await copy.exec("cat /note")).stdout).toBe("saved\n");
       expect((await fleet.hostler.templates.list()).map(({ name }) => name)).toEqual(["base-1"]);

@@ -151,14 +151,14 @@ export function trustSuite(fleet) {
         inventoryDigest: "x",
       });
       expect(deputy.getReceived()).toBe(0);
-      const late = await fleet.hostler.create({ id: "late", ...OFFLINE });
+      const late = await fleet.hostler.create({ id: "newer", ...OFFLINE });
       expect(
         await poll({
           ...POLL,
-          inventory: { workloads: [...workloads.slice(0, 1), { ...claim, id: "other", name: "late" }], assets: [] },
+          inventory: { workloads: [...workloads.slice(0, 1), { ...claim, id: "other", name: "newer" }], assets: [] },
         }),
       ).toMatchObject({ format: 1 });
-      expect((await fleet.hostler.get("late")).info.host).toBe(late.info.host);
+      expect((await fleet.hostler.get("newer")).info.host).toBe(late.info.host);
 
       const pipes = connection.subscribe(`corrosion.${license}.host.pipe.*`, { max: 1 });
       await connection.flush();

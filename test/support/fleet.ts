@@ -32,7 +32,10 @@ function plug(host) {
       if (/exists/.test(error.stderr)) continue;
       throw error;
     }
-    execFileSync("sh", ["-ec", `ip addr add ${near}/30 dev ${name}; ip link set ${name} up`]);
+    execFileSync("sh", [
+      "-ec",
+      `ip addr add ${near}/30 dev ${name}; ip link set ${name} addrgenmode none; ip link set ${name} up`,
+    ]);
     host.sh(`ip link set lo up; ip addr add ${far}/30 dev eth; ip link set eth up`);
     return { name, near, far };
   }
