@@ -1,5 +1,4 @@
 // Simulated hosts. Each has its own TLS connection and login at the real broker, and sends what an idle agent does.
-import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import type { NatsConnection } from "@nats-io/transport-node";
@@ -40,15 +39,6 @@ export class Crowd implements AsyncDisposable {
     return this.#hosts[Math.floor(Math.random() * (this.#hosts.length - 101))] ?? "";
   }
 
-  serverPids(hub: number, postgres: number): { broker: number[]; database: number[] } {
-    const childrenOf = (pid: number): number[] =>
-      execFileSync("pgrep", ["-P", `${pid}`], { encoding: "utf8" })
-        .trim()
-        .split("\n")
-        .map(Number);
-    return { broker: childrenOf(hub), database: childrenOf(postgres) };
-  }
-
   async growTo(count: number): Promise<void> {
     const [secret, fresh] = [await Secret.of(this.database), [] as string[]];
     await this.database.transaction().execute(async (transaction) => {
@@ -64,10 +54,17 @@ export class Crowd implements AsyncDisposable {
     const work = async (): Promise<void> => {
       for (const user of waiting) {
         const settings = { url, ca, user, password: secret.passwordOf(user), inbox: `corrosion.${user}.reply` };
-        await this.#live(
-          user,
-          await until({ ms: 60_000, waitingFor: "the broker" }, () => connectTo(settings).catch(() => undefined)),
-        );
+        // As an agent would, it tries again until the broker has read its users.
+        await until({ ms: 60_000, waitingFor: "the broker" }, async () => {
+          const connection = await connectTo(settings).catch(() => undefined);
+          return (
+            connection &&
+            this.#live(user, connection).then(
+              () => true,
+              (error: unknown) => (connection.isClosed() ? false : Promise.reject(error)),
+            )
+          );
+        });
       }
     };
     await Promise.all(Array.from({ length: AT_ONCE }, work));

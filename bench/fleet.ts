@@ -6,7 +6,17 @@ import { freePort } from "../src/hub/front/listener.js";
 import type * as Sdk from "../src/sdk/index.js";
 import { MiB } from "../src/wire/limits.js";
 import { Crowd, WORKLOADS_EACH } from "./crowd.js";
-import { atMost, cpuSeconds, type Row, residentMiB, type Timing, timeInTurns, versus } from "./measure.js";
+import {
+  atMost,
+  childrenOf,
+  cpuSeconds,
+  familyCpuSeconds,
+  type Row,
+  residentMiB,
+  type Timing,
+  timeInTurns,
+  versus,
+} from "./measure.js";
 import { BenchAgent, CLI, Hostler, mustSucceed, type Rig, runProgram } from "./rig.js";
 
 const [FEW, MANY] = [500, 5000];
@@ -102,12 +112,12 @@ export async function* fleet(rig: Rig): AsyncGenerator<Row> {
   await crowd.growTo(FEW);
   const few = await listings();
   await crowd.growTo(MANY);
-  const [pids, polled] = [
-    { hub: [center.server.pid], ...crowd.serverPids(center.server.pid, postgres.server.pid) },
-    crowd.polls,
+  const [[broker = 0], polled] = [childrenOf(center.server.pid), crowd.polls];
+  const seconds = (): number[] => [
+    cpuSeconds(center.server.pid),
+    cpuSeconds(broker),
+    familyCpuSeconds(postgres.server.pid),
   ];
-  const seconds = (): number[] =>
-    Object.values(pids).map((each) => each.reduce((sum, pid) => sum + cpuSeconds(pid), 0));
   const before = seconds();
   await sleep(1000 * HEARTBEAT_SECONDS);
   const [hubShare = 0, brokerShare = 0, databaseShare = 0] = seconds().map(
@@ -120,13 +130,13 @@ export async function* fleet(rig: Rig): AsyncGenerator<Row> {
   );
   if (online.length !== MANY) throw new Error(`only ${online.length} of ${MANY} hosts are online with their workloads`);
 
-  const memory = (each: number[]): string => `${residentMiB(each[0] ?? 0).toFixed(0)} MiB`;
+  const memory = (pid: number): string => `${residentMiB(pid).toFixed(0)} MiB`;
   const work = `Hub's CPU with ${MANY} simulated hosts of ${WORKLOADS_EACH} workloads, at ${rate.toFixed(0)} polls a second`;
   const row = atMost(work, hubShare, 50, "% of a core");
   yield {
     ...row,
-    ours: `${row.ours}, ${memory(pids.hub)}`,
-    peer: `${brokerShare.toFixed(1)} %, ${memory(pids.broker)} (the broker); ${databaseShare.toFixed(1)} % (PostgreSQL)`,
+    ours: `${row.ours}, ${memory(center.server.pid)}`,
+    peer: `${brokerShare.toFixed(1)} %, ${memory(broker)} (the broker); ${databaseShare.toFixed(1)} % (PostgreSQL)`,
   };
   yield versus(`A page of 100 workloads with ${MANY} hosts`, many[0], few[0], 1 / 3, `with ${FEW}`);
   yield versus(`A page of 100 hosts with ${MANY} hosts`, many[1], few[1], 1 / 3, `with ${FEW}`);

@@ -106,3 +106,14 @@ export function markdown(rows: readonly Row[]): string {
   const head = [["Work", "Hostler", "Peer", "Faster by", "Target"], Array(5).fill("---")];
   return [...head, ...lines].map((cells) => `| ${cells.join(" | ")} |`).join("\n");
 }
+
+export function childrenOf(pid: number): number[] {
+  return readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").match(/\d+/g)?.map(Number) ?? [];
+}
+
+/** With that of its children, also those that have ended. */
+export function familyCpuSeconds(pid: number): number {
+  const [, fields = ""] = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ");
+  const [user = 0, system = 0] = fields.split(" ").slice(13, 15).map(Number);
+  return [pid, ...childrenOf(pid)].reduce((sum, each) => sum + cpuSeconds(each), (user + system) / 100);
+}

@@ -3,7 +3,7 @@ import { MiB } from "../wire/limits.js";
 type Collector = (options: { type: "minor" }) => void;
 
 /** PID 1 is the guest agent, whose memory counts against its sandbox's. */
-const COLLECT_EVERY_BYTES = (process.pid === 1 ? 8 : 20) * MiB;
+const COLLECT_EVERY_BYTES = (process.pid === 1 ? 8 : 12) * MiB;
 let collect: Collector | undefined;
 let moved = 0;
 
@@ -15,11 +15,22 @@ export function noteBuffered(bytes: number): void {
   moved += bytes;
   if (moved < COLLECT_EVERY_BYTES) return;
   moved = 0;
-  if (!collect) {
-    // Set late: any V8 flag on the command line voids Node's code cache and slows the start.
-    process.getBuiltinModule("node:v8").setFlagsFromString("--expose-gc");
-    collect = process.getBuiltinModule("node:vm").runInNewContext("gc") as Collector;
-    process.getBuiltinModule("node:v8").setFlagsFromString("--no-expose-gc");
-  }
-  collect({ type: "minor" });
+  collect ??= withFlag(
+    "--expose-gc",
+    "--no-expose-gc",
+    () => process.getBuiltinModule("node:vm").runInNewContext("gc") as Collector,
+  );
+  // Buffers that a background thread has yet to free still count, and would set off one full collection after another.
+  withFlag("--no-concurrent-array-buffer-sweeping", "--concurrent-array-buffer-sweeping", () =>
+    collect?.({ type: "minor" }),
+  );
+}
+
+/** Only for the moment: the process may be our user's, and any V8 flag that is left set voids Node's code cache. */
+function withFlag<T>(flag: string, undo: string, work: () => T): T {
+  const { setFlagsFromString } = process.getBuiltinModule("node:v8");
+  setFlagsFromString(flag);
+  const result = work();
+  setFlagsFromString(undo);
+  return result;
 }

@@ -1,5 +1,6 @@
 import type { Duplex } from "node:stream";
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
+import { noteBuffered } from "../../linux/garbage.js";
 import { limits } from "../../wire/limits.js";
 import { greetingIn, Pipe, refusalOf } from "../../wire/pipe.js";
 import { SUBJECTS } from "../../wire/poll.js";
@@ -7,6 +8,12 @@ import { ShareLimit } from "../../wire/rate-limit.js";
 import { publishQuietly } from "./broker.js";
 
 export type PipeHandler = (pipe: Duplex, greeting: string) => void;
+
+/** TLS, the NATS client and HTTP each copy a frame on its way. */
+export function noteFrame(frame: Uint8Array): Uint8Array {
+  noteBuffered(4 * frame.length);
+  return frame;
+}
 
 /** Takes the pipes that hubs open, for as long as the connection lasts. */
 export function acceptPipes(connection: NatsConnection, prefix: string, accept: PipeHandler): void {
@@ -17,7 +24,7 @@ export function acceptPipes(connection: NatsConnection, prefix: string, accept: 
     if (pipes.size >= limits.hubPipes - (greeting ? limits.teamPipes : 0)) return undefined;
     const giveBack = greeting ? shares.take(greeting) : () => {};
     if (!giveBack) return undefined;
-    const pipe = new Pipe("the hub", (frame) => publishQuietly(connection, reply, frame));
+    const pipe = new Pipe("the hub", (frame) => publishQuietly(connection, reply, noteFrame(frame)));
     pipes.set(subject, pipe);
     pipe.once("close", () => pipes.delete(subject)).once("close", giveBack);
     accept(pipe, greeting);
@@ -25,6 +32,7 @@ export function acceptPipes(connection: NatsConnection, prefix: string, accept: 
   };
   const receive = ({ subject, reply = "", data }: Msg): void => {
     if (!reply.startsWith(`${prefix}.${SUBJECTS.reply}.`)) return;
+    noteFrame(data);
     const greeting = greetingIn(data);
     const pipe = pipes.get(subject) ?? (greeting === undefined ? undefined : open(subject, reply, greeting));
     const refusal = pipe ? pipe.receive(data) : refusalOf(data);

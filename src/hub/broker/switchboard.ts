@@ -2,6 +2,7 @@
 import { randomUUID } from "node:crypto";
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
 import { publishQuietly } from "../../doors/nats/broker.js";
+import { noteFrame } from "../../doors/nats/pipes.js";
 import { clientOf, type Endpoint } from "../../sdk/transport.js";
 import { HostlerError } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
@@ -52,7 +53,7 @@ export class Switchboard {
       `${prefix}.${SUBJECTS.pipe}.${this.#id}-${number}`,
       `${prefix}.${SUBJECTS.reply}.${this.#id}.${number}`,
     ];
-    const pipe = new Pipe(peer, (frame) => publishQuietly(connection, down, frame, up));
+    const pipe = new Pipe(peer, (frame) => publishQuietly(connection, down, noteFrame(frame), up));
     this.#pipes.set(
       up,
       pipe.once("close", () => this.#pipes.delete(up)),
@@ -99,7 +100,7 @@ export class Switchboard {
     const pipe = this.#pipes.get(subject);
     if (data.length === 0) {
       if (statusOf(message) === NO_RESPONDERS) pipe?.cut("it is not connected");
-    } else if (pipe) pipe.receive(data);
+    } else if (pipe) pipe.receive(noteFrame(data));
     else {
       const [[, host, , , number = ""], refusal] = [subject.split("."), refusalOf(data)];
       // The broker would drop us for a subject that is too long.
