@@ -1,7 +1,7 @@
 import { defineConfig } from "vitest/config";
 import { BaseSequencer } from "vitest/node";
 
-const SLOW = /\/(vm|vm-lifecycle|nested|crashes|sleep|images|privileged|guests|systemd)\.test\.ts$/;
+const SLOW = /\/(vm|vm-lifecycle|nested|crashes|sleep|images|privileged|guests|systemd|e2b|sqlite|postgres|survival)\.test\.ts$/;
 
 /** A slow file that came last would run alone. vitest goes by size, and some of the slowest are the shortest. */
 class SlowFirst extends BaseSequencer {
@@ -16,6 +16,7 @@ export default defineConfig({
   oxc: { target: "node20" },
   test: {
     include: ["test/**/*.test.ts"],
+    exclude: process.env.HOSTLER_TEST_LONG ? [] : ["test/drivers/nested.test.ts"],
     // Generous, since no test is there to measure time.
     testTimeout: 120_000,
     hookTimeout: 180_000,

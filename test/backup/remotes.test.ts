@@ -51,7 +51,7 @@ test("a server that goes silent in the middle ends the call", async () => {
   await repositories.takeRecoveryCode(false);
   const store = new S3Store(spec, 60_000);
   await store.put("config", Buffer.from("config"), signal);
-  await store.put("escrow.json", Buffer.from(repositories.escrows().slice(1, -1)), signal);
+  await store.put("escrow.json", Buffer.from(repositories.escrow("").keys.slice(1, -1)), signal);
   const [serve] = silent.http.listeners("request");
   silent.http.removeAllListeners("request").on("request", (request, response) => {
     if (!request.headers["user-agent"]) serve(request, response);

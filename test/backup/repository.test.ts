@@ -217,11 +217,11 @@ test("a new machine gets in with the recovery code, and in no other way", async 
   for (const damage of ["{", escrow]) {
     fs.writeFileSync(at("escrow.json"), damage);
     await repository.list(signal);
-    expect([JSON.parse(fs.readFileSync(at("escrow.json")))]).toEqual(JSON.parse(repositories.escrows()));
+    expect([JSON.parse(fs.readFileSync(at("escrow.json")))]).toEqual(JSON.parse(repositories.escrow("").keys));
   }
   await next.recover("disk", place, code.toLowerCase().replaceAll("-", " "), signal);
   expect(`${await next.open("disk", place).read(seed.id, join(seed.tree, "a"), signal)}`).toBe("first");
-  expect([next.escrows(), next.hasUnshownCode]).toEqual([repositories.escrows(), false]);
+  expect([next.escrows(), next.hasUnshownCode]).toEqual([repositories.escrow("").keys, false]);
 
   fs.rmSync(at("config"));
   await expect(save(repository, seed.tree)).rejects.toThrow('has lost its file "config"');

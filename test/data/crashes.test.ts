@@ -1,8 +1,10 @@
-// The agent is killed at every step of each procedure. HOSTLER_TEST_ALL_EDGES=1 also kills it just after each.
+// The agent is killed at every step of each procedure. The long run also kills it just after each.
+
 import { existsSync, readdirSync, renameSync } from "node:fs";
 import { join } from "node:path";
 import { expect, it } from "vitest";
 import { untilState } from "../support/instances.js";
+import { itInLongRun } from "../support/long.js";
 import { GUEST, SERVER, sharedSite, signed } from "../support/site.js";
 
 const site = sharedSite();
@@ -86,7 +88,7 @@ it("unquiesces after a backup, and tears a restore test down", async () => {
   expect(entries(join(site.agent.home, "keepers")).sort()).toEqual(["once", "still"]);
 });
 
-it("ends a failed update of an image with the old image and the old data", async () => {
+itInLongRun("ends a failed update of an image with the old image and the old data", async () => {
   await images.build("broken", { from: "minimal", cmd: ["sh", "-c", "echo ruined > /data/file; exit 4"] });
   const app = { network: "none", volumes: ["app:/data"] };
   await images.build("sound", { from: "minimal", cmd: ["sleep", "1d"] });

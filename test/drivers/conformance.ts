@@ -12,6 +12,9 @@ export async function countRunning(sandbox, commandLine) {
   return stdout.split("\n").filter((line) => line.trim() === commandLine).length;
 }
 
+/** Each size of VM costs a boot, so the tests of both limits share one. */
+const SMALL = { memoryMb: 192, diskMb: 32 };
+
 export function conformance(agent, driver) {
   let sandbox;
   beforeAll(async () => {
@@ -244,7 +247,7 @@ export function conformance(agent, driver) {
 
   describe("limits", () => {
     it("kill the command that runs out of memory, say so, and go on", async () => {
-      const small = await agent.sandbox({ driver, memoryMb: 192 });
+      const small = await agent.sandbox({ driver, ...SMALL });
       expect(await small.exec("exec dd if=/dev/zero of=/dev/null bs=170M count=1 & exec tail /dev/zero")).toMatchObject(
         { exitCode: 137, cause: "out_of_memory" },
       );
@@ -253,7 +256,7 @@ export function conformance(agent, driver) {
     });
 
     it("stop at the disk's size, say so, and go on", async () => {
-      const small = await agent.sandbox({ driver, diskMb: 32 });
+      const small = await agent.sandbox({ driver, ...SMALL });
       expect(await small.exec("dd if=/dev/zero of=/fill bs=1M count=64")).toMatchObject({
         exitCode: 1,
         cause: "disk_full",

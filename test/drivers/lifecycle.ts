@@ -1,8 +1,10 @@
 // Pause, snapshots, forks and volumes, for any driver.
+
 import { Code } from "@connectrpc/connect";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { isAlive } from "../../src/linux/processes.js";
 import { reader, sleep, text } from "../support/agent.js";
+import { LONG } from "../support/long.js";
 
 const COUNTER = "i=0; while :; do echo $((i += 1)); sleep 0.1; done";
 const TEAM = { teamId: "11111111-1111-1111-1111-111111111111", templateId: "2".repeat(32) };
@@ -15,18 +17,19 @@ export function lifecycle(agent, driver) {
   const dropTemplate = (name) => onTestFinished(() => agent.hostler.templates.remove(name));
 
   describe("pause", () => {
-    it("keeps files, processes, terminals and the time through ten cycles and a restart of the agent", {
+    it("keeps files, processes, terminals and the time through many cycles and a restart of the agent", {
       timeout: 300_000,
     }, async () => {
       const sandbox = await create();
       await sandbox.start(COUNTER, { tag: "counter" });
       await sandbox.start("X=kept; while read line; do echo $X-$line; done", { tag: "terminal", terminal: true });
       let offset = 0;
-      for (let cycle = 1; cycle <= 10; cycle++) {
+      const cycles = Array.from({ length: keepsMemory && !LONG ? 3 : 10 }, (_, index) => index + 1);
+      for (const cycle of cycles) {
         await sandbox.exec(`echo ${cycle} >> /cycles`);
         expect((await sandbox.pause()).status).toBe("paused");
-        if (cycle === 3) await agent.restart();
-        if (cycle === 5) await sleep(3000);
+        if (cycle === 2) await agent.restart();
+        if (cycle === 3) await sleep(3000);
         expect(await sandbox.resume()).toMatchObject({ status: "running", detail: "" });
         const before = Math.floor(Date.now() / 1000);
         expect(Number((await sandbox.exec("date +%s")).stdout)).toBeGreaterThanOrEqual(before - 1);
@@ -38,7 +41,7 @@ export function lifecycle(agent, driver) {
         await terminal.write(`${cycle}\n`);
         await reader(terminal)(new RegExp(`kept-${cycle}\\b`));
       }
-      expect(await sandbox.files.readText("/cycles")).toBe("1\n2\n3\n4\n5\n6\n7\n8\n9\n10\n");
+      expect(await sandbox.files.readText("/cycles")).toBe(`${cycles.join("\n")}\n`);
     });
 
     it("stops its processes, refuses work, and may be asked for twice", async () => {

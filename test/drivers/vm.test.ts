@@ -6,6 +6,7 @@ import { join } from "node:path";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { guestProtocol } from "../guest/protocol.js";
 import { ownAgent, reader, sharedAgent, sleep, TestAgent } from "../support/agent.js";
+import { itInLongRun } from "../support/long.js";
 import { TESTER_ID, unprivilegedAgent } from "../support/unprivileged.js";
 import { conformance } from "./conformance.js";
 
@@ -41,7 +42,7 @@ describe("VMs", () => {
     expect(read("maps")).toMatch(/rw-p .*\/booted-\w+\/memory$/m);
   });
 
-  it("are left alone by a rollback that cannot work", async () => {
+  itInLongRun("are left alone by a rollback that cannot work", async () => {
     await (await agent.sandbox(VM)).snapshot("with-memory");
     const sandbox = await agent.sandbox({ ...VM, mounts: [{ source: "kept", target: "/v" }] });
     const { pid } = await sandbox.start("echo unsynced > /v/file; sleep 900");
@@ -125,7 +126,7 @@ describe("VMs", () => {
   });
 });
 
-it("leaves a VM running when there is no room to pause it, and serves VMs from the pool", async () => {
+itInLongRun("leaves a VM running when there is no room to pause it, and serves VMs from the pool", async () => {
   const agent = new TestAgent({ config: "[sandbox]\npool = 1" });
   const small = join(agent.home, "machines/vm");
   mkdirSync(small, { recursive: true });
@@ -153,7 +154,7 @@ it("leaves a VM running when there is no room to pause it, and serves VMs from t
   await reader(ticker)(/claimed/);
 });
 
-it("runs and pauses VMs for an ordinary user", async () => {
+itInLongRun("runs and pauses VMs for an ordinary user", async () => {
   const agent = await unprivilegedAgent({ config: "[sandbox]\npool = 0" });
   const sandbox = await agent.sandbox({ ...VM, user: "user" });
   await sandbox.files.write("mine", "kept");

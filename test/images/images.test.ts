@@ -8,6 +8,7 @@ import { Docker } from "../../bench/docker.js";
 import { DEBIAN_TARBALL } from "../../scripts/fixtures.js";
 import { findProgram } from "../../src/linux/packages.js";
 import { scratch, sharedAgent } from "../support/agent.js";
+import { LONG } from "../support/long.js";
 import { LOGIN, sharedRegistry, tarOf } from "../support/registry.js";
 
 const registry = sharedRegistry(5071);
@@ -245,7 +246,7 @@ it("builds an image for both drivers, keeps none from a failed build, and frees 
     stdout: "app:latest\n",
     stderr: expect.stringMatching(/step 1 of 2.*\nbuilding\nstep 2/),
   });
-  for (const flags of [[], ["--vm"]]) expect((await run("app", ...flags)).stdout).toBe("world\nuser\n");
+  for (const flags of LONG ? [[], ["--vm"]] : [[]]) expect((await run("app", ...flags)).stdout).toBe("world\nuser\n");
 
   await expect(images.build("app", { from: "app", run: ["rm greeting", "exit 3"] })).rejects.toThrow(
     /step 2 .*exit code 3/,

@@ -48,10 +48,11 @@ describe("the sleep policy", () => {
     const guestTime = Number((await sandbox.exec("date +%s")).stdout);
     expect(Math.abs(guestTime - Date.now() / 1000)).toBeLessThan(5);
 
-    await sandbox.update({ sleepAfterSec: 2, minWarmSec: 3 });
     await until(sandbox, "warm");
-    await sleep(1800);
+    await sandbox.update({ sleepAfterSec: 2, minWarmSec: 3600 });
+    await sleep(2500);
     expect(logged(agent, "sandbox.asleep", sandbox)).toEqual([]);
+    await sandbox.update({ minWarmSec: 0 });
     await until(sandbox, "asleep");
     await sandbox.update({ pinned: true });
     expect(sandbox.info.status).toBe("running");

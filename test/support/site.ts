@@ -17,6 +17,7 @@ import { ResticRepositories } from "../../src/backup/repositories.js";
 import { UserNamespace } from "../../src/linux/user-namespace.js";
 import { generateKeyPair, openSecretKey, sign } from "../../src/wire/minisign-secret.js";
 import { CLI, TestAgent } from "./agent.js";
+import { LONG } from "./long.js";
 
 const SEED = resolve("node_modules/.cache/hostler/repository");
 
@@ -130,7 +131,7 @@ export class Site {
   /** Runs `act` again and again, with the agent killed one edge of the journal later each time, until it gets through. */
   async killingAtEveryStep({ arrange, act, check }) {
     // A kill just before a write finds all the effects of the step before it, and one just after finds none of the next.
-    const stride = process.env.HOSTLER_TEST_ALL_EDGES ? 1 : 2;
+    const stride = LONG ? 1 : 2;
     for (let edge = 1; ; edge += stride) {
       await arrange?.(edge);
       this.write("kill", `${edge}`);
