@@ -221,7 +221,7 @@ test("a new machine gets in with the recovery code, and in no other way", async 
   }
   await next.recover("disk", place, code.toLowerCase().replaceAll("-", " "), signal);
   expect(`${await next.open("disk", place).read(seed.id, join(seed.tree, "a"), signal)}`).toBe("first");
-  expect([next.escrows(), next.hasUnshownCode]).toEqual([repositories.escrow("").keys, false]);
+  expect([next.escrow("").keys, next.hasUnshownCode]).toEqual([repositories.escrow("").keys, false]);
 
   fs.rmSync(at("config"));
   await expect(save(repository, seed.tree)).rejects.toThrow('has lost its file "config"');

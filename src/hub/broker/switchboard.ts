@@ -68,7 +68,8 @@ export class Switchboard {
       ...{ headers: {}, servername: "" },
       createConnection: (_options, done) => {
         this.open(host, greetingOf(host, team)).then(
-          (pipe) => done(null, pipe),
+          // HTTP would wait for ever on one that has failed since it opened.
+          (pipe) => done(pipe.errored, pipe),
           (error: Error) => done(error, undefined as never),
         );
         return undefined as never;

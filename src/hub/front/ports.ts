@@ -14,6 +14,7 @@ import { sandboxById } from "../store/workloads.js";
 function throughPipe({ switchboard }: Hub, choose: (id: string) => Promise<[HostAddress, greeting: string]>): Dial {
   return async ({ id }, _signal, work) => {
     const pipe = await switchboard.open(...(await choose(id)));
+    if (pipe.errored) throw pipe.errored;
     await work(pipe, "host").finally(() => pipe.destroy());
   };
 }
