@@ -3,6 +3,7 @@ import { createReadStream, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { MiB } from "../src/wire/limits.js";
+import { charted } from "./chart.js";
 import { atMost, cpuSeconds, privateMiB, type Row, residentMiB, type Trial, timeInTurns, versus } from "./measure.js";
 import {
   BenchAgent,
@@ -38,13 +39,19 @@ export async function* create(rig: Rig): AsyncGenerator<Row> {
     cold.createAndExec(ONLINE),
     docker,
   );
-  yield versus("Create to first exec result, pool warm, with a network", fromPool, peer, 30);
+  yield charted(
+    "Create, pool warm",
+    versus("Create to first exec result, pool warm, with a network", fromPool, peer, 60),
+  );
   yield { ...versus("The same, pool off", connected, peer, 0), target: "" };
-  yield versus("The same, pool off, no network", fromNothing, peer, 2);
-  yield versus(
-    "The same, 20 at once, to the last result",
-    ...(await timeInTurns(3, atOnce(20, cold.createAndExec()), atOnce(20, docker))),
-    2,
+  yield charted("Create, pool off", versus("The same, pool off, no network", fromNothing, peer, 4));
+  yield charted(
+    "Create, 20 at once",
+    versus(
+      "The same, 20 at once, to the last result",
+      ...(await timeInTurns(3, atOnce(20, cold.createAndExec()), atOnce(20, docker))),
+      2,
+    ),
   );
 }
 
@@ -56,7 +63,7 @@ export async function* exec(rig: Rig): AsyncGenerator<Row> {
   const trial = { work: () => mustSucceed(sandbox, ["true"]) };
   const [[early], [ours]] = [await timeInTurns(200, trial), await timeInTurns(2000, trial)];
   const [peer] = await timeInTurns(50, { work: () => docker.exec(container, ["true"]) });
-  yield versus("Exec of `true`", ours, peer, 15);
+  yield charted("Exec", versus("Exec of `true`", ours, peer, 25));
   yield { ...versus("The same, the first 200 of a new agent and client", early, peer, 0), target: "" };
   await docker.remove(container);
 
@@ -66,11 +73,14 @@ export async function* exec(rig: Rig): AsyncGenerator<Row> {
   };
   const dockerRun = (): Promise<string> =>
     runProgram(docker.command("run", "--rm", "--network=none", DOCKER_IMAGE, "true"));
-  yield versus(
-    "`hostler run -- true`, whole process",
-    ...(await timeInTurns(30, { work: run }, { work: dockerRun })),
-    3,
-    "`docker run --rm`",
+  yield charted(
+    "hostler run",
+    versus(
+      "`hostler run -- true`, whole process",
+      ...(await timeInTurns(30, { work: run }, { work: dockerRun })),
+      3,
+      "`docker run --rm`",
+    ),
   );
 }
 
@@ -100,7 +110,7 @@ export async function* transfer(rig: Rig): AsyncGenerator<Row> {
       work: () => docker.putArchive(container, "/tmp", source("payload.tar")),
     },
   );
-  yield versus("256 MiB in", ...inward, 1);
+  yield charted("256 MiB in", versus("256 MiB in", ...inward, 2));
   await runProgram(["sync"]);
   const [ours, byArchive, byExec] = await timeInTurns(
     5,
@@ -109,12 +119,9 @@ export async function* transfer(rig: Rig): AsyncGenerator<Row> {
     { work: () => docker.exec(container, ["cat", "/tmp/payload"]) },
   );
   const archiveWins = byArchive.median < byExec.median;
-  yield versus(
+  yield charted(
     "256 MiB out",
-    ours,
-    archiveWins ? byArchive : byExec,
-    1,
-    `Docker, by ${archiveWins ? "archive" : "exec"}`,
+    versus("256 MiB out", ours, archiveWins ? byArchive : byExec, 2, `Docker, by ${archiveWins ? "archive" : "exec"}`),
   );
   await docker.remove(container);
 

@@ -1,9 +1,11 @@
 // E2B's own SDK against the door, from `Sandbox.create()` to the result of `node -v`.
+
 import { spawn } from "node:child_process";
 import { appendFileSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { Sandbox } from "e2b";
 import { until } from "../src/wire/deadline.js";
+import { charted } from "./chart.js";
 import type { Row } from "./measure.js";
 import { BenchAgent, CLI, type Rig, runProgram } from "./rig.js";
 
@@ -101,7 +103,10 @@ export async function* e2b(rig: Rig): AsyncGenerator<Row> {
   await shareImage(rig, agent);
   await inTurns(1, 1);
   const [ours, peer] = await inTurns(ROUNDS, 1);
-  yield row("E2B's SDK, create to `node -v`, one after another (median / p95 / p99)", ours, peer, 10);
+  yield charted(
+    "E2B's SDK, pool warm",
+    row("E2B's SDK, create to `node -v`, one after another (median / p95 / p99)", ours, peer, 10),
+  );
   const unpaused = new Tally(viaSdk);
   for (let round = 0; round < ROUNDS; round++) await unpaused.run(1);
   yield row("The same, with no pause for the pool to refill", unpaused, peer);

@@ -1,4 +1,4 @@
-// `npm run bench [-- SUITE...]`. A whole run rewrites the table in docs/performance.md.
+// `npm run bench [-- SUITE...]`. A whole run rewrites the table and the chart of docs/performance.md.
 import { spawn } from "node:child_process";
 import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { availableParallelism, cpus, release, tmpdir, totalmem } from "node:os";
@@ -6,6 +6,7 @@ import { join } from "node:path";
 import { fetchKernel } from "../scripts/fixtures.js";
 import { becomeRoot, requirePackages, run, runIsolated, SANDBOX_PACKAGES } from "../scripts/workbench.js";
 import { GiB } from "../src/wire/limits.js";
+import { chart } from "./chart.js";
 import * as containers from "./containers.js";
 import * as data from "./data.js";
 import { Docker } from "./docker.js";
@@ -43,7 +44,7 @@ async function shareImage(rig: Rig): Promise<void> {
   await rig.docker.import(DOCKER_IMAGE, tar.stdout);
 }
 
-async function measure(names: string[]): Promise<string> {
+async function measure(names: string[]): Promise<{ report: string; rows: Row[] }> {
   const folder = mkdtempSync(join(tmpdir(), "hostler-bench-"));
   const rig = { folder, docker: await Docker.start(folder) };
   const rows: Row[] = [];
@@ -57,7 +58,8 @@ async function measure(names: string[]): Promise<string> {
     }
     const hardware = `${availableParallelism()} cores (${cpus()[0]?.model}), ${Math.round(totalmem() / GiB)} GiB`;
     const software = `Linux ${/^[\d.]+/.exec(release())}, Node ${process.versions.node}, Docker ${await rig.docker.version()}`;
-    return `Measured on ${new Date().toISOString().slice(0, 10)}: ${hardware}, ${software}.\n\n${markdown(rows)}`;
+    const report = `Measured on ${new Date().toISOString().slice(0, 10)}: ${hardware}, ${software}.\n\n${markdown(rows)}`;
+    return { report, rows };
   } finally {
     await rig.docker.stop();
     rmSync(folder, { recursive: true, force: true });
@@ -68,11 +70,12 @@ const [first, ...chosen] = process.argv.slice(2);
 if (first === "--isolated") {
   // It adds 40 ms to every start of Node, and nothing here uses TLS.
   delete process.env.NODE_EXTRA_CA_CERTS;
-  const report = await measure(chosen.length > 0 ? chosen : Object.keys(suites));
+  const { report, rows } = await measure(chosen.length > 0 ? chosen : Object.keys(suites));
   console.log(report);
   const marked = /(?<=<!-- bench -->\n)[\s\S]*(?=<!-- \/bench -->)/;
   if (chosen.length === 0) {
     writeFileSync(DOCUMENT, readFileSync(DOCUMENT, "utf8").replace(marked, `${report}\n`));
+    writeFileSync(DOCUMENT.replace(".md", ".svg"), chart(rows));
     run("node_modules/.bin/biome", "format", "--write", DOCUMENT);
   }
 } else {

@@ -13,6 +13,8 @@ export interface Row {
   result: string;
   target: string;
   met: boolean;
+  /** Its name in the chart, if it is there. */
+  label?: string;
 }
 
 /** One timed piece of work. What it returns is run afterwards, untimed. */

@@ -5,6 +5,7 @@ import { text } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Sandbox } from "../src/sdk/index.js";
 import { until } from "../src/wire/deadline.js";
+import { charted } from "./chart.js";
 import { atMost, privateMiB, type Row, type Trial, timeInTurns, versus } from "./measure.js";
 import { BenchAgent, dockerCreateAndExec, mustSucceed, type Rig, runProgram } from "./rig.js";
 
@@ -75,11 +76,14 @@ function firstRequest(sandbox: Sandbox): Trial {
 export async function* wake(rig: Rig): AsyncGenerator<Row> {
   await using agent = new BenchAgent(rig, "wake", 0);
   const container = await startSite(agent, "container");
-  yield versus(
-    "First request to a sleeping container",
-    ...(await timeInTurns(15, firstRequest(container), dockerCreateAndExec(rig))),
-    10,
-    "Docker's create",
+  yield charted(
+    "Wake a sleeping container",
+    versus(
+      "First request to a sleeping container",
+      ...(await timeInTurns(15, firstRequest(container), dockerCreateAndExec(rig))),
+      10,
+      "Docker's create",
+    ),
   );
 
   const vm = await startSite(agent, "vm");

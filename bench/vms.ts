@@ -5,6 +5,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { placeBusybox } from "../src/images/built-in.js";
 import { locate } from "../src/linux/tool.js";
 import { MiB } from "../src/wire/limits.js";
+import { charted } from "./chart.js";
 import { atMost, privateMiB, type Row, type Trial, timeInTurns, versus } from "./measure.js";
 import { BenchAgent, dockerCreateAndExec, mustSucceed, ONLINE, type Rig, runProgram } from "./rig.js";
 
@@ -39,9 +40,12 @@ export async function* vm(rig: Rig): AsyncGenerator<Row> {
     dockerCreateAndExec(rig),
   );
   yield versus("VM from template to first exec result, pool off", fromTemplate, boot, 10, "a cold boot");
-  yield versus("The same", fromTemplate, docker, 1, "Docker's create");
+  yield charted("Emulated VM, pool off", versus("The same", fromTemplate, docker, 1, "Docker's create"));
   yield { ...versus("The same, with a network", connected, docker, 0, "Docker's create"), target: "" };
-  yield versus("The same, with a network, pool warm", fromPool, docker, 5, "Docker's create");
+  yield charted(
+    "Emulated VM, pool warm",
+    versus("The same, with a network, pool warm", fromPool, docker, 5, "Docker's create"),
+  );
   yield versus("VM resume to first exec result", resumed, docker, 1, "Docker's create");
 
   await sleeper.destroy();

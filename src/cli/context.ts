@@ -37,12 +37,13 @@ export class Context {
     const home = hubFolder(defaultHome());
     const answers = async (): Promise<unknown> =>
       (await connectUnix(agentSocket(home)).catch(ignoring("ENOENT", "ECONNREFUSED")))?.destroy();
-    await until({ ms: this.hasHub ? HUB_START_MS : HUB_START_MS / 2, waitingFor: "the hub", signal: this.signal }, answers).catch(
-      (error: unknown) => {
-        const message = `no hub is running for ${defaultHome()}; start one with "hostler hub", or set HOSTLER_URL and HOSTLER_TOKEN`;
-        throw hasCode(error, "timeout") ? new HostlerError("agent_unreachable", message) : error;
-      },
-    );
+    await until(
+      { ms: this.hasHub ? HUB_START_MS : HUB_START_MS / 2, waitingFor: "the hub", signal: this.signal },
+      answers,
+    ).catch((error: unknown) => {
+      const message = `no hub is running for ${defaultHome()}; start one with "hostler hub", or set HOSTLER_URL and HOSTLER_TOKEN`;
+      throw hasCode(error, "timeout") ? new HostlerError("agent_unreachable", message) : error;
+    });
     return new Hostler({ home, autoStart: false });
   }
 

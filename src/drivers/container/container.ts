@@ -18,6 +18,7 @@ import type { Assets } from "../../storage/assets.js";
 import { volumeFolder } from "../../storage/volumes.js";
 import { GUEST_THREADS, RUNTIME_MOUNT } from "../../wire/guest-boot.js";
 import { MiB } from "../../wire/limits.js";
+import type { BlankDisks } from "./blank-disks.js";
 import { type Disk, folderDisk, ImageDisk, layOut } from "./disk.js";
 import { ociConfig } from "./oci-config.js";
 import type { OciRuntime } from "./oci-runtime.js";
@@ -44,6 +45,7 @@ export interface ContainerTools {
   assets: Assets;
   ids: UserNamespace;
   stage: Stage;
+  blanks: BlankDisks;
   runtimeState: string;
 }
 
@@ -82,7 +84,9 @@ export class Container implements Machine {
 
   async createDisk(limited: boolean): Promise<void> {
     const { diskMb } = this.record.plan.limits;
-    this.#disk = limited ? await ImageDisk.create(this.directory, diskMb) : folderDisk(this.directory);
+    this.#disk = limited
+      ? await ImageDisk.create(this.directory, diskMb, this.tools.blanks)
+      : folderDisk(this.directory);
     await layOut(this.#disk, this.tools.ids);
   }
 

@@ -1,26 +1,17 @@
-import {
-  close,
-  closeSync,
-  existsSync,
-  mkdirSync,
-  openSync,
-  statfsSync,
-  statSync,
-  truncateSync,
-  writeFileSync,
-} from "node:fs";
+import { close, closeSync, existsSync, mkdirSync, openSync, statfsSync, statSync } from "node:fs";
 import { chmod } from "node:fs/promises";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { syncFilesystemAt } from "../../linux/descriptors.js";
 import { syncPath } from "../../linux/durable.js";
-import { checkExt4, formatExt4 } from "../../linux/ext4.js";
+import { checkExt4 } from "../../linux/ext4.js";
 import { abandonExt4, EXT4_MOUNT_FLAGS } from "../../linux/ext4-mount.js";
 import { libc } from "../../linux/libc.js";
 import { attachLoop, backingFile } from "../../linux/loop.js";
 import { openFilesystem } from "../../linux/mounts.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
 import { MiB } from "../../wire/limits.js";
+import type { BlankDisks } from "./blank-disks.js";
 
 const fallocate = libc("int fallocate(int, int, long, long)");
 const IMAGE = "disk.ext4";
@@ -78,11 +69,9 @@ export class ImageDisk implements Disk {
     return existsSync(join(directory, IMAGE));
   }
 
-  static async create(directory: string, diskMb: number): Promise<ImageDisk> {
+  static async create(directory: string, diskMb: number, blanks: BlankDisks): Promise<ImageDisk> {
     const image = join(directory, IMAGE);
-    writeFileSync(image, "", { mode: 0o600 });
-    truncateSync(image, diskMb * MiB);
-    await formatExt4(image);
+    await blanks.create(image, diskMb * MiB);
     return ImageDisk.#mount(image);
   }
 

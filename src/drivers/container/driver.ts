@@ -15,6 +15,7 @@ import { type Assets, uniqueId } from "../../storage/assets.js";
 import { prepareVolumeFolder } from "../../storage/volumes.js";
 import { HostlerError, unless } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
+import { BlankDisks } from "./blank-disks.js";
 import { Container, type ContainerRecord, type ContainerTools, RECORD_FORMAT } from "./container.js";
 import { OciRuntime } from "./oci-runtime.js";
 import { canLimitDisks, probeContainers, requireContainerTools, shortcomings } from "./probe.js";
@@ -42,7 +43,7 @@ export class ContainerDriver implements Driver {
   constructor(private readonly options: ContainerDriverOptions) {
     const { directory, assets, ids } = options;
     const stage = ids.privileged ? privilegedStage(ids) : rootlessStage(ids);
-    this.#tools = { assets, ids, stage, runtimeState: join(directory, ".runtime") };
+    this.#tools = { assets, ids, stage, blanks: new BlankDisks(), runtimeState: join(directory, ".runtime") };
     this.#containers = new MachineFolders(directory, RECORD_FORMAT, (...parts) => new Container(...parts, this.#tools));
     mkdirSync(this.#tools.runtimeState, { recursive: true, mode: 0o711 });
     if (!ids.privileged) this.#inheritIds();
