@@ -28,7 +28,7 @@ const mimeTypes: [RegExp, string][] = [
   [/^pdf$/, "application/pdf"],
 ];
 
-export function fromAddress(address: string | null | undefined): string {
+function fromAddress(address: string | null | undefined): string {
   const [prefix = "", storage = STORAGE] = /^([\w-]+):\/\//.exec(address ?? "") ?? [];
   if (storage === STORAGE) return relativePath((address ?? "").slice(prefix.length));
   throw new HostlerError("invalid_request", `there is no storage "${storage}"; start the path with ${STORAGE}://`);

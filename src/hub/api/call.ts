@@ -5,9 +5,8 @@ import { HostlerError, hasCode } from "../../wire/errors.js";
 import type { Client, Services } from "../../wire/services.js";
 import { DEFAULT_TEAM, ROLES, type Role } from "../../wire/teams.js";
 import type { Hub } from "../parts.js";
-import { PLACING } from "../placement.js";
 import { findHost, HOST_COLUMNS, type Host, type HostAddress, landlordsOf } from "../store/hosts.js";
-import { type Located, located, lookUp, withHosts } from "../store/workloads.js";
+import { type Located, located, lookUp, PLACING, withHosts } from "../store/workloads.js";
 
 const AT_ONCE = 64;
 const LIST_MS = 10_000;

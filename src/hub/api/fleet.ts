@@ -9,11 +9,10 @@ import { requireName } from "../../wire/names.js";
 import { requirePort } from "../../wire/network.js";
 import { DEFAULT_TEAM, requireTeamName } from "../../wire/teams.js";
 import type { Alert } from "../alerts.js";
-import { PLACING } from "../placement.js";
 import type { Summary } from "../polls.js";
 import { documentOf, findHost, HOST_COLUMNS, type Host, landlordsOf, removeHost } from "../store/hosts.js";
 import { ensureTeam, type Resources, usageOf } from "../store/teams.js";
-import { withHosts } from "../store/workloads.js";
+import { PLACING, withHosts } from "../store/workloads.js";
 import type { Call } from "./call.js";
 
 const PAGE = { usual: 100, most: 1000 };

@@ -7,9 +7,10 @@ import { HostlerError, hasCode } from "../../wire/errors.js";
 import type * as pb from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
-import { PLACING, place, placeCopies, placeResized } from "../placement.js";
+import { placeCopies, placeResized } from "../placement/growth.js";
+import { place } from "../placement/place.js";
 import type { HostAddress } from "../store/hosts.js";
-import { forget, holdersOf, type Located } from "../store/workloads.js";
+import { forget, holdersOf, type Located, PLACING } from "../store/workloads.js";
 import type { Call } from "./call.js";
 
 type Context = { signal: AbortSignal };

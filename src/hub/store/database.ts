@@ -16,7 +16,7 @@ const MOST_STATEMENTS_KEPT = 256;
 /** Keeps a statement within the number of parameters that either database takes. */
 const ROWS_AT_ONCE = 500;
 
-export function isPostgres(location: string): boolean {
+function isPostgres(location: string): boolean {
   return /^postgres(ql)?:\/\//.test(location);
 }
 

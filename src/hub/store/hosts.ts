@@ -25,7 +25,7 @@ export function landlordsOf(team: string): string[] {
   return [team, DEFAULT_TEAM];
 }
 
-export function noSuchHost(reference: string): HostlerError {
+function noSuchHost(reference: string): HostlerError {
   return new HostlerError(
     "not_found",
     `there is no host ${JSON.stringify(reference.slice(0, 80))}; see "hostler host ls"`,

@@ -12,6 +12,11 @@ export type Asset = Selectable<Tables["assets"]>;
 
 type Joined = Record<"host" | "host_name" | "host_team", string> & { host_state: HostAddress["state"] };
 
+/** The status of a row whose host may not have the sandbox. */
+export const PLACING = "placing";
+/** Long enough to pull an image; and, once the host has been asked, for its next report to have come. */
+export const LEASE_MS = { making: 15 * 60_000, afterwards: 60_000 };
+
 const OF_HOST = ["hosts.name as host_name", "hosts.team as host_team", "hosts.state as host_state"] as const;
 const MOST_NAMESAKES = 16;
 const REPORTED = [

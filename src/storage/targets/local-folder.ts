@@ -9,7 +9,7 @@ import type { Entry } from "./entry.js";
 import { type Pin, Prober, pinFolder, unavailable } from "./pin.js";
 
 /** Only its presence counts, so that any home on any machine can use the folder. */
-export const MARKER = ".hostler-storage";
+const MARKER = ".hostler-storage";
 
 export interface LocalFolderOptions {
   path: string;

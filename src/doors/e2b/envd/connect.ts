@@ -56,7 +56,7 @@ function countIn(call: Call, header: string): number {
   throw invalid(`${header} must be a whole number`);
 }
 
-export function userOf(call: Call): string {
+function userOf(call: Call): string {
   const encoded = /^Basic (.+)$/i.exec(call.header("authorization") ?? "")?.[1] ?? "";
   return Buffer.from(encoded, "base64").toString().split(":")[0] ?? "";
 }

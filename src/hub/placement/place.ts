@@ -1,27 +1,25 @@
 // Chooses a host for a new sandbox. The choice is stored before the host hears of it, so that a create which is sent
 // again, to whichever hub, goes to the same host and makes one sandbox.
 import { sql } from "kysely";
-import { DEFAULT_LIMITS } from "../core/spec.js";
-import { type ErrorCode, HostlerError, hasCode, IN_DOUBT } from "../wire/errors.js";
-import { randomId, requireName } from "../wire/names.js";
-import type { Hub } from "./parts.js";
-import type { Database } from "./store/database.js";
-import { type HostAddress, landlordsOf } from "./store/hosts.js";
-import { withinQuota } from "./store/teams.js";
+import { type ErrorCode, HostlerError, hasCode, IN_DOUBT } from "../../wire/errors.js";
+import { requireName } from "../../wire/names.js";
+import type { Hub } from "../parts.js";
+import type { Database } from "../store/database.js";
+import type { HostAddress } from "../store/hosts.js";
+import { withinQuota } from "../store/teams.js";
 import {
   forget,
-  holdersOf,
+  LEASE_MS,
   type Located,
   located,
+  PLACING,
   placesOfVolumes,
   type Workload,
   withHosts,
-} from "./store/workloads.js";
+} from "../store/workloads.js";
+import { type Candidate, candidatesFor, type Wish } from "./candidates.js";
 
-const MOST_ATTEMPTS = 8;
 const ASK_MS = 10_000;
-/** Long enough to pull an image; and, once the host has been asked, for its next report to have come. */
-const LEASE_MS = { making: 15 * 60_000, afterwards: 60_000 };
 /** What another host may well not say. */
 const REFUSALS: ErrorCode[] = [
   "capacity_unavailable",
@@ -34,21 +32,6 @@ const REFUSALS: ErrorCode[] = [
   "internal_error",
 ];
 
-/** Empty text and zero mean "not given". */
-export interface Wish {
-  team: string;
-  id: string;
-  name: string;
-  driver: string;
-  template: string;
-  image: string;
-  volumes: string[];
-  cpus: number;
-  memoryMb: number;
-  /** The only host to try. */
-  host: HostAddress | undefined;
-}
-
 export interface Maker<T> {
   make(host: HostAddress): Promise<T>;
   /** What `make` would have given, for a sandbox that an earlier try has made. */
@@ -56,8 +39,6 @@ export interface Maker<T> {
   /** By the host's clock. Without it, the index has the hub's until the host's next report. */
   createdAt?(made: T): number;
 }
-
-type Candidate = HostAddress & { cpus: number; memory_mb: number };
 
 export async function place<T>(hub: Hub, wish: Wish, maker: Maker<T>): Promise<T> {
   requireName("sandbox id", wish.id);
@@ -89,74 +70,6 @@ export async function place<T>(hub: Hub, wish: Wish, maker: Maker<T>): Promise<T
     : "no host that is online and not draining has";
   throw new HostlerError("capacity_unavailable", `${lacking} what the sandbox needs; see "hostler host ls"`);
 }
-
-/** Holds a place in the quota for each copy while `work` makes them. */
-export async function placeCopies<T extends { id: string; createdAtMs: bigint }>(
-  hub: Hub,
-  original: Located,
-  count: number,
-  work: () => Promise<T[]>,
-): Promise<T[]> {
-  const { database } = hub;
-  const { host, team, driver, image, cpus, memory_mb } = original;
-  const row = (id: string, status: string, leaseMs: number): Workload => ({
-    ...{ host, team, driver, image, cpus, memory_mb, id, status, kind: "sandbox", name: "", claimed: 0, volumes: "" },
-    ...{ created_at: Date.now(), indexed_at: Date.now(), lease: Date.now() + leaseMs },
-  });
-  const { draining } = await database
-    .selectFrom("hosts")
-    .select("draining")
-    .where("id", "=", host)
-    .executeTakeFirstOrThrow();
-  if (draining)
-    throw new HostlerError("host_draining", `the host "${original.on.name}" is draining, and takes no new sandboxes`);
-  const places = Array.from({ length: count }, () => row(`fork:${randomId()}`, PLACING, LEASE_MS.making));
-  await withinQuota(database, team, (transaction) => transaction.insertInto("workloads").values(places).execute());
-  try {
-    const copies = (await work()).slice(0, count);
-    const rows = copies.map(({ id, createdAtMs }) => ({
-      ...row(requireName("sandbox id", id), "running", LEASE_MS.afterwards),
-      created_at: Number(createdAtMs),
-    }));
-    await database
-      .insertInto("workloads")
-      .values(rows)
-      .onConflict((conflict) => conflict.doNothing())
-      .execute();
-    return copies;
-  } finally {
-    await database
-      .deleteFrom("workloads")
-      .where("host", "=", host)
-      .where(
-        "id",
-        "in",
-        places.map(({ id }) => id),
-      )
-      .execute();
-  }
-}
-
-/** A sandbox that goes back to a template with memory gets that one's size, which the quota must have room for. */
-export async function placeResized<T>(
-  { database }: Hub,
-  sandbox: Located,
-  template: string,
-  work: () => Promise<T>,
-): Promise<T> {
-  const { host, id, team } = sandbox;
-  const saved = (await holdersOf(database, "template", [team], [template])).find(
-    (each) => each.host === host && each.fixed,
-  );
-  if (!saved || (saved.cpus <= sandbox.cpus && saved.memory_mb <= sandbox.memory_mb)) return work();
-  const resize = (within: Database, { cpus, memory_mb }: Pick<Workload, "cpus" | "memory_mb">): Promise<unknown> =>
-    within.updateTable("workloads").set({ cpus, memory_mb }).where("host", "=", host).where("id", "=", id).execute();
-  await withinQuota(database, team, (transaction) => resize(transaction, saved));
-  return work().catch((error: unknown) => resize(database, sandbox).then(() => Promise.reject(error)));
-}
-
-/** The status of a row whose host may not have the sandbox. */
-export const PLACING = "placing";
 
 function namesakes(database: Database, { team, id, name }: Wish): Promise<Located[]> {
   const names = [id, name || id];
@@ -195,45 +108,6 @@ async function earlierTry({ database, switchboard }: Hub, wish: Wish): Promise<L
     await forget(database, row);
   }
   return rows.find((row) => isTryOf(wish, row));
-}
-
-/** Best first. A template or a volume is only where it was made; an image can be pulled anywhere. */
-async function candidatesFor(database: Database, wish: Wish): Promise<Candidate[]> {
-  const { team, template, volumes, driver } = wish;
-  const image = wish.image || template;
-  const [templates, disks] = await Promise.all([
-    template ? holdersOf(database, "template", [team], [template]) : [],
-    placesOfVolumes(database, team, volumes),
-  ]);
-  let query = database
-    .selectFrom("hosts")
-    .select(["id", "name", "team", "state"])
-    .where("state", "=", "online")
-    .where("draining", "=", 0)
-    .where("team", "in", landlordsOf(team));
-  if (wish.host) query = query.where("id", "=", wish.host.id);
-  for (const holders of [templates.map(({ host }) => host), ...disks])
-    if (holders.length > 0) query = query.where("id", "in", holders);
-  const hasImage = sql`id IN (SELECT host FROM assets WHERE kind = 'image' AND name IN (${image}, ${`${image}:latest`}))`;
-  const hosts = await query
-    .orderBy(sql`remote_access = 'observe'`)
-    .orderBy("short")
-    .$if(driver !== "", (rest) => rest.orderBy(sql`drivers LIKE ${`% ${driver} %`}`, "desc"))
-    .$if(image !== "", (rest) =>
-      rest.orderBy(sql`(room_mb > 0 OR ${template !== "" ? 1 : 0} = 1) AND ${hasImage}`, "desc"),
-    )
-    .orderBy("room_mb", "desc")
-    .limit(MOST_ATTEMPTS)
-    .execute();
-  return hosts.map((host) => {
-    const saved = templates.find((each) => each.host === host.id);
-    const given = saved?.fixed ? undefined : wish;
-    return {
-      ...host,
-      cpus: Math.max(0, given?.cpus ?? 0) || saved?.cpus || DEFAULT_LIMITS.cpus,
-      memory_mb: Math.max(0, given?.memoryMb ?? 0) || saved?.memory_mb || DEFAULT_LIMITS.memoryMb,
-    };
-  });
 }
 
 function claim(database: Database, wish: Wish, { id: host, cpus, memory_mb }: Candidate): Promise<Workload> {
