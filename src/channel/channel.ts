@@ -1,5 +1,4 @@
 import type { Duplex } from "node:stream";
-import { noteBuffered } from "../linux/garbage.js";
 import { abortError, deferred, within } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
 import { encodeFrame, type Frame, FrameSplitter, isRefusal, openEnvelope, readMessage } from "../wire/frames.js";
@@ -8,6 +7,7 @@ import { limits, MiB } from "../wire/limits.js";
 import {
   catalogue,
   type Draft,
+  FEATURES,
   type Feature,
   GENERATION,
   type Message,
@@ -16,6 +16,7 @@ import {
   slotOf,
   slotRange,
 } from "../wire/messages.js";
+import { Intake } from "./intake.js";
 import { brokenProtocol, ChannelStream, type StreamHost } from "./stream.js";
 
 const HANDSHAKE_TIMEOUT_MS = 60_000;
@@ -47,15 +48,19 @@ export class GuestChannel implements StreamHost {
   answer: ((body: Uint8Array) => Promise<Uint8Array>) | undefined;
 
   private constructor(private readonly link: Duplex) {
-    const splitter = new FrameSplitter({
-      frame: (frame) => this.#receive(frame),
-      badLength: (_id, { message }) => this.close(brokenProtocol(message)),
-    });
-    link.on("data", (chunk: Buffer) => {
-      noteBuffered(chunk.length);
-      splitter.push(chunk);
-    });
-    const lost = (): void => this.close(new HostlerError("sandbox_not_running", "the sandbox stopped or was paused"));
+    const splitter = new FrameSplitter(
+      {
+        frame: (frame) => this.#receive(frame),
+        badLength: (_id, { message }) => this.close(brokenProtocol(message)),
+      },
+      // A small frame from Node's pool, while it waits for its reader, would keep all the others around it.
+      Buffer.allocUnsafeSlow,
+    );
+    const intake = new Intake(link, (bytes) => void (this.#closedBy ?? splitter.push(bytes)));
+    const lost = (): void => {
+      intake.finish();
+      this.close(new HostlerError("sandbox_not_running", "the sandbox stopped or was paused"));
+    };
     link.on("error", lost).on("end", lost).on("close", lost).resume();
   }
 
@@ -217,9 +222,14 @@ export class GuestChannel implements StreamHost {
     if (type === "core.init.resolved" && !this.#acknowledged) this.notify("core.init.ack", {});
     this.#acknowledged = true;
     if (type !== "core.ready") return;
-    this.#ready = { ...payload, agent_version: payload.agent_version.slice(0, 64) };
+    const { hostler, agent_version } = payload;
+    this.#ready = {
+      ...payload,
+      agent_version: agent_version.slice(0, 64),
+      hostler: hostler && { ...hostler, features: FEATURES.filter((feature) => hostler.features.includes(feature)) },
+    };
     this.#generation = Math.min(GENERATION, generation);
-    if (payload.hostler) this.write(encodeFrame(0, "hostler.hello", { window: limits.streamWindowBytes }));
+    if (hostler) this.write(encodeFrame(0, "hostler.hello", { window: limits.streamWindowBytes }));
     this.#handshake.resolve();
   }
 }

@@ -150,8 +150,8 @@ export class GuestFiles {
   /** Recursive. A path that is missing is fine. */
   async remove(path: string): Promise<void> {
     if (/^[/.]*$/.test(path)) throw new HostlerError("invalid_request", `refusing to remove "${path}"; name an entry`);
-    // With a trailing slash, a link would be followed.
-    const op = { RemoveDir: { path: path.replace(/\/+$/, ""), recursive: true } };
+    // With a trailing slash, a link would be followed. The look back keeps each run of slashes to one attempt.
+    const op = { RemoveDir: { path: path.replace(/(?<!\/)\/+$/, ""), recursive: true } };
     await this.#do(op, TREE_TIMEOUT_MS).catch(ifStillThere);
   }
 

@@ -11,6 +11,8 @@ const SIGKILL = 9;
 /** A client whose data waits in the guest beyond this is not read until some of it has gone on. */
 const MOST_UNCONSUMED_BYTES = 4 * MiB;
 const MOST_UNSENT_BYTES = 128 * MiB;
+/** What a write that waits takes in memory, besides its bytes. */
+const WRITE_COST_BYTES = 512;
 const PROBE_MS = 1000;
 /** These are the agent's to send: they concern the whole guest, or the credit that the relay keeps for its clients. */
 const RESERVED =
@@ -27,6 +29,7 @@ export class RelayClient {
   readonly #streams = new Map<number, { command: boolean; ended: () => void }>();
   readonly #range: ReturnType<typeof slotRange>;
   #unconsumed = 0;
+  #unsent = 0;
   #probe: NodeJS.Timeout | undefined;
 
   constructor(
@@ -108,8 +111,14 @@ export class RelayClient {
   }
 
   #send(bytes: Uint8Array, written?: () => void): void {
-    if (this.socket.writableLength > MOST_UNSENT_BYTES) this.socket.destroy();
-    else this.socket.write(bytes, written);
+    if (this.#unsent > MOST_UNSENT_BYTES) this.socket.destroy();
+    if (this.socket.destroyed) return;
+    const cost = bytes.length + WRITE_COST_BYTES;
+    this.#unsent += cost;
+    this.socket.write(bytes, () => {
+      this.#unsent -= cost;
+      written?.();
+    });
   }
 
   #refuse(id: number, refusal: Refusal): void {

@@ -11,6 +11,8 @@ const WINDOW = limits.streamWindowBytes;
 const CHUNK_BYTES = 512 * KiB;
 /** The window, the one frame that may overdraw it, and room for messages that cost no credit. */
 const MOST_QUEUED_BYTES = 2 * WINDOW + limits.guestFrameBytes;
+/** Each takes ten times the memory of the smallest frame. A window holds fewer of those than this. */
+const MOST_QUEUED_MESSAGES = WINDOW / 32;
 
 export interface StreamHost {
   write(...parts: Uint8Array[]): void;
@@ -103,7 +105,7 @@ export class ChannelStream {
       return;
     }
     this.#queuedBytes += frame.raw.length;
-    if (this.#queuedBytes > MOST_QUEUED_BYTES) {
+    if (this.#queuedBytes > MOST_QUEUED_BYTES || this.#inbox.size >= MOST_QUEUED_MESSAGES) {
       this.close(brokenProtocol("it sent more than its credit"));
       return;
     }

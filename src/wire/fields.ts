@@ -33,11 +33,34 @@ export const bytes = z.pipe(
   z.transform((value): Uint8Array => (Array.isArray(value) ? Uint8Array.from(value) : value)),
 );
 
-/** An array that fails at its first bad item. Zod would describe each of a million. */
-export function list<Item extends z.ZodMiniType>(item: Item): z.ZodMiniType<z.output<Item>[], z.input<Item>[]> {
-  const plausible = (value: unknown): boolean =>
-    !Array.isArray(value) || value.length < 100 || value.every((each) => item.safeParse(each).success);
-  return z.pipe(z.custom<z.input<Item>[]>(plausible, "holds an invalid item"), z.array(item) as never);
+/** A peer's own account of a failure, which goes into errors and logs. It has room for the longest path. */
+export const words = z.pipe(
+  text,
+  z.transform((said) => said.slice(0, 5000)),
+);
+
+const anyList = z.array(z.unknown(), "expected a list");
+
+/** An array that fails at its length or at its first bad item. Zod's own would describe each of a million. */
+export function list<Item extends z.core.$ZodType>(
+  item: Item,
+  most?: number,
+): z.ZodMiniType<z.output<Item>[], z.input<Item>[]> {
+  const readAll = (items: unknown[], { issues }: z.core.ParsePayload): z.output<Item>[] => {
+    const read: z.output<Item>[] = [];
+    for (const input of items) {
+      const result = z.safeParse(item, input);
+      if (!result.success) {
+        const issue = result.error.issues[0] as z.core.$ZodIssue;
+        issues.push({ ...issue, input, path: [read.length, ...issue.path] } as z.core.$ZodRawIssue);
+        break;
+      }
+      read.push(result.data);
+    }
+    return read;
+  };
+  const bounded = most === undefined ? anyList : anyList.check(z.maxLength(most, `expected at most ${most} items`));
+  return z.pipe(bounded, z.transform(readAll)) as never;
 }
 
 /** May be absent or null. */

@@ -2,17 +2,19 @@ import { type Deferred, deferred } from "./deadline.js";
 
 /** Hands pushed items to one reader, in order. The pusher bounds it, by credit or by watching `size`. */
 export class Inbox<T> {
-  readonly #items: T[] = [];
+  #newer: T[] = [];
+  /** The oldest is last, since `shift` copies a long array each time. */
+  #older: T[] = [];
   #ending: { error?: unknown } | undefined;
   #wake: Deferred<void> | undefined;
 
   get size(): number {
-    return this.#items.length;
+    return this.#newer.length + this.#older.length;
   }
 
   push(item: T): void {
     if (this.#ending) return;
-    this.#items.push(item);
+    this.#newer.push(item);
     this.#wake?.resolve();
   }
 
@@ -24,13 +26,14 @@ export class Inbox<T> {
 
   /** The next item, or `undefined` at the end. */
   async take(): Promise<T | undefined> {
-    while (this.#items.length === 0) {
+    while (this.size === 0) {
       if (this.#ending?.error) throw this.#ending.error;
       if (this.#ending) return undefined;
       this.#wake = deferred();
       await this.#wake.promise;
     }
-    return this.#items.shift();
+    if (this.#older.length === 0) [this.#older, this.#newer] = [this.#newer.reverse(), this.#older];
+    return this.#older.pop();
   }
 
   async *[Symbol.asyncIterator](): AsyncGenerator<T, void> {

@@ -1,6 +1,6 @@
 // The guest protocol: microsandbox's generation 5 (`core.*`) and our announced extensions (`hostler.*`).
 import * as z from "zod/mini";
-import { bytes, count, flag, i32, list, maybe, orElse, text, u8, u16, u32, u64 } from "./fields.js";
+import { bytes, count, flag, i32, list, maybe, orElse, text, u8, u16, u32, u64, words } from "./fields.js";
 import { fsOp, fsResult } from "./fs-ops.js";
 
 export const GENERATION = 5;
@@ -32,7 +32,7 @@ export type Feature = (typeof FEATURES)[number];
 
 const nothing = z.object({});
 const data = z.object({ data: bytes });
-const failure = { errno: maybe(i32), errno_name: maybe(text), message: text };
+const failure = { errno: maybe(i32), errno_name: maybe(text), message: words };
 const exitCause = z.enum(["timeout", "out_of_memory", "process_limit", "disk_full"]);
 
 const execRequest = z.object({
@@ -117,7 +117,12 @@ export const catalogue = {
   "core.shutdown": message("host", 1, Flag.shutdown, z.unknown()),
   "core.clock.sync": message("host", 1, Flag.none, z.object({ unix_time_nanos: u64 })),
   "core.relay.client.disconnected": message("host", 1, Flag.none, z.object({ id_start: u32, id_end_exclusive: u32 })),
-  "core.error": message("both", 5, Flag.terminal, z.object({ kind: text, message: text, offending_type: maybe(text) })),
+  "core.error": message(
+    "both",
+    5,
+    Flag.terminal,
+    z.object({ kind: text, message: words, offending_type: maybe(text) }),
+  ),
 
   "core.exec.request": message("host", 1, Flag.start, execRequest),
   /** `offset` is the position, in all that the process has written, at which this stream's output begins. */
@@ -154,7 +159,7 @@ export const catalogue = {
     "guest",
     2,
     Flag.terminal,
-    z.object({ ok: flag, error: maybe(text), data: maybe(fsResult), errno_name: maybe(text), stage: maybe(text) }),
+    z.object({ ok: flag, error: maybe(words), data: maybe(fsResult), errno_name: maybe(text), stage: maybe(text) }),
   ),
 
   "core.tcp.connect": message("host", 4, Flag.start, z.object({ host: text, port: u16 })),
@@ -163,7 +168,7 @@ export const catalogue = {
   "core.tcp.eof": message("both", 4, Flag.none, nothing),
   "core.tcp.close": message("host", 4, Flag.none, nothing),
   "core.tcp.closed": message("guest", 4, Flag.terminal, nothing),
-  "core.tcp.failed": message("guest", 4, Flag.terminal, z.object({ error: text })),
+  "core.tcp.failed": message("guest", 4, Flag.terminal, z.object({ error: words })),
 
   /** The host's half of the announcement. From here on both ends count credit, starting at `window` per stream. */
   "hostler.hello": message("host", 5, Flag.none, z.object({ window: u32 })),
@@ -211,7 +216,7 @@ export const catalogue = {
     5,
     Flag.terminal,
     z.object({
-      error: maybe(text),
+      error: maybe(words),
       processes: maybe(list(listedProcess)),
       found: maybe(flag),
       /** To a lifecycle request: mvm's JSON, and what that has no field for. */
