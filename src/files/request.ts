@@ -1,5 +1,6 @@
 import * as z from "zod/mini";
 import { HostlerError } from "../wire/errors.js";
+import { list } from "../wire/fields.js";
 import { ENCODINGS } from "./encodings.js";
 
 const MOST_ITEMS = 10_000;
@@ -9,7 +10,7 @@ const item = z.pipe(
   z.union([z.string(), z.object({ path: z.string() })]),
   z.transform((given) => (typeof given === "string" ? given : given.path)),
 );
-const items = z.nullish(z.array(item).check(z.minLength(1), z.maxLength(MOST_ITEMS)));
+const items = z.nullish(list(item, MOST_ITEMS).check(z.minLength(1)));
 
 const schema = z.object({
   op: text,

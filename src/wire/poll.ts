@@ -2,6 +2,7 @@
 // field has a bound. Fields may be added under the same format; unknown ones are passed over.
 import * as z from "zod";
 import { HostlerError } from "./errors.js";
+import { list } from "./fields.js";
 import { parseJson } from "./json.js";
 import { limits, MiB } from "./limits.js";
 
@@ -51,22 +52,22 @@ const event = z.object({ type: name, subject: name, team, at: time, detail: sent
 export const reportSummary = z.object({
   cpu: z.object({ cores: count.int().optional(), percent: count.optional() }),
   memory: z.object({ totalBytes: bytes, usedBytes: bytes.optional() }),
-  disks: z.array(z.object({ totalBytes: bytes, freeBytes: bytes })).max(limits.hostWorkloads),
+  disks: list(z.object({ totalBytes: bytes, freeBytes: bytes }), limits.hostWorkloads),
   versions: z.object({ agent: name }),
   held: z.array(z.unknown()),
-  instances: z.array(z.object({ id: name, crashLoop: z.boolean().optional() })).max(limits.hostWorkloads),
-  storage: z
-    .array(z.object({ id: name, state: name, wanted: name, unseen: z.boolean().optional() }))
-    .max(limits.hostWorkloads),
-  backups: z
-    .array(
-      z.object({
-        ...{ instance: name, storage: name, failures: count, overdue: z.boolean() },
-        restoreTest: z.object({ passed: z.boolean() }).optional(),
-        restoreTestOverdue: z.boolean().optional(),
-      }),
-    )
-    .max(limits.hostWorkloads),
+  instances: list(z.object({ id: name, crashLoop: z.boolean().optional() }), limits.hostWorkloads),
+  storage: list(
+    z.object({ id: name, state: name, wanted: name, unseen: z.boolean().optional() }),
+    limits.hostWorkloads,
+  ),
+  backups: list(
+    z.object({
+      ...{ instance: name, storage: name, failures: count, overdue: z.boolean() },
+      restoreTest: z.object({ passed: z.boolean() }).optional(),
+      restoreTestOverdue: z.boolean().optional(),
+    }),
+    limits.hostWorkloads,
+  ),
 });
 
 const up = z.object({
@@ -75,7 +76,7 @@ const up = z.object({
   heartbeatSeconds: count.int().min(1).max(86_400),
   remoteAccess: name,
   /** Those that are set up. */
-  drivers: z.array(text(32)).max(16),
+  drivers: list(text(32), 16),
   /** Its memory, less the limits of what runs. */
   roomMb: z
     .number()
@@ -89,16 +90,16 @@ const up = z.object({
   /** This and the escrow are sent only if the hub has another digest. */
   inventory: z
     .object({
-      workloads: z.array(workload).max(limits.hostWorkloads),
-      assets: z.array(asset).max(limits.hostWorkloads),
+      workloads: list(workload, limits.hostWorkloads),
+      assets: list(asset, limits.hostWorkloads),
     })
     .optional(),
   escrow: z.object({ digest: name, text: z.string().max(MOST_ESCROW_BYTES).pipe(text(MOST_ESCROW_BYTES)) }).optional(),
-  events: z.array(event).max(MOST_POLLED.events),
+  events: list(event, MOST_POLLED.events),
   /** The last that it has taken. */
   desired: z.object({ revision, problem: sentence }),
   /** Those from the hub's queue that have ended. `refusal` is empty if it ran. */
-  jobs: z.array(z.object({ nonce: name, refusal: sentence })).max(MOST_POLLED.jobs),
+  jobs: list(z.object({ nonce: name, refusal: sentence }), MOST_POLLED.jobs),
 });
 
 const down = z.object({
@@ -108,7 +109,7 @@ const down = z.object({
   /** 0 and empty leave them to the host. */
   settings: z.object({ pollSeconds: count.int().max(86_400), updateWindow: name }),
   desired: z.object({ revision, text: z.string() }).optional(),
-  jobs: z.array(z.object({ nonce: name, job: z.base64(), signature: z.string() })).max(MOST_POLLED.jobs),
+  jobs: list(z.object({ nonce: name, job: z.base64(), signature: z.string() }), MOST_POLLED.jobs),
 });
 
 export type PollUp = z.output<typeof up>;

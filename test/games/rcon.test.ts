@@ -203,7 +203,7 @@ describe("parsers", () => {
   test("noise gives nothing but our own error", () => {
     fc.assert(
       fc.property(fc.uint8Array({ maxLength: 64, size: "max" }), fc.oneof(fc.json(), fc.string()), (bytes, text) => {
-        expect(parseFrame(text)).toBeUndefined();
+        expect(parseFrame(Buffer.from(text))).toBeUndefined();
         try {
           new PacketReader(1).read(Buffer.from(bytes));
         } catch (error) {

@@ -1,6 +1,6 @@
 // E2B's network options: the policy of ours that they amount to, and the label in which they are kept as given.
 import * as z from "zod/mini";
-import { flag, maybe, text } from "../../wire/fields.js";
+import { flag, list, maybe, text } from "../../wire/fields.js";
 import type { Sandbox } from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { isPrivate, parseCidr } from "../../wire/ipv4.js";
 import { parsePolicy } from "../../wire/network.js";
@@ -11,7 +11,7 @@ export const SETTINGS_LABEL = "hostler.e2b";
 /** A network with nothing allowed, which unlike `none` can be opened later. */
 export const CLOSED = "allow=";
 
-const entries = z.array(text, "expected a list");
+const entries = list(text);
 
 const settings = z.object({
   allowOut: maybe(entries),
@@ -79,8 +79,8 @@ export function policyFor({ allowOut, denyOut, allowInternetAccess }: Settings):
   const run = allowed.find((entry) => !/^[^\s,]+$/.test(entry));
   if (run !== undefined)
     throw invalid(`cannot allow ${JSON.stringify(run.slice(0, 80))}; give one name or range in each entry`);
-  const list = `${CLOSED}${allowed.join(",")}`;
-  parsePolicy(list);
+  const allowList = `${CLOSED}${allowed.join(",")}`;
+  parsePolicy(allowList);
   // Sandboxes have no IPv6.
   const denied = (denyOut ?? []).filter((entry) => !/^[\da-f]*:[\da-f:]*(\/\d+)?$/i.test(entry));
   const ranges = denied.map((entry) => {
@@ -88,7 +88,7 @@ export function policyFor({ allowOut, denyOut, allowInternetAccess }: Settings):
     if (range) return range;
     throw invalid(`cannot deny ${JSON.stringify(entry.slice(0, 80))}; give an address or a CIDR range`);
   });
-  if (allowInternetAccess === false || ranges.some(({ bits }) => bits === 0)) return list;
+  if (allowInternetAccess === false || ranges.some(({ bits }) => bits === 0)) return allowList;
   if (!ranges.every(isPrivate))
     throw notOffered("denying part of the internet", "deny 0.0.0.0/0, and list what may be reached in allowOut");
   if (allowed.flatMap((entry) => parseCidr(entry) ?? []).some(isPrivate))

@@ -3,6 +3,7 @@ import { WebSocket } from "ws";
 import type { RconSettings } from "../../core/instances/spec.js";
 import { deferred, within } from "../../wire/deadline.js";
 import { errnoOf, type HostlerError } from "../../wire/errors.js";
+import { requireBoundedJson } from "../../wire/json.js";
 import {
   type Connection,
   connectionLost,
@@ -39,9 +40,11 @@ export function webRconPasswordProblem(password: string): string | undefined {
 }
 
 /** Undefined for anything that is not a WebRCON message. */
-export function parseFrame(text: string): Frame | undefined {
+export function parseFrame(data: Buffer): Frame | undefined {
   try {
-    const { Identifier: id, Message: message } = JSON.parse(text) as Record<string, unknown>;
+    requireBoundedJson(data, "the message");
+    // A player's name need not be UTF-8.
+    const { Identifier: id, Message: message } = JSON.parse(data.toString()) as Record<string, unknown>;
     return typeof id === "number" ? { id, message: typeof message === "string" ? message : "" } : undefined;
   } catch {
     return undefined;
@@ -117,7 +120,7 @@ class WebConnection implements Connection {
   }
 
   #receive(data: Buffer): void {
-    const frame = this.#inbox.listening ? parseFrame(data.toString()) : undefined;
+    const frame = this.#inbox.listening ? parseFrame(data) : undefined;
     if (frame && frame.id >= FIRST_ID) this.#inbox.add([frame], data.length);
   }
 }

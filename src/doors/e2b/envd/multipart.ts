@@ -1,8 +1,11 @@
 // multipart/form-data, read as a stream in constant memory.
+import { Gatherer } from "../../../wire/bytes.js";
 import { KiB } from "../../../wire/limits.js";
 import { invalid } from "../failures.js";
 
 const MOST_HEAD_BYTES = 32 * KiB;
+/** RFC 2046 allows 70. Looking for one costs up to its length for each byte of the form. */
+const LONGEST_BOUNDARY = 256;
 const BLANK_LINE = Buffer.from("\r\n\r\n");
 
 export interface Part {
@@ -55,17 +58,18 @@ function parameter(header: string, name: string): string | undefined {
 export async function* partsOf(contentType: string, body: AsyncIterable<Uint8Array>): AsyncGenerator<Part, void> {
   const boundary = parameter(contentType, "boundary");
   if (!boundary) throw invalid("the form's Content-Type names no boundary");
+  if (boundary.length > LONGEST_BOUNDARY) throw invalid(`a form's boundary has at most ${LONGEST_BOUNDARY} characters`);
   const mark = Buffer.from(`\r\n--${boundary}`);
   const scanner = new Scanner(body[Symbol.asyncIterator]());
   for await (const _preamble of scanner.until(mark));
   while (!(await scanner.startsWith("--"))) {
-    let head = Buffer.alloc(0);
+    const head = new Gatherer();
     for await (const piece of scanner.until(BLANK_LINE)) {
-      head = Buffer.concat([head, piece]);
+      head.add(piece);
       if (head.length > MOST_HEAD_BYTES) throw invalid("a part of the form has headers without end");
     }
     const disposition =
-      head
+      head.bytes
         .toString()
         .split("\r\n")
         .find((line) => /^content-disposition:/i.test(line)) ?? "";

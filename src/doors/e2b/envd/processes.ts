@@ -3,9 +3,10 @@ import * as z from "zod/mini";
 import { asBuffer } from "../../../wire/bytes.js";
 import { type ExitCause, exitCauseText, signalName } from "../../../wire/commands.js";
 import { HostlerError, hasCode } from "../../../wire/errors.js";
-import { flag, maybe, text, u16, u32 } from "../../../wire/fields.js";
+import { flag, list, maybe, text, u16, u32 } from "../../../wire/fields.js";
 import type { Exit, ProcessEvent } from "../../../wire/gen/hostler/v1/process_pb.js";
 import { invalid } from "../failures.js";
+import { texts } from "../texts.js";
 import { type Inside, type Method, stream, unary } from "./connect.js";
 
 const BASH = "/bin/bash";
@@ -19,10 +20,7 @@ const base64 = z.pipe(
 );
 const selection = z.object({ process: selector });
 const starting = z.object({
-  process: z.object(
-    { cmd: text, args: maybe(z.array(text)), envs: maybe(z.record(text, text)), cwd: maybe(text) },
-    "expected a command",
-  ),
+  process: z.object({ cmd: text, args: maybe(list(text)), envs: maybe(texts), cwd: maybe(text) }, "expected a command"),
   pty: maybe(terminal),
   tag: maybe(text),
   stdin: maybe(flag),

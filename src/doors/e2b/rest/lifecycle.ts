@@ -1,7 +1,7 @@
 // Making, changing and ending sandboxes.
 import * as z from "zod/mini";
 import { HostlerError, hasCode } from "../../../wire/errors.js";
-import { flag, maybe, text, u32 } from "../../../wire/fields.js";
+import { flag, list, maybe, text, u32 } from "../../../wire/fields.js";
 import type { Sandbox } from "../../../wire/gen/hostler/v1/sandbox_pb.js";
 import { requireName } from "../../../wire/names.js";
 import { invalid, notOffered } from "../failures.js";
@@ -15,12 +15,12 @@ import {
   SETTINGS_LABEL,
   settingsOf,
 } from "../settings.js";
+import { texts } from "../texts.js";
 import { handleOf, stateOf } from "../views.js";
 import { bodyOf, type Route, requireEntry } from "./route.js";
 
 const DEFAULT_SECONDS = 300;
 
-const texts = z.record(text, text, "expected an object of texts");
 /** To E2B zero means at once, and to us never. */
 const timeout = z.pipe(
   u32,
@@ -39,7 +39,7 @@ const creation = z.strictObject({
   secure: maybe(flag),
   allow_internet_access: maybe(flag),
   network: maybe(networkOptions),
-  volumeMounts: maybe(z.array(z.strictObject({ name: text, path: text }))),
+  volumeMounts: maybe(list(z.strictObject({ name: text, path: text }))),
   mcp: z.optional(z.unknown()),
   iam: z.optional(z.unknown()),
 });
