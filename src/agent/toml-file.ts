@@ -7,6 +7,11 @@ import { distance } from "./spelling.js";
 
 type Path = readonly PropertyKey[];
 
+/** Explaining one takes a pass over the file, which may hold a hundred thousand. */
+const MOST_EXPLAINED = 10;
+/** Of a dotted key. No setting lies deeper. */
+const MOST_NAMES = 16;
+
 /** Reads a TOML file against a schema. An error names the file, the line and the key, but never quotes a value. */
 export function readToml<Schema extends z.ZodType>(file: string, schema: Schema, required: boolean): z.output<Schema> {
   let source = "";
@@ -22,18 +27,22 @@ export function readToml<Schema extends z.ZodType>(file: string, schema: Schema,
 export function checkToml<Schema extends z.ZodType>(file: string, source: string, schema: Schema): z.output<Schema> {
   const result = schema.safeParse(parseToml(file, source));
   if (result.success) return result.data;
-  const problems = result.error.issues.flatMap(
+  const problems = result.error.issues.slice(0, MOST_EXPLAINED).flatMap(
     (issue) =>
-      unknownKeys(issue)?.map((key) => ({
-        path: [...issue.path, key],
-        message: `is not a setting${suggest(key, keysAt(schema, issue.path))}`,
-      })) ?? [issue],
+      unknownKeys(issue)
+        ?.slice(0, MOST_EXPLAINED)
+        .map((key) => ({
+          path: [...issue.path, key],
+          message: `is not a setting${suggest(key, keysAt(schema, issue.path))}`,
+        })) ?? [issue],
   );
-  const lines = problems.map(
-    ({ path, message }) =>
-      `${file}:${lineOf(source, path)}: ${path.filter((part) => typeof part === "string").join(".")} ${message}`,
-  );
-  throw new HostlerError("invalid_request", lines.slice(0, 10).join("\n"));
+  const lines = problems
+    .slice(0, MOST_EXPLAINED)
+    .map(
+      ({ path, message }) =>
+        `${file}:${lineOf(source, path)}: ${path.filter((part) => typeof part === "string").join(".")} ${message}`,
+    );
+  throw new HostlerError("invalid_request", lines.join("\n"));
 }
 
 function parseToml(file: string, source: string): unknown {
@@ -52,7 +61,8 @@ function parseToml(file: string, source: string): unknown {
 
 /** The line that sets `path`, or else the one that opens the nearest table around it. */
 function lineOf(source: string, path: Path): number {
-  const split = (dotted: string): string[] => dotted.split(".").map((part) => part.trim().replace(/^["']|["']$/g, ""));
+  const split = (dotted: string): string[] =>
+    dotted.split(".", MOST_NAMES).map((part) => part.trim().replace(/^["']|["']$/g, ""));
   /** How many tables each list of tables has had so far, by its whole path. */
   const counts = new Map<string, number>();
   const locate = (names: string[], appends: boolean): PropertyKey[] => {
@@ -66,7 +76,8 @@ function lineOf(source: string, path: Path): number {
   };
   let [table, best, depth] = [[] as PropertyKey[], 1, 0];
   for (const [index, line] of source.split("\n").entries()) {
-    const [, brackets, header, key] = /^\s*(?:(\[+)([\w\s."'-]+)\]+\s*(?:#.*)?$|([\w\s."'-]+)=)/.exec(line) ?? [];
+    const [, brackets, header, key] =
+      /^(?:(\[+)([\w\s."'-]+)\]+\s*(?:#.*)?$|([\w\s."'-]+)=)/.exec(line.trimStart()) ?? [];
     if (header) table = locate(split(header), brackets === "[[");
     const shared = (key ? [...table, ...split(key)] : table).slice(0, path.length);
     if (shared.length > depth && shared.every((part, at) => part === path[at]))

@@ -75,9 +75,11 @@ export class Unpacker {
   }
 
   async #makeFolders(parts: string[], name: string, counted: string): Promise<void> {
-    for (let length = 1; length <= parts.length; length++) {
+    // Spelling out every level for every member would take the square of the depth.
+    let known = parts.length;
+    while (known > 0 && !this.#folders.has(this.#pathOf(parts.slice(0, known)))) known--;
+    for (let length = known + 1; length <= parts.length; length++) {
       const path = this.#pathOf(parts.slice(0, length));
-      if (this.#folders.has(path)) continue;
       if (path !== counted) this.#count(path);
       const existing = await lookUp(this.tree, path);
       if (existing?.kind === "symlink") throw refused(name, `would be written through the link "${path}"`);

@@ -24,6 +24,8 @@ export interface Port {
 export const LOOPBACK = "127.0.0.1";
 export const EVERY_ADDRESS = "0.0.0.0";
 const DOMAIN = /^(?=.{1,253}$)([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}$/;
+/** No longer text comes down to the 253 characters of a domain. */
+const LONGEST_WRITTEN_NAME = 1024;
 
 function invalid(message: string): HostlerError {
   return new HostlerError("invalid_request", message);
@@ -60,7 +62,8 @@ export function parsePolicy(text: string): NetworkPolicy {
 
 function parseName(entry: string): string {
   const [, star = "", written = ""] = /^(\*\.)?([^/:?#\\%]*?)\.?$/.exec(entry) ?? [];
-  const name = domainToASCII(written);
+  // Punycode takes the square of the length.
+  const name = written.length > LONGEST_WRITTEN_NAME ? "" : domainToASCII(written);
   if (DOMAIN.test(name) && !/(^|\.)\d+$/.test(name)) return star + name;
   const advice = /^[\da-f]*:[\da-f]*:/i.test(entry)
     ? "sandboxes have no IPv6, so give an IPv4 range"

@@ -11,6 +11,8 @@ const HEADER_BYTES = 5;
 const MOST_DATA_BYTES = 256 * KiB;
 /** What the smallest frame counts as, so that credit also bounds their number. */
 const LEAST_COST = 256;
+/** A smaller frame is copied. It is a view of all that the broker sent with it, which waiting for a reader would keep. */
+const WORTH_NOT_COPYING = 16 * KiB;
 const CREDIT_STEP = 64 * KiB;
 /** The broker drops a client that it cannot write to for ten seconds, so a slow link must never have much on its way. */
 const WINDOW = { least: 2 * CREDIT_STEP, growsWithinMs: 200, shrinksAfterMs: 1000 };
@@ -46,6 +48,7 @@ export class Pipe extends Duplex {
   #window: number = WINDOW.least;
   #inFlight = 0;
   #owed = 0;
+  /** Its chunks are in reverse, so that the next is cheap to take. */
   #writing: { chunks: Buffer[]; done(): void; blockedAt: number } | undefined;
 
   /** `peer` names the other end in errors. */
@@ -97,7 +100,7 @@ export class Pipe extends Duplex {
   }
 
   override _writev(writes: { chunk: Buffer }[], done: () => void): void {
-    this.#writing = { chunks: writes.map(({ chunk }) => chunk), done, blockedAt: 0 };
+    this.#writing = { chunks: writes.map(({ chunk }) => chunk).reverse(), done, blockedAt: 0 };
     this.#pump();
   }
 
@@ -125,7 +128,7 @@ export class Pipe extends Duplex {
   #take(data: Buffer): void {
     this.#owed += Math.max(data.length, LEAST_COST);
     if (this.#owed > limits.pipeWindowBytes + MOST_DATA_BYTES) this.#fail("it sent more than it had credit for");
-    else if (this.push(data)) this._read();
+    else if (this.push(data.length < WORTH_NOT_COPYING ? new Uint8Array(data) : data)) this._read();
   }
 
   #grant(bytes = this.#owed): void {
@@ -168,10 +171,10 @@ export class Pipe extends Duplex {
 function takeBytes(chunks: Buffer[], most: number): { parts: Buffer[]; bytes: number } {
   const parts: Buffer[] = [];
   let bytes = 0;
-  for (let chunk = chunks[0]; chunk && bytes < most; chunk = chunks[0]) {
+  for (let chunk = chunks.at(-1); chunk && bytes < most; chunk = chunks.at(-1)) {
     const part = chunk.subarray(0, most - bytes);
-    if (part.length < chunk.length) chunks[0] = chunk.subarray(part.length);
-    else chunks.shift();
+    if (part.length < chunk.length) chunks[chunks.length - 1] = chunk.subarray(part.length);
+    else chunks.pop();
     parts.push(part);
     bytes += part.length;
   }

@@ -28,23 +28,20 @@ export function plan(data: Data, desired: Desired, options: PlanOptions): Step[]
   const storage = desired.storage.flatMap((spec) => storageStep(data, spec, options) ?? []);
   const changed = storage.flatMap((step) => (step.kind === "storage" && step.spec) || []);
   const after = [...changed, ...before.filter(({ id }) => !changed.some((spec) => spec.id === id))];
-  const host = surroundings(data, desired, { before, after });
-  const instances = desired.instances.flatMap((spec) => instanceStep(data, spec, host, options) ?? []);
-
   const declared = new Set(desired.instances.map(({ id }) => id));
   const others = data.instances.all().filter(({ id }) => !declared.has(id));
+  // First, since what follows takes the product of the two numbers.
+  if (declared.size + others.length > limits.instances)
+    refuse([`a host can have at most ${limits.instances} instances`]);
+  if (after.length > limits.storageTargets)
+    refuse([`a host can have at most ${limits.storageTargets} storage targets`]);
+
+  const host = surroundings(data, desired, { before, after });
+  const instances = desired.instances.flatMap((spec) => instanceStep(data, spec, host, options) ?? []);
   const pathOf = ({ id, path }: TargetSpec): string => path || (data.targets.find(id)?.path ?? "");
   const touched = instances.flatMap((step) => (step.kind === "instance" && step.spec) || []);
   const checked = changed.length > 0 ? [...desired.instances, ...others.map(({ spec }) => spec)] : touched;
-  refuse([
-    ...checked.flatMap((spec) => problemsOf(spec, after, pathOf)),
-    ...(declared.size + others.length > limits.instances
-      ? [`a host can have at most ${limits.instances} instances`]
-      : []),
-    ...(after.length > limits.storageTargets
-      ? [`a host can have at most ${limits.storageTargets} storage targets`]
-      : []),
-  ]);
+  refuse(checked.flatMap((spec) => problemsOf(spec, after, pathOf)));
   // A target's policy, or a new default target, changes the backups of instances whose own entries stand.
   const knockOn =
     storage.length > 0 ? data.instances.all().flatMap(({ spec }) => backupConcerns(spec, spec, host)) : [];

@@ -74,7 +74,9 @@ export class LineThrottle {
   }
 
   #take(): string {
-    const line = Buffer.concat(this.#partial).toString().replace(/\r+$/, "");
+    const line = Buffer.concat(this.#partial)
+      .toString()
+      .replace(/(?<!\r)\r+$/, "");
     this.#allowance -= 1 + Math.floor(this.#partialBytes / BYTES_PER_LINE);
     [this.#partial, this.#partialBytes] = [[], 0];
     return line;

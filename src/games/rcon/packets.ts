@@ -1,4 +1,5 @@
 // Source RCON's framing.
+import { Gatherer } from "../../wire/bytes.js";
 import { MOST_REPLY_BYTES, otherProtocol, replyTooLong } from "./connection.js";
 
 export const OUTPUT = 0;
@@ -27,32 +28,30 @@ export function encodePacket({ id, type, body }: Packet): Buffer {
 }
 
 export class PacketReader {
-  #chunks: Buffer[] = [];
-  #held = 0;
-  /** Chunks are joined only when this much is held, so that a huge packet is copied once. */
+  #held = new Gatherer();
+  /** What is held is looked at only when there is this much, so that a huge packet is not copied for each chunk. */
   #needed = HEADER_BYTES;
 
   constructor(private readonly port: number) {}
 
   read(chunk: Buffer): Packet[] {
-    this.#chunks.push(chunk);
-    this.#held += chunk.length;
-    if (this.#held < this.#needed) return [];
+    this.#held.add(chunk);
+    if (this.#held.length < this.#needed) return [];
     const packets: Packet[] = [];
-    let rest = Buffer.concat(this.#chunks);
+    let rest = this.#held.bytes;
     for (this.#needed = this.#lengthOf(rest); rest.length >= this.#needed; this.#needed = this.#lengthOf(rest)) {
       packets.push(packetOf(rest, this.#needed - 2));
       rest = rest.subarray(this.#needed);
     }
-    this.#chunks = [rest];
-    this.#held = rest.length;
+    this.#held = new Gatherer();
+    this.#held.add(rest);
     return packets;
   }
 
   /** As much as has come of a packet that is short of its stated size. */
   unfinished(): Packet | undefined {
-    if (this.#held < HEADER_BYTES) return undefined;
-    const bytes = Buffer.concat(this.#chunks);
+    const { bytes } = this.#held;
+    if (bytes.length < HEADER_BYTES) return undefined;
     const nul = bytes.indexOf(0, HEADER_BYTES);
     return packetOf(bytes, nul < 0 ? bytes.length : nul);
   }

@@ -1,5 +1,6 @@
 import { connect, type Socket } from "node:net";
 import type { RconSettings } from "../../core/instances/spec.js";
+import { Gatherer } from "../../wire/bytes.js";
 import { abortingAt } from "../../wire/deadline.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
 import {
@@ -69,9 +70,10 @@ class SourceConnection implements Connection {
   async run(command: string, signal: AbortSignal): Promise<string> {
     const id = this.#write(COMMAND, this.dialect.command?.(command) ?? command);
     // A character may lie across two packets, so they are joined before they are decoded.
-    const bytes = Buffer.concat(await this.#inbox.during(() => this.#collect(id, signal)));
-    if (bytes.length > MOST_REPLY_BYTES) throw replyTooLong();
-    const text = bytes.toString();
+    const reply = new Gatherer();
+    await this.#inbox.during(() => this.#collect(id, reply, signal));
+    if (reply.length > MOST_REPLY_BYTES) throw replyTooLong();
+    const text = reply.bytes.toString();
     return this.dialect.reply?.(text) ?? text;
   }
 
@@ -80,25 +82,27 @@ class SourceConnection implements Connection {
     this.#socket.destroy();
   }
 
-  async #collect(id: number, signal: AbortSignal): Promise<Buffer[]> {
+  async #collect(id: number, reply: Gatherer, signal: AbortSignal): Promise<void> {
     const { end, byOrder, overstatesSize } = this.dialect;
-    const parts: Buffer[] = [];
+    let answered = false;
     let sentinel: number | undefined;
     let quietMs = overstatesSize ? this.patience.quietMs : undefined;
     for (;;) {
       const packet = await this.#next(signal, quietMs);
       if (!packet) {
         const unfinished = this.#reader.unfinished();
-        if (unfinished ? !overstatesSize : parts.length === 0) continue;
+        if (unfinished ? !overstatesSize : !answered) continue;
         // Without ids, or with a sentinel unanswered, a straggler would spoil the next exchange.
         if (byOrder || sentinel !== undefined) this.close();
-        return unfinished ? [...parts, unfinished.body] : parts;
+        if (unfinished) reply.add(unfinished.body);
+        return;
       }
-      if (packet.id === sentinel || (end === "marked" && packet.id === -1)) return parts;
+      if (packet.id === sentinel || (end === "marked" && packet.id === -1)) return;
       if (!this.#answers(packet, id)) continue;
-      parts.push(packet.body);
+      reply.add(packet.body);
+      answered = true;
       if (end === "marked" || sentinel !== undefined) continue;
-      if (end === "single" || packet.body.length < LOOKS_FULL) return parts;
+      if (end === "single" || packet.body.length < LOOKS_FULL) return;
       // Never sooner: Minecraft hangs up when one read holds two packets.
       if (end === "sentinel") sentinel = this.#write(OUTPUT, "");
       quietMs = end === "sentinel" ? this.patience.markMs : this.patience.quietMs;
