@@ -50,6 +50,12 @@ export function formatJob(job: Omit<Job, "format">): string {
   return text;
 }
 
+function isTime(text: string): boolean {
+  const [, day] = /^(\d{4}-\d\d-\d\d)T\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)$/.exec(text) ?? [];
+  // Date takes 31 February for a day in March.
+  return day !== undefined && !Number.isNaN(Date.parse(text)) && new Date(day).toISOString().startsWith(day);
+}
+
 /** What is not understood is refused: its signer may have meant it as a limit. */
 export function parseJob(bytes: Uint8Array): Job {
   const value = parseJson(Buffer.from(decodeText(bytes, "the job")), "the job");
@@ -64,11 +70,7 @@ export function parseJob(bytes: Uint8Array): Job {
   if (lacking) throw invalid(`needs "${lacking}", as short text`);
   const job = { format, ...fields, operation: operationNamed(fields.operation as string), arguments: given } as Job;
   if (job.nonce.length < 8) throw invalid("needs a nonce of at least 8 characters");
-  if (
-    !/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)$/.test(job.expires) ||
-    Number.isNaN(Date.parse(job.expires))
-  )
-    throw invalid('needs "expires" as a time with its zone, such as 2030-01-31T12:00:00Z');
+  if (!isTime(job.expires)) throw invalid('needs "expires" as a time with its zone, such as 2030-01-31T12:00:00Z');
   if (typeof given !== "object" || given === null || Array.isArray(given))
     throw invalid('needs "arguments" as an object');
   const takes: readonly string[] = JOB_OPERATIONS[job.operation].takes;
