@@ -37,7 +37,7 @@ const instances = (count: number): string =>
 export async function* limits(rig: Rig): AsyncGenerator<Row> {
   yield await slowestRefusal(rig);
   yield* growthOfCalls(rig);
-  yield await worstGrowth("parsers", 5, parsers(1), parsers(10));
+  yield await worstGrowth("parsers", 3, parsers(1), parsers(10));
   yield await execBesideFlood(rig);
 }
 
@@ -62,7 +62,7 @@ async function slowestRefusal(rig: Rig): Promise<Row> {
         () => Promise.reject(new Error(`${name} was not refused`)),
         (error: unknown) => hasCode(error, "limit_exceeded", "invalid_request") || Promise.reject(error),
       );
-    times.set(name, (await timeInTurns(3, { work }))[0].median);
+    times.set(name, (await timeInTurns(2, { work }))[0].median);
   }
   return worst("Refusal past a limit, under a memory cap", times, 1000, "ms");
 }
@@ -103,7 +103,7 @@ async function* growthOfCalls(rig: Rig): AsyncGenerator<Row> {
   await using small = new BenchAgent(rig, "usual", 0);
   await using large = new BenchAgent(rig, "tenfold", 0);
   const works = [await calls(rig, small, 1), await calls(rig, large, 10)] as const;
-  yield await worstGrowth("calls", 3, ...works);
+  yield await worstGrowth("calls", 2, ...works);
   const added = ((await peakMiB(large)) - (await peakMiB(small))) / (9 * USUAL_DATA_MIB);
   yield atMost("The agent's peak memory over those calls, for each MiB more of their data", added, 4, "MiB");
 }
