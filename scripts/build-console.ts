@@ -1,10 +1,9 @@
 import { copyFileSync, readFileSync, writeFileSync } from "node:fs";
 import { basename } from "node:path";
 import { build } from "esbuild";
+import { noticesFor } from "./notices.js";
 
 const FOLDER = "dist/console";
-/** Users get these inside the bundle alone, so their notices go with it. */
-const BUNDLED = ["preact", "@xterm/xterm", "@xterm/addon-fit"];
 
 /** Builds the web console into dist/console/. */
 export async function buildConsole(): Promise<void> {
@@ -28,6 +27,5 @@ export async function buildConsole(): Promise<void> {
     .replace("console.css", basename(output?.cssBundle ?? ""));
   writeFileSync(`${FOLDER}/index.html`, page);
   copyFileSync("web/icon.svg", `${FOLDER}/icon.svg`);
-  const notices = BUNDLED.map((name) => `${name}\n\n${readFileSync(`node_modules/${name}/LICENSE`, "utf8")}`);
-  writeFileSync(`${FOLDER}/licenses.txt`, notices.join("\n\n"));
+  writeFileSync(`${FOLDER}/licenses.txt`, noticesFor([metafile]));
 }

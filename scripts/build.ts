@@ -1,10 +1,11 @@
 // Builds dist/: the CLI, the agent and its router, the hub and its console, the MCP server, the SDK with its types, the privileged helper and the guest agent.
 
 import { execFileSync, spawnSync } from "node:child_process";
-import { readFileSync, rmSync } from "node:fs";
+import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { basename, resolve } from "node:path";
 import { type BuildOptions, build, type Plugin } from "esbuild";
 import { buildConsole } from "./build-console.js";
+import { noticesFor } from "./notices.js";
 
 function run(tool: string, ...args: string[]): void {
   execFileSync(`node_modules/.bin/${tool}`, args, { stdio: ["ignore", 2, 2] });
@@ -25,6 +26,7 @@ const common: BuildOptions = {
   platform: "node",
   target: "node20.19",
   logLevel: "warning",
+  metafile: true,
   define: { HOSTLER_VERSION: JSON.stringify(version), HOSTLER_BUILD: JSON.stringify(info) },
 };
 
@@ -58,7 +60,7 @@ const lazyDescriptors: Plugin = {
 
 rmSync("dist", { recursive: true, force: true });
 run("buf", "generate");
-await Promise.all([
+const [, ...bundles] = await Promise.all([
   buildConsole(),
   build({ ...commonJs, entryPoints: ["src/cli/launcher.ts"], outfile: "dist/hostler.cjs", banner: {} }),
   build({
@@ -94,6 +96,7 @@ await Promise.all([
     define: { HOSTLER_VERSION: JSON.stringify(version) },
   }),
 ]);
+writeFileSync("dist/licenses.txt", noticesFor(bundles.flatMap(({ metafile }) => metafile ?? [])));
 // A command that fails for want of an agent goes through most of the code that any other does.
 const env = { ...process.env, HOSTLER_WRITE_CODE_CACHE: "1", HOSTLER_URL: "", HOSTLER_HOME: "/dev/null" };
 spawnSync(process.execPath, ["dist/hostler.cjs", "run", "true"], { env });
