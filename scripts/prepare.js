@@ -1,6 +1,7 @@
 // Builds the package for `npm pack`, and for an install from git. Plain JavaScript, since the tools may not be there.
 import { spawnSync } from "node:child_process";
-import { existsSync } from "node:fs";
+import { cpSync, existsSync, mkdirSync, readFileSync, realpathSync, rmSync, unlinkSync } from "node:fs";
+import { join } from "node:path";
 
 // Standard output is npm's own: `npm pack --json` prints there.
 function npm(...args) {
@@ -8,5 +9,29 @@ function npm(...args) {
   if (status !== 0) process.exit(status ?? 1);
 }
 
+/**
+ * npm prepares a clone by running `npm install` in it, and wrongly passes --global on. That installs no tools, and swaps
+ * the folder that the first npm is filling for a link to the clone, which is about to be deleted. This is that link.
+ */
+function strayLink() {
+  const { npm_config_global_prefix: prefix, _PACOTE_NO_PREPARE_: isClone } = process.env;
+  const path = join(prefix ?? "/", "lib/node_modules/hostler");
+  return isClone && existsSync(path) && realpathSync(path) === process.cwd() ? path : undefined;
+}
+
+/** Those that the first npm unpacked went with the folder. */
+function supplyDependencies(folder) {
+  const { packages } = JSON.parse(readFileSync("package-lock.json", "utf8"));
+  rmSync(join(folder, "node_modules"), { recursive: true, force: true });
+  for (const [path, { dev }] of Object.entries(packages))
+    if (path && !dev && existsSync(path)) cpSync(path, join(folder, path), { recursive: true });
+}
+
+const destination = strayLink();
+if (destination) {
+  unlinkSync(destination);
+  mkdirSync(destination, { recursive: true });
+}
 if (!existsSync("node_modules/.bin/tsx")) npm("ci", "--global=false", "--include=dev", "--ignore-scripts");
 npm("run", "--silent", "build");
+if (destination) supplyDependencies(destination);
