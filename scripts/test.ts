@@ -27,6 +27,8 @@ await requirePackages({
   zip: "zip",
   unzip: "unzip",
   tmux: "tmux",
+  zsh: "zsh",
+  fish: "fish",
   openssl: "openssl",
   curl: "curl",
   zstd: "zstd",

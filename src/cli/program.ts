@@ -3,6 +3,7 @@ import { buildInfo } from "../wire/build-info.js";
 import { addAgentCommands } from "./commands/agent.js";
 import { addBackupCommands } from "./commands/backups.js";
 import { addBreakGlassCommands } from "./commands/break-glass.js";
+import { addCompletionCommand } from "./commands/completion.js";
 import { addCopyCommand } from "./commands/copy.js";
 import { addHostCommands, addTeamCommands } from "./commands/fleet.js";
 import { addHubCommand } from "./commands/hub.js";
@@ -61,5 +62,6 @@ export function createProgram(context: Context): Command {
   addUiCommand(program, context);
   addMcpCommand(program, context);
   addServiceCommands(program.command("service").description("run the agent under systemd"), context);
+  addCompletionCommand(program);
   return program;
 }
