@@ -92,6 +92,11 @@ export function wire(
       games: new KnownGames({ steamcmd: games.steamcmd, oxideSource: games.oxide, scratch: downloads }),
       openJail: (root, options) => new Jail(root, options),
     },
-    diagnose: () => diagnose({ home, drivers: [...drivers, runners.compose], assets, runtimes, capacity, networks }),
+    diagnose: () =>
+      diagnose({
+        ...{ home, assets, runtimes, capacity, networks },
+        drivers: [...drivers, runners.compose],
+        steamcmd: games.steamcmd,
+      }),
   };
 }

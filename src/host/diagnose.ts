@@ -1,11 +1,12 @@
+import { release } from "node:os";
 import type { Capacity } from "../core/capacity.js";
 import type { Check, Driver } from "../core/driver.js";
 import type { Networks } from "../core/network.js";
 import { GUEST_ENVIRONMENT, guestCommand, type Runtimes } from "../images/runtime.js";
-import { requireTools, type Tool } from "../linux/packages.js";
 import { runTool } from "../linux/tool.js";
 import type { Assets } from "../storage/assets.js";
-import { messageOf } from "../wire/errors.js";
+import { hasCode, messageOf } from "../wire/errors.js";
+import { checkNeeds } from "./needs.js";
 
 interface Parts {
   home: string;
@@ -14,20 +15,28 @@ interface Parts {
   runtimes: Runtimes;
   capacity: Capacity;
   networks: Networks;
+  /** A name or a path. */
+  steamcmd: string;
 }
 
 /** What works on this host, and for what does not, why and what to do. */
-export async function diagnose({ home, drivers, assets, runtimes, capacity, networks }: Parts): Promise<Check[]> {
+export async function diagnose(parts: Parts): Promise<Check[]> {
+  const { home, drivers, assets, runtimes, capacity, networks, steamcmd } = parts;
   const shortage = capacity.shortage();
   return [
     { name: "home", status: shortage ? "missing" : "ok", detail: shortage ?? home },
+    checkKernel(release()),
     await assets.holding(() => checkRuntime(assets, runtimes)),
     ...(await Promise.all(drivers.map((driver) => driver.probe()))).flat(),
     ...(await networks.probe()),
-    checkTools("minimal image", ["busybox"], "the minimal image"),
-    checkTools("OCI images", ["skopeo", "umoci"]),
-    checkTools("backups", ["restic", "bwrap"], "backups and restore tests"),
+    ...(await checkNeeds(steamcmd)),
   ];
+}
+
+export function checkKernel(version: string): Check {
+  const [major = 0, minor = 0] = version.split(".").map((part) => Number.parseInt(part, 10));
+  if (major > 5 || (major === 5 && minor >= 12)) return { name: "kernel", status: "ok", detail: `Linux ${version}` };
+  return { name: "kernel", status: "missing", detail: `Linux ${version} is too old; boot 5.12 or later` };
 }
 
 /** Some distributions' Node loads its own JavaScript from system folders, which no image has. */
@@ -45,16 +54,8 @@ async function checkRuntime(assets: Assets, runtimes: Runtimes): Promise<Check> 
     });
     return { name, status: "ok", detail: `runs in any image, on Node ${version.trim()}` };
   } catch (error) {
+    if (hasCode(error, "missing_dependency")) return { name, status: "missing", detail: error.message };
     const advice = "if this Node needs system files, set [sandbox] guest_node to a build from nodejs.org";
     return { name, status: "missing", detail: `${messageOf(error)}; ${advice}` };
-  }
-}
-
-function checkTools(name: string, tools: Tool[], purpose = name): Check {
-  try {
-    requireTools(purpose, tools);
-    return { name, status: "ok", detail: tools.join(", ") };
-  } catch (error) {
-    return { name, status: "limited", detail: messageOf(error) };
   }
 }

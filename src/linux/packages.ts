@@ -42,6 +42,7 @@ const packages = {
   "mount.nfs": { apt: "nfs-common", dnf: "nfs-utils", pacman: "nfs-utils" },
   "mount.cifs": "cifs-utils",
   blkid: "util-linux",
+  smartctl: "smartmontools",
   tar: "tar",
   gzip: "gzip",
   bzip2: "bzip2",
@@ -50,6 +51,7 @@ const packages = {
 } as const satisfies Record<string, Packages>;
 
 export type Tool = keyof typeof packages;
+export const TOOLS = Object.keys(packages) as Tool[];
 
 export function isTool(name: string): name is Tool {
   return Object.hasOwn(packages, name);

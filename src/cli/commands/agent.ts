@@ -6,10 +6,10 @@ import { identify, isAlive } from "../../linux/processes.js";
 import { Hostler } from "../../sdk/hostler.js";
 import { isWard, needsWarden } from "../../update/wardship.js";
 import { until } from "../../wire/deadline.js";
-import { hasCode, messageOf } from "../../wire/errors.js";
+import { hasCode } from "../../wire/errors.js";
 import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";
-import { note, printListing, withProgress } from "../output.js";
+import { note, withProgress } from "../output.js";
 import { duration } from "../values.js";
 import { addProxmoxSetup } from "./proxmox.js";
 
@@ -19,6 +19,7 @@ const SETUP_TOOLS: Record<string, readonly Tool[]> = {
   vm: NETWORK_TOOLS,
   backups: ["restic", "bwrap"],
   images: ["skopeo", "umoci", "zstd"],
+  hub: ["nats-server", "openssl", "setpriv"],
 };
 
 interface AgentFlags {
@@ -55,18 +56,7 @@ export function addAgentCommands(program: Command, context: Context): void {
 
   withJsonFlag(program.command("doctor"))
     .description("check what works on this machine, and say how to fix what does not")
-    .action(async (flags: { json?: boolean }) => {
-      const checks = await context.hostler.rpc.host.diagnose({}, { signal }).then(
-        (reply) => reply.checks.map(({ name, status, detail }) => ({ name, status, detail })),
-        (error: unknown) => [{ name: "agent", status: "missing", detail: messageOf(error) }],
-      );
-      printListing(checks, flags, {
-        CHECK: ({ name }) => name,
-        STATUS: ({ status }) => status,
-        DETAIL: ({ detail }) => detail,
-      });
-      if (checks.some(({ status }) => status === "missing")) context.exitCode ||= 1;
-    });
+    .action(async (flags: { json?: boolean }) => (await import("../doctor.js")).doctor(context, flags));
 
   const setup = program
     .command("setup")
@@ -76,7 +66,7 @@ export function addAgentCommands(program: Command, context: Context): void {
     .action(async (part: string, { yes }: { yes?: boolean }) => {
       const prepare = async (show: (step: string) => void): Promise<void> => {
         requireTools(`"${part}"`, SETUP_TOOLS[part] ?? []);
-        if (part === "images" || part === "backups") return;
+        if (part !== "container" && part !== "vm") return;
         for await (const { step } of context.hostler.rpc.host.prepare({ driver: part }, { signal })) show(step);
       };
       await context.withSetup(() => withProgress(({ show }) => prepare(show)), yes ? "given" : "unless-terminal");
