@@ -3,6 +3,9 @@ import { spawnSync } from "node:child_process";
 import { cpSync, existsSync, mkdirSync, readFileSync, realpathSync, rmSync, unlinkSync } from "node:fs";
 import { join } from "node:path";
 
+/** npm runs this twice in the temporary clone that it makes of a git URL. */
+const isClone = /\/tmp\/git-clone\w+$/.test(process.cwd());
+
 // Standard output is npm's own: `npm pack --json` prints there.
 function npm(...args) {
   const { status } = spawnSync("npm", args, { stdio: ["ignore", 2, 2] });
@@ -14,8 +17,7 @@ function npm(...args) {
  * the folder that the first npm is filling for a link to the clone, which is about to be deleted. This is that link.
  */
 function strayLink() {
-  const { npm_config_global_prefix: prefix, _PACOTE_NO_PREPARE_: isClone } = process.env;
-  const path = join(prefix ?? "/", "lib/node_modules/hostler");
+  const path = join(process.env.npm_config_global_prefix ?? "/", "lib/node_modules/hostler");
   return isClone && existsSync(path) && realpathSync(path) === process.cwd() ? path : undefined;
 }
 
@@ -33,5 +35,5 @@ if (destination) {
   mkdirSync(destination, { recursive: true });
 }
 if (!existsSync("node_modules/.bin/tsx")) npm("ci", "--global=false", "--include=dev", "--ignore-scripts");
-npm("run", "--silent", "build");
+if (!isClone || !existsSync("dist")) npm("run", "--silent", "build");
 if (destination) supplyDependencies(destination);
