@@ -67,11 +67,9 @@ const parts = {
       const clientInfo = { name: "trial", version: "1" };
       await call("first", "initialize", { protocolVersion: "2025-06-18", capabilities: {}, clientInfo });
       send({ method: "notifications/initialized" });
-      const { content } = await call("second", "tools/call", {
-        name: "run_command",
-        arguments: { command: "echo $((6 * 7))" },
-      });
-      assert.match(content[0].text, /\b42\b/);
+      const use = async (name, given) => (await call(name, "tools/call", { name, arguments: given })).content[0].text;
+      const [sandbox] = /[0-9a-f]{12}/.exec(await use("create_sandbox", {}));
+      assert.match(await use("run_command", { sandbox, command: "echo $((6 * 7))" }), /^42$/m);
     }),
   hub: () =>
     serving(["hub", "--listen", "127.0.0.1:0", "--nats-listen", "127.0.0.1:0"], async (lineWith) => {

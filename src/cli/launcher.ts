@@ -1,12 +1,14 @@
 #!/usr/bin/env node
 // The `hostler` command. Compiling the CLI takes longer than running it, so this loads it from V8's code cache. The
-// build makes the cache; under another version of Node, V8 ignores it.
-import { readFileSync, writeFileSync } from "node:fs";
+// build makes the cache, for the Node that runs the build.
+import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { Script } from "node:vm";
 import { unless } from "../wire/errors.js";
 
 const filename = `${__dirname}/cli.cjs`;
-const cacheFile = `${__dirname}/cli.cache`;
+// V8 checks only its own version, and crashes on the cache of another Node that has the same V8.
+const nodeSize = statSync(process.execPath, { throwIfNoEntry: false })?.size;
+const cacheFile = `${__dirname}/cli-${process.version}-${nodeSize}.cache`;
 const source = `(function (require, __filename) {${readFileSync(filename, "utf8")}\n})`;
 const script = new Script(source, { filename, cachedData: unless(["ENOENT"], () => readFileSync(cacheFile)) });
 

@@ -39,6 +39,15 @@ it("runs a command, an SDK script that fits its types, the console, the MCP serv
   expect({ stdout, stderr }).toEqual({ stdout: "run\nsdk\nui\nmcp\nhub\n", stderr: "" });
 });
 
+it("gives a code cache to no other Node than the one that made it", async () => {
+  const caches = () => readdirSync(join(installed, "dist")).filter((name) => name.endsWith(".cache"));
+  const before = caches().length;
+  const another = 'data:text/javascript,Object.defineProperty(process, "version", { value: "v20.0.0" })';
+  const argv = [process.execPath, "--import", another, join(installed, manifest.bin.hostler), "--version"];
+  await capture(argv, { env: { HOSTLER_WRITE_CODE_CACHE: "1" } });
+  expect(caches()).toHaveLength(before + 1);
+});
+
 it("declares just the packages that its files load", () => {
   // Not a method of that name, nor the text of code that ajv generates.
   const loads = /(?:(?<![\w.'`])require\(|^(?:import .*|\}) from )"((?:@[\w-]+\/)?[\w-]+)(?:\/[^"]*)?"/gm;
