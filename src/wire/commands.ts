@@ -14,6 +14,12 @@ export const exitCauseText: Record<ExitCause, string> = {
 
 /** The tag of the command that a sandbox was made to run. */
 export const MAIN_TAG = "main";
+/** Names that command's tag where the usual one is taken, by a process that came with a template's memory. */
+export const MAIN_LABEL = "hostler.main";
+
+export function mainTagOf(labels: Record<string, string>): string {
+  return labels[MAIN_LABEL] ?? MAIN_TAG;
+}
 
 /** Marks the error for a user that the sandbox does not have. */
 export const UNKNOWN_USER = { details: { unknown_user: "true" } };

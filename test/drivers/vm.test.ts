@@ -4,6 +4,7 @@ import { mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from "n
 import { release } from "node:os";
 import { join } from "node:path";
 import { describe, expect, it, onTestFinished } from "vitest";
+import { runsMain } from "../../src/core/operations/sleep.js";
 import { guestProtocol } from "../guest/protocol.js";
 import { ownAgent, reader, sharedAgent, sleep, TestAgent } from "../support/agent.js";
 import { TESTER_ID, unprivilegedAgent } from "../support/unprivileged.js";
@@ -53,6 +54,36 @@ describe("VMs", () => {
     expect((await sandbox.exec("ls /before /after /v/after; cat /v/file")).stdout).toBe(
       "/before\n/v/after\nunsynced\n",
     );
+  });
+
+  it("run a new main command beside the one that came with a template's memory", async () => {
+    const first = await agent.sandbox(VM);
+    await first.start("echo old; sleep 900", { tag: "main" });
+    await first.snapshot("serving");
+    const { stdout } = await agent.cli([
+      "run",
+      "-d",
+      "--rm",
+      "--template",
+      "serving",
+      "sh",
+      "-c",
+      "echo new; sleep 900",
+    ]);
+    const second = await agent.hostler.get(stdout.trim());
+    onTestFinished(() => second.destroy());
+    expect(await second.processes()).toMatchObject([
+      { tag: "main", running: true },
+      { tag: "main-2", running: true },
+    ]);
+    await expect.poll(async () => (await agent.cli(["logs", second.id])).stdout).toBe("new\n");
+
+    // It is the end of the new one that has the agent remove the sandbox.
+    const tether = { guest: { commands: { list: () => second.processes() } } };
+    const isKept = () => runsMain({ tether, record: { spec: { labels: second.info.labels } } });
+    expect(await isKept()).toBe(true);
+    await second.kill("main-2", "SIGKILL");
+    await expect.poll(isKept).toBe(false);
   });
 
   it("are adopted when the agent dies in the middle of frames", async () => {

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import type { Sandbox } from "../../sdk/sandbox.js";
 import type { PublishedPort, SandboxInfo } from "../../sdk/types.js";
-import { MAIN_TAG } from "../../wire/commands.js";
+import { mainTagOf } from "../../wire/commands.js";
 import { HostlerError } from "../../wire/errors.js";
 import { formatBytes, MiB } from "../../wire/limits.js";
 import type { Context } from "../context.js";
@@ -135,7 +135,8 @@ async function sampled({ hostler, signal }: Context, only: Sandbox | undefined):
 
 async function defaultTag(sandbox: Sandbox): Promise<string> {
   const tags = (await sandbox.processes()).map(({ tag }) => tag).filter(Boolean);
-  const tag = tags.includes(MAIN_TAG) ? MAIN_TAG : tags.at(-1);
+  const main = mainTagOf(sandbox.info.labels);
+  const tag = tags.includes(main) ? main : tags.at(-1);
   if (tag) return tag;
   throw new HostlerError("not_found", `the sandbox has no background process; start one with "hostler exec -d"`);
 }

@@ -2,7 +2,7 @@ import { Command } from "commander";
 import { NETWORK_TOOLS } from "../../linux/packages.js";
 import type { Sandbox } from "../../sdk/sandbox.js";
 import type { SandboxInfo } from "../../sdk/types.js";
-import { MAIN_TAG } from "../../wire/commands.js";
+import { MAIN_LABEL, MAIN_TAG } from "../../wire/commands.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
 import type { Context } from "../context.js";
 import {
@@ -100,7 +100,7 @@ async function run(context: Context, argv: string[], flags: RunFlags): Promise<v
   let remove = !keep || flags.detach;
   try {
     const line = commandLine(sandbox.info, argv, flags.entrypoint);
-    const options = { tag: MAIN_TAG, timeoutMs: flags.timeout };
+    const options = { tag: flags.template ? await claimMainTag(context, sandbox) : MAIN_TAG, timeoutMs: flags.timeout };
     if (flags.detach) {
       await sandbox.start(line, { ...options, stdin: flags.interactive, terminal: flags.tty, signal: context.signal });
       remove = false;
@@ -116,6 +116,15 @@ async function run(context: Context, argv: string[], flags: RunFlags): Promise<v
   } finally {
     if (remove) await context.hostler.rpc.sandboxes.destroy({ sandbox: sandbox.id, quick: true });
   }
+}
+
+/** A template's memory may hold the main commands of earlier sandboxes. They run on, and keep their tags. */
+async function claimMainTag({ signal }: Context, sandbox: Sandbox): Promise<string> {
+  const taken = new Set((await sandbox.processes({ signal })).flatMap(({ tag, running }) => (running ? tag : [])));
+  let tag = MAIN_TAG;
+  for (let count = 2; taken.has(tag); count++) tag = `${MAIN_TAG}-${count}`;
+  if (tag !== MAIN_TAG) await sandbox.update({ labels: { [MAIN_LABEL]: tag }, signal });
+  return tag;
 }
 
 /** Docker's rule: arguments replace the image's Cmd and follow its Entrypoint. A new entrypoint drops the Cmd too. */

@@ -1,5 +1,5 @@
 // Carrying out the sleep policy.
-import { MAIN_TAG } from "../../wire/commands.js";
+import { mainTagOf } from "../../wire/commands.js";
 import { messageOf } from "../../wire/errors.js";
 import { AGENT } from "../gate.js";
 import type { Core } from "../parts.js";
@@ -12,8 +12,9 @@ export function standingOf({ record, activity, load, statusSince }: Workload): S
   return { policy: record.spec.sleep, status: record.status, idleMs, dwellMs: performance.now() - statusSince };
 }
 
-export async function runsMain({ tether }: Workload): Promise<boolean> {
-  return ((await tether?.guest.commands.list()) ?? []).some(({ tag, running }) => running && tag === MAIN_TAG);
+export async function runsMain({ tether, record }: Workload): Promise<boolean> {
+  const main = mainTagOf(record.spec.labels);
+  return ((await tether?.guest.commands.list()) ?? []).some(({ tag, running }) => running && tag === main);
 }
 
 /** Puts a workload to rest, if the policy still says so once its guest has been asked. `pressed` is for want of memory. */
