@@ -55,7 +55,7 @@ function declared<Written, Spec extends { id: string }>(
 }
 
 /** `ownFolder` is absent for text that comes from another machine. */
-function schemaFor(ownFolder: string | undefined) {
+export function schemaFor(ownFolder: string | undefined) {
   const folder = ownFolder ?? "/";
   const path = text.transform((value) => resolve(folder, value));
   /** A bare name is looked up on PATH. */
