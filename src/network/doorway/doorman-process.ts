@@ -22,7 +22,7 @@ export interface DoormanPlace {
   program: string;
 }
 
-interface DoormanRecord {
+export interface DoormanRecord {
   version: number;
   process: ProcessIdentity | undefined;
   ports: string;
