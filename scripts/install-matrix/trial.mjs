@@ -58,7 +58,7 @@ const parts = {
       assert(JSON.parse(info).drivers.includes("container"));
     }),
   mcp: () =>
-    serving(["mcp"], async (lineWith, { stdin }) => {
+    serving(["mcp", "--image", "minimal"], async (lineWith, { stdin }) => {
       const send = (message) => stdin.write(`${JSON.stringify({ jsonrpc: "2.0", ...message })}\n`);
       const call = async (id, method, params) => {
         send({ id, method, params });
