@@ -32,6 +32,8 @@ await requirePackages({
   openssl: "openssl",
   curl: "curl",
   zstd: "zstd",
+  xz: "xz-utils",
+  bzip2: "bzip2",
   mmdebstrap: "mmdebstrap",
   "docker-registry": "docker-registry",
 });
