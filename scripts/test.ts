@@ -27,9 +27,13 @@ await requirePackages({
   zip: "zip",
   unzip: "unzip",
   tmux: "tmux",
+  zsh: "zsh",
+  fish: "fish",
   openssl: "openssl",
   curl: "curl",
   zstd: "zstd",
+  xz: "xz-utils",
+  bzip2: "bzip2",
   mmdebstrap: "mmdebstrap",
   "docker-registry": "docker-registry",
 });
