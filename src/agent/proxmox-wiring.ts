@@ -1,7 +1,7 @@
 // Puts the Proxmox driver together. It is there on every host, so that it can say what a host without Proxmox lacks.
 import { join } from "node:path";
 import { Keyring } from "../backup/keys/keyring.js";
-import { type Backup, shortId } from "../core/data/backup.js";
+import { type Backup, markOf, shortId } from "../core/data/backup.js";
 import type { Data } from "../core/data/data.js";
 import { Client } from "../drivers/proxmox/api/client.js";
 import { Bindings } from "../drivers/proxmox/bindings.js";
@@ -41,9 +41,9 @@ export function wireProxmox(
     },
   };
   const found = (backup: Backup): void => {
-    const { id, at, lineage, cause, instance } = backup;
+    const { at, lineage, cause, instance } = backup;
     ledgers.update(lineage, backup, {
-      last: { id, at },
+      last: markOf(backup),
       failure: undefined,
       ...(cause === "schedule" && { scheduledAt: at }),
     });

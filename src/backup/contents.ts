@@ -1,6 +1,6 @@
 // The index inside each backup, which says what else is in it.
 import type { Archive } from "../core/data/archive.js";
-import type { Backup, BackupFacts, Cause, Manifest } from "../core/data/backup.js";
+import { type Backup, type BackupFacts, type Cause, type Manifest, oldestFirst } from "../core/data/backup.js";
 import type { DiskFacts } from "../core/instances/guest-disks.js";
 import { HostlerError } from "../wire/errors.js";
 
@@ -40,8 +40,8 @@ export function decodeContents(bytes: Buffer): Contents {
 }
 
 /** `filled` names the places that had data, so that the next backup can tell when one has lost it. */
-export function labelsOf({ at, ...facts }: BackupFacts, index: string, filled: string[]): Record<string, string> {
-  return { ...facts, at: `${at}`, index, filled: JSON.stringify(filled) };
+export function labelsOf({ at, order = at, ...facts }: BackupFacts, index: string, filled: string[]): Record<string, string> {
+  return { ...facts, at: `${at}`, order: `${order}`, index, filled: JSON.stringify(filled) };
 }
 
 export function filledIn(archive: Archive | undefined): string[] {
@@ -50,8 +50,13 @@ export function filledIn(archive: Archive | undefined): string[] {
 
 /** Undefined for one that somebody made with restic by hand. */
 export function backupOf({ id, labels }: Archive, foundOn: string): Backup | undefined {
-  const { instance, lineage = "", storage = "", set = "", run = "", name = "", cause, at, index } = labels;
+  const { instance, lineage = "", storage = "", set = "", run = "", name = "", cause, at, order = at, index } = labels;
   if (!instance || !index) return undefined;
-  const facts = { instance, lineage, storage, set, run, name, cause: cause as Cause, at: Number(at) };
+  const facts = { instance, lineage, storage, set, run, name, cause: cause as Cause, at: Number(at), order: Number(order) };
   return { ...facts, id, foundOn, custodian: CUSTODIAN, locator: index };
+}
+
+/** Oldest first. restic goes by the clock alone. */
+export function backupsAmong(archives: Archive[], foundOn: string): Backup[] {
+  return archives.flatMap((archive) => backupOf(archive, foundOn) ?? []).sort(oldestFirst);
 }

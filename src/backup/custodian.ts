@@ -11,7 +11,7 @@ import { usersOfVolume } from "../core/operations/create.js";
 import { syncPath } from "../linux/durable.js";
 import { volumeOn } from "../storage/volumes.js";
 import { isWithin } from "../wire/paths.js";
-import { backupOf, type Contents, CUSTODIAN, decodeContents, RUNNERS_OWN } from "./contents.js";
+import { backupsAmong, type Contents, CUSTODIAN, decodeContents, RUNNERS_OWN } from "./contents.js";
 import { custodyOf, type FileParts, type WithRepository } from "./parts.js";
 import { holdingsOf, isEmpty, isVolume, pathOf, realPath } from "./places.js";
 import { saveFiles } from "./saving.js";
@@ -32,7 +32,7 @@ export class FileCustodian implements Custodian {
     if (this.parts.targets.find(storage)?.spec.type === "pbs") return [];
     if (storage === SNAPSHOTS && !existsSync(this.#snapshots)) return [];
     const archives = await this.#with(storage, signal, (repository, bounded) => repository.list(bounded));
-    return archives.flatMap((archive) => backupOf(archive, storage) ?? []);
+    return backupsAmong(archives, storage);
   }
 
   async manifestOf(backup: Backup, signal: AbortSignal): Promise<Manifest> {

@@ -10,7 +10,7 @@ import { runTool } from "../linux/tool.js";
 import { HostlerError } from "../wire/errors.js";
 import { formatBytes } from "../wire/limits.js";
 import { isWithin } from "../wire/paths.js";
-import { backupOf, type Contents, encodeContents, filledIn, labelsOf, type Part, RUNNERS_OWN } from "./contents.js";
+import { backupOf, backupsAmong, type Contents, encodeContents, filledIn, labelsOf, type Part, RUNNERS_OWN } from "./contents.js";
 import type { FileParts } from "./parts.js";
 import { exclusionsFor, holdingsOf, isEmpty, isVolume, pathOf, realPath, requireApart } from "./places.js";
 
@@ -22,9 +22,11 @@ export async function saveFiles(
 ): Promise<SavedBackup> {
   const { facts, manifest, signal, progress } = order;
   const { spec } = manifest;
-  const parent = (await repository.list(signal)).findLast(
-    ({ labels }) => labels.lineage === facts.lineage && (labels.set ?? "") === facts.set,
+  const archives = await repository.list(signal);
+  const previous = backupsAmong(archives, facts.storage).findLast(
+    ({ lineage, set }) => lineage === facts.lineage && set === facts.set,
   );
+  const parent = archives.find(({ id }) => id === previous?.id);
   const holdings = holdingsOf(parts, spec, facts.set);
   // The same path each time, so that restic finds what has not changed.
   const stage = join(parts.home, "staging", instance.id);

@@ -1,7 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { cpSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { expect, it } from "vitest";
+import { expect, it, onTestFinished } from "vitest";
 import { capture, ownAgent } from "../support/agent.js";
 import { untilState } from "../support/instances.js";
 import { GUEST, ownSite, SERVER, Site, sharedSite } from "../support/site.js";
@@ -141,7 +141,11 @@ it("serves a guest its own snapshots, backups and status, and no more backups th
 });
 
 it("gets every instance back on an empty machine, from the target and the recovery code", async () => {
-  const lost = await ownSite();
+  const lost = new Site();
+  const clockAhead = "const { now } = Date; Date.now = () => now() + 30 * 60_000";
+  lost.agent.command.splice(1, 0, `--import=data:text/javascript,${clockAhead}`);
+  onTestFinished(() => lost.agent.dispose(), 120_000);
+  await lost.start();
   lost.storage.delete("far");
   await lost.hostler.images.build("home-made", { from: "minimal", run: ["echo built > /etc/built"] });
   await lost.declare("shop", {
@@ -149,11 +153,13 @@ it("gets every instance back on an empty machine, from the target and the recove
     image: "home-made",
     volumes: ["stock:/data", { source: "films", target: "/films", class: "bulk", backup: "near" }],
   });
-  await lost.declare("game", { ...SERVER, backup: {} });
+  await lost.declare("game", { ...SERVER, backup: { keep_last: 1 } });
   await lost.declare("closed", { ...SERVER, state: undefined });
   await lost.sh("shop", `${FILL}; echo film > /films/one`);
   await lost.backUp("closed");
   await lost.job("destroy", "closed");
+  const good = await lost.backUp("game");
+  expect(await lost.hostler.backups.test("game")).toMatchObject({ passed: true });
   for (const id of ["shop", "game"]) await lost.backUp(id);
   const { stdout: code } = await lost.agent.cli(["backup", "recovery-code"]);
   expect(await lost.agent.cli(["backup", "recovery-code"])).toMatchObject({ code: 125, stdout: "" });
@@ -182,6 +188,9 @@ it("gets every instance back on an empty machine, from the target and the recove
   expect(readdirSync(lost.at("game"))).toEqual(["world"]);
   await untilState(await fresh.hostler.instances.get("game"), "running");
   expect((await fresh.hostler.storage.list()).map(({ id, path }) => [id, path])).toContainEqual(["near", disk]);
-  expect((await fresh.hostler.backups.create("game")).backups).toHaveLength(1);
+  const [made] = (await fresh.hostler.backups.create("game")).backups;
+  const { backups } = await fresh.hostler.backups.list("game");
+  expect(backups).toMatchObject([{ id: made.id }, { id: good, verdict: "good" }]);
+  expect(backups[0].createdAt < backups[1].createdAt).toBe(true);
   expect((await fresh.cli(["recover", disk], { input: code })).stdout).toMatch(/shop: kept.*\ngame: kept/);
 });

@@ -1,6 +1,7 @@
 import fc from "fast-check";
 import { expect, it } from "vitest";
 import { choose } from "../../src/core/data/catalogue.js";
+import { Ledgers } from "../../src/core/data/ledger.js";
 import { expired, isShorter } from "../../src/core/data/retention.js";
 import { attemptAt, dueAt, isOverdue } from "../../src/core/data/schedule.js";
 import { Drift } from "../../src/core/desired/drift.js";
@@ -53,6 +54,21 @@ it("lets no requested backup push out another kind, and no longer retention lose
     ),
     SEEDED,
   );
+});
+
+it("puts a backup after one that was made while the clock was ahead, also under a new agent", () => {
+  const rows = new Map();
+  const store = { table: () => ({ all: () => [...rows.values()], get: rows.get.bind(rows), put: rows.set.bind(rows) }) };
+  const series = { storage: "disk", set: "" };
+  const backups = [NOW, NOW + 400 * DAY, NOW + DAY, NOW + 2 * DAY].map((at, index) => {
+    const ledgers = new Ledgers(store);
+    const backup = { id: `${index}`, at, order: ledgers.nextOrder(at), cause: "schedule" };
+    ledgers.update("a", series, { last: backup });
+    ledgers.recordVerdict("a", "disk", backup, true);
+    return backup;
+  });
+  expect(new Ledgers(store).goodOf("a")).toEqual({ disk: backups[3] });
+  expect(ids(expired(backups, { daily: 2 }, NOW + 2 * DAY, []))).toEqual(["0", "1"]);
 });
 
 it("takes no snapshot for the target or tier that it is named after", () => {

@@ -7,7 +7,7 @@ import type { Progress } from "../image.js";
 import type { Instance } from "../instances/instance.js";
 import { admit, attach, cancelRestart, change, convergeLater, halt } from "../instances/supervise.js";
 import { ration } from "./allowance.js";
-import { type Backup, type BackupFacts, type Cause, SNAPSHOTS, shortId } from "./backup.js";
+import { type Backup, type BackupFacts, type Cause, markOf, SNAPSHOTS, shortId } from "./backup.js";
 import type { SavedBackup, Task } from "./custodian.js";
 import { custodianFor, type Data } from "./data.js";
 import { quiesced } from "./hooks.js";
@@ -30,10 +30,11 @@ export interface BackupResult {
   failures: string[];
 }
 
-export type Occasion = Pick<BackupFacts, "run" | "at" | "cause" | "name"> & { force: boolean };
+export type Occasion = Pick<BackupFacts, "run" | "at" | "order" | "cause" | "name"> & { force: boolean };
 
-export function occasion(cause: Cause, { run = randomId(), name = "", force = false } = {}): Occasion {
-  return { cause, run, name, force, at: Date.now() };
+export function occasion({ ledgers }: Data, cause: Cause, { run = randomId(), name = "", force = false } = {}): Occasion {
+  const at = Date.now();
+  return { cause, run, name, force, at, order: ledgers.nextOrder(at) };
 }
 
 export function declaredSeries({ targets }: Data, { spec }: Instance): Series[] {
@@ -56,7 +57,8 @@ export function backUp(data: Data, caller: Caller, instance: Instance, options: 
     const quotas = { hour: limits.requestedBackupsPerHour, day: limits.requestedBackupsPerDay };
     ration(data, instance, caller, "backups", quotas);
   }
-  return backUpAll(data, instance, series, occasion(caller.local ? "owner" : "request", options), options.progress);
+  const when = occasion(data, caller.local ? "owner" : "request", options);
+  return backUpAll(data, instance, series, when, options.progress);
 }
 
 function chooseSeries(data: Data, instance: Instance, storage: string | undefined): Series[] {
@@ -123,9 +125,8 @@ async function backUpOne(
       throw error;
     })
     .finally(() => (series.cold ? convergeLater(instance) : undefined));
-  const last = { id: backup.id, at: backup.at };
   ledgers.update(record.lineage, series, {
-    last,
+    last: markOf(backup),
     failure: undefined,
     ...(when.cause === "schedule" && { scheduledAt: when.at }),
   });
@@ -160,6 +161,7 @@ export async function save(
     running: instance.record.desired !== "stopped",
     siblings: data.instances.all().map((each) => each.id),
     storage: data.targets.all().map((target) => target.spec),
+    good: data.ledgers.goodOf(record.lineage),
   };
   const facts = { ...rest, instance: id, lineage: record.lineage, storage, set };
   if (series.cold) {

@@ -18,6 +18,8 @@ export interface BackupFacts {
   run: string;
   /** Unix milliseconds. */
   at: number;
+  /** Its place among the host's backups: `at`, unless the clock has been further ahead. Those of early releases have none. */
+  order?: number | undefined;
   cause: Cause;
   /** A snapshot's. */
   name: string;
@@ -34,6 +36,9 @@ export interface Backup extends BackupFacts {
   onlyIfAsked?: boolean | undefined;
 }
 
+/** Names a backup in a record. */
+export type Mark = Pick<Backup, "id" | "at" | "order">;
+
 /** All that a new host must be told in order to bring the instance back. It travels inside each backup. */
 export interface Manifest {
   spec: InstanceSpec;
@@ -41,6 +46,28 @@ export interface Manifest {
   /** Every instance that the host had, so that one which was destroyed does not come back with the rest. */
   siblings: string[];
   storage: TargetSpec[];
+  /** Its last good backup on each target, by that one's id. */
+  good?: Record<string, Mark> | undefined;
+}
+
+export function markOf({ id, at, order }: Mark): Mark {
+  return { id, at, order };
+}
+
+export function orderOf({ at, order = at }: Omit<Mark, "id">): number {
+  return order;
+}
+
+/** By when they were really made, whatever the clock said. */
+export function oldestFirst(one: Mark, other: Mark): number {
+  return orderOf(one) - orderOf(other);
+}
+
+export function newestOf<T extends Mark>(marks: (T | undefined)[]): T | undefined {
+  return marks
+    .filter((mark) => mark !== undefined)
+    .sort(oldestFirst)
+    .at(-1);
 }
 
 export function shortId({ id }: Pick<Backup, "id">): string {

@@ -1,6 +1,6 @@
 // Finding backups, across every target that answers.
 import { HostlerError, messageOf } from "../../wire/errors.js";
-import { type Backup, SNAPSHOTS } from "./backup.js";
+import { type Backup, oldestFirst, SNAPSHOTS } from "./backup.js";
 import type { Data } from "./data.js";
 import { TIERS, type Tier, tierOf } from "./series.js";
 
@@ -16,7 +16,10 @@ export function tierOn({ targets }: Data, storage: string): Tier {
 }
 
 export async function listOn(data: Data, storage: string, signal: AbortSignal): Promise<Backup[]> {
-  return (await Promise.all(data.custodians.map((custodian) => custodian.list(storage, signal)))).flat();
+  const backups = (await Promise.all(data.custodians.map((custodian) => custodian.list(storage, signal)))).flat();
+  // They may be a lost host's, whose clock was ahead of ours.
+  data.ledgers.notice(backups);
+  return backups;
 }
 
 export async function listBackups(data: Data, signal: AbortSignal): Promise<Listing> {
@@ -33,7 +36,7 @@ export async function listBackups(data: Data, signal: AbortSignal): Promise<List
   );
   const speed = ({ foundOn }: Backup): number =>
     2 * TIERS.indexOf(tierOn(data, foundOn)) + Number(data.targets.find(foundOn)?.spec.class === "slow");
-  return { backups: lists.flat().sort((a, b) => b.at - a.at || speed(a) - speed(b)), problems };
+  return { backups: lists.flat().sort((a, b) => oldestFirst(b, a) || speed(a) - speed(b)), problems };
 }
 
 /**

@@ -8,12 +8,11 @@ import type { Instance } from "../instances/instance.js";
 import { isGuest } from "../instances/spec.js";
 import { ration } from "./allowance.js";
 import { backUp, backUpAll, declaredSeries, occasion, thin } from "./back-up.js";
-import { type Backup, SNAPSHOTS, shortId } from "./backup.js";
+import { type Backup, type Mark, newestOf, SNAPSHOTS, shortId } from "./backup.js";
 import { standsOn, tokenOf } from "./care.js";
 import { listOn } from "./catalogue.js";
 import type { Data } from "./data.js";
 import type { GuestServices } from "./guest-services.js";
-import type { Mark } from "./ledger.js";
 import { restoreInto } from "./restore.js";
 import type { DataRounds } from "./rounds.js";
 import { attemptAt } from "./schedule.js";
@@ -79,7 +78,7 @@ export function guestServices(data: Data, rounds: DataRounds): GuestServices {
       rationSnapshots(instance);
       // It has quiesced itself, if it cares to, and is waiting for our answer.
       const series = { ...adHocSeries(instance.spec, SNAPSHOTS), cold: false, hooks: undefined };
-      const { backups } = await backUpAll(data, instance, [series], occasion("request", { name, force: true }));
+      const { backups } = await backUpAll(data, instance, [series], occasion(data, "request", { name, force: true }));
       await thin(data, instance, series, (all) => {
         const own = all.filter(({ cause }) => cause === "request");
         const current = own.filter((each) => own.findLast((other) => other.name === each.name) === each);
@@ -111,7 +110,7 @@ export function guestServices(data: Data, rounds: DataRounds): GuestServices {
       // One that is due is the scheduled one, which the guest has only chosen the moment of.
       const due = dueSeries(instance);
       const work =
-        due.length > 0 ? backUpAll(data, instance, due, occasion("schedule")) : backUp(data, GUEST, instance, {});
+        due.length > 0 ? backUpAll(data, instance, due, occasion(data, "schedule")) : backUp(data, GUEST, instance, {});
       work.catch(() => {});
       return { state: "queued", scheduled: due.length > 0 };
     },
@@ -126,8 +125,7 @@ export function guestServices(data: Data, rounds: DataRounds): GuestServices {
     backupStatus: (id) => {
       const instance = get(id);
       const all = statusOf(data, instance);
-      const newest = (mark: "last" | "good"): Mark | undefined =>
-        all.flatMap((each) => each[mark] ?? []).sort((a, b) => b.at - a.at)[0];
+      const newest = (mark: "last" | "good"): Mark | undefined => newestOf(all.map((each) => each[mark]));
       const failed = all.some(({ failure }) => failure);
       return {
         state: instance.backingUp > 0 ? "running" : failed ? "failed" : newest("last") ? "done" : "none",

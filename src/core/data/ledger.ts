@@ -1,14 +1,9 @@
 // What this host knows of each instance's backups. The backups themselves are listed from their targets.
 import type { Store, Table } from "../store.js";
+import { type Mark, newestOf, orderOf } from "./backup.js";
 import { keyOf, type Series } from "./series.js";
 
 const MOST_VERDICTS = 200;
-
-export interface Mark {
-  id: string;
-  /** When the backup was made, in Unix milliseconds. */
-  at: number;
-}
 
 export interface TestResult {
   backup: Mark;
@@ -46,9 +41,21 @@ type SeriesKey = Pick<Series, "storage" | "set">;
 export class Ledgers {
   readonly #table: Table<Ledger>;
   readonly #known = new Map<string, Ledger>();
+  #highestOrder = 0;
 
   constructor(store: Store) {
     this.#table = store.table("backups");
+    for (const { series } of this.#table.all()) this.notice(Object.values(series).flatMap(({ last }) => last ?? []));
+  }
+
+  /** Puts every backup that is made from now on after these. */
+  notice(marks: Mark[]): void {
+    for (const mark of marks) if (orderOf(mark) > this.#highestOrder) this.#highestOrder = orderOf(mark);
+  }
+
+  nextOrder(now: number): number {
+    this.#highestOrder = Math.max(now, this.#highestOrder + 1);
+    return this.#highestOrder;
   }
 
   of(lineage: string): Ledger {
@@ -68,14 +75,23 @@ export class Ledgers {
   }
 
   recordTest(lineage: string, test: TestResult): void {
-    const series = { storage: test.storage, set: "" };
-    const { good } = this.find(lineage, series) ?? {};
+    this.recordVerdict(lineage, test.storage, test.backup, test.passed);
+    this.update(lineage, { storage: test.storage, set: "" }, { test });
+  }
+
+  recordVerdict(lineage: string, storage: string, backup: Mark, passed: boolean): void {
+    const series = { storage, set: "" };
     this.change(lineage, (ledger) => {
-      const verdicts = Object.entries({ ...ledger.verdicts, [test.backup.id]: test.passed });
+      const verdicts = Object.entries({ ...ledger.verdicts, [backup.id]: passed });
       ledger.verdicts = Object.fromEntries(verdicts.slice(-MOST_VERDICTS));
     });
-    const better = test.passed && test.backup.at >= (good?.at ?? 0);
-    this.update(lineage, series, { test, good: better ? test.backup : good });
+    if (passed) this.update(lineage, series, { good: newestOf([this.find(lineage, series)?.good, backup]) });
+  }
+
+  /** By target. */
+  goodOf(lineage: string): Record<string, Mark> {
+    const series = Object.entries(this.of(lineage).series);
+    return Object.fromEntries(series.flatMap(([key, { good }]) => (good ? [[key.replace(/\/$/, ""), good]] : [])));
   }
 
   change(lineage: string, edit: (ledger: Ledger) => void): void {

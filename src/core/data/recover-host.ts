@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
 import type { Caller } from "../gate.js";
 import type { Instance } from "../instances/instance.js";
-import type { Backup, Manifest } from "./backup.js";
+import { type Backup, type Manifest, markOf, newestOf, oldestFirst } from "./backup.js";
 import { choose, type Listing, listBackups, listOn } from "./catalogue.js";
 import type { Task } from "./custodian.js";
 import { custodianFor, custodianOf, type Data } from "./data.js";
@@ -60,13 +60,13 @@ export async function recoverHost(data: Data, caller: Caller, order: RecoveryOrd
 async function recoverFrom(data: Data, caller: Caller, order: RecoveryOrder): Promise<Recovered[]> {
   const { storage, code, signal } = order;
   await recoverKeys(data, storage, code, signal);
-  const newest = (await listOn(data, storage, signal)).sort((a, b) => a.at - b.at).at(-1);
+  const newest = newestOf(await listOn(data, storage, signal));
   if (!newest) throw new HostlerError("not_found", `there are no backups on "${storage}"; check its path`);
   const manifest = await custodianOf(data, newest).manifestOf(newest, signal);
   await adoptStorage(data, manifest, newest, order);
   const listing = await listBackups(data, signal);
   for (const problem of listing.problems) order.progress(problem);
-  const born = listing.backups.filter(({ at }) => at > newest.at).map(({ instance }) => instance);
+  const born = listing.backups.filter((each) => oldestFirst(each, newest) > 0).map(({ instance }) => instance);
   const results: Recovered[] = [];
   for (const instance of new Set([...manifest.siblings, ...born])) {
     const result = await recoverOne(data, caller, instance, listing, order).catch((error: unknown) => {
@@ -133,7 +133,7 @@ async function recoverOne(
     return { outcome: "kept", detail: "it was never backed up" };
   const sources = choose(data, listing, id, "");
   const [newest] = sources;
-  const { spec, running } = await custodianOf(data, newest).manifestOf(newest, order.signal);
+  const { spec, running, good = {} } = await custodianOf(data, newest).manifestOf(newest, order.signal);
   const isFree = async (instance: Instance, set: string): Promise<boolean> =>
     order.confirmed || custodianFor(data, instance.spec).isVacant(instance, set);
   // A second recovery with --yes would also overwrite those that the first has brought back and started.
@@ -152,8 +152,12 @@ async function recoverOne(
     if (bulk && (await isFree(instance, name))) await restoreInto(data, caller, instance, [bulk], order);
   }
   if (kept) return { outcome: "kept", detail: `it has data here; ${overwrite}` };
-  for (const { id: backup, at, storage, set, lineage } of own.toReversed())
-    data.ledgers.update(lineage, { storage, set }, { last: { id: backup, at } });
+  for (const backup of own.toReversed()) data.ledgers.update(backup.lineage, backup, { last: markOf(backup) });
+  for (const [storage, mark] of Object.entries(good)) {
+    // On a target that is away it may still be there, and must not expire when that is back.
+    const isGone = own.some(({ foundOn }) => foundOn === storage) && !own.some((each) => each.id === mark.id);
+    if (!isGone) data.ledgers.recordVerdict(newest.lineage, storage, mark, true);
+  }
   if (running && instance.spec.state !== "stopped") instance.update({ desired: "running" });
   await data.instances.bringIntoLine(instance);
   return { outcome: "restored", detail: `as of ${new Date(newest.at).toISOString()}, and ${instance.state}` };

@@ -4,7 +4,7 @@ import type { Instance, StartRun } from "../instances/instance.js";
 import { isGuest, type Launch } from "../instances/spec.js";
 import { cancelRestart, halt } from "../instances/supervise.js";
 import { occasion, save, thin } from "./back-up.js";
-import { SNAPSHOTS } from "./backup.js";
+import { markOf, SNAPSHOTS } from "./backup.js";
 import { bringUp, settleBringUp } from "./bring-up.js";
 import type { Data } from "./data.js";
 import { healthProblem } from "./health.js";
@@ -22,9 +22,10 @@ export async function redeploy(
   run: (launch: Launch) => ReturnType<StartRun>,
 ): Promise<void> {
   const series = { ...adHocSeries(instance.spec, SNAPSHOTS), cold: false };
-  const when = occasion("update", { name: "before-update", force: true });
+  const when = occasion(data, "update", { name: "before-update", force: true });
   try {
     const snapshot = await save(data, instance, series, when, { signal, progress: QUIETLY });
+    data.ledgers.update(instance.record.lineage, series, { last: markOf(snapshot) });
     instance.note({ redeploy: { snapshot, to } });
   } catch (error) {
     signal.throwIfAborted();

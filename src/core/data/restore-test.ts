@@ -7,7 +7,7 @@ import type { Instance } from "../instances/instance.js";
 import { change, launch } from "../instances/supervise.js";
 import { ration } from "./allowance.js";
 import { betweenThinnings } from "./back-up.js";
-import { type Backup, SNAPSHOTS, shortId } from "./backup.js";
+import { type Backup, markOf, SNAPSHOTS, shortId } from "./backup.js";
 import { bringUp } from "./bring-up.js";
 import { choose, listBackups } from "./catalogue.js";
 import type { Task } from "./custodian.js";
@@ -38,7 +38,7 @@ export async function restoreTest(
       return messageOf(error);
     });
     const result = {
-      ...{ backup: { id: backup.id, at: backup.at }, storage: backup.foundOn },
+      ...{ backup: markOf(backup), storage: backup.foundOn },
       ...{ at: Date.now(), durationMs: Date.now() - began, passed: problem === undefined, detail: problem ?? "" },
     };
     const outcome = result.passed ? "passed" : "failed";

@@ -1,12 +1,12 @@
 // Which backups of a series have had their time.
 import type { Retention } from "../../storage/targets/target.js";
-import type { Backup } from "./backup.js";
+import { type Backup, oldestFirst } from "./backup.js";
 
 const DAY_MS = 86_400_000;
 /** What somebody has asked for lasts at least this long, whatever comes after it. */
 const ASKED_FOR_MS = 7 * DAY_MS;
 
-type Dated = Pick<Backup, "id" | "at" | "cause">;
+type Dated = Pick<Backup, "id" | "at" | "order" | "cause">;
 
 /** In the host's time zone. Weeks begin on Monday. */
 const PERIODS: Record<keyof Retention, (date: Date, index: number) => unknown> = {
@@ -32,7 +32,7 @@ export function isShorter(after: Retention, before: Retention): boolean {
 
 /** Each rule keeps the newest of each of its latest periods that have a backup. */
 function keptBy(keep: Retention, backups: Dated[]): Dated[] {
-  const newestFirst = backups.toSorted((a, b) => b.at - a.at);
+  const newestFirst = backups.toSorted((a, b) => oldestFirst(b, a));
   return RULES.flatMap((rule) => {
     const periods = new Map<unknown, Dated>();
     for (const [index, backup] of newestFirst.entries()) {

@@ -4,7 +4,7 @@ import { HostlerError } from "../../wire/errors.js";
 import type { Caller } from "../gate.js";
 import type { Instance, Removal } from "../instances/instance.js";
 import { convergeLater } from "../instances/supervise.js";
-import { shortId } from "./backup.js";
+import { markOf, shortId } from "./backup.js";
 import { standsOn } from "./care.js";
 import { listBackups } from "./catalogue.js";
 import { custodianOf, type Data } from "./data.js";
@@ -92,7 +92,7 @@ export async function removeBackup(
     (each) => each.id !== backup.id && each.lineage === backup.lineage && keyOf(each) === keyOf(backup),
   );
   if (last?.id === backup.id)
-    data.ledgers.update(backup.lineage, backup, { last: next && { id: next.id, at: next.at } });
+    data.ledgers.update(backup.lineage, backup, { last: next && markOf(next) });
   if (good?.id === backup.id) data.ledgers.update(backup.lineage, backup, { good: undefined });
   data.audit.append({
     actor: caller.door,

@@ -47,7 +47,7 @@ export class DataRounds {
         .sort((a, b) => a.since - b.since)
         .slice(0, BACKUPS_AT_ONCE - this.#backups)) {
         this.#backups++;
-        backUpAll(this.data, instance, due, occasion("schedule"))
+        backUpAll(this.data, instance, due, occasion(this.data, "schedule"))
           .catch(() => {})
           .finally(() => this.#backups--);
       }

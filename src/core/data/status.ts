@@ -2,7 +2,7 @@
 import type { Check } from "../driver.js";
 import type { Instance } from "../instances/instance.js";
 import { declaredSeries } from "./back-up.js";
-import { SNAPSHOTS } from "./backup.js";
+import { newestOf, SNAPSHOTS } from "./backup.js";
 import type { Data } from "./data.js";
 import type { SeriesRecord } from "./ledger.js";
 import { dueAt, isOverdue, isTestOverdue } from "./schedule.js";
@@ -59,7 +59,7 @@ export function agesOf(data: Data, { record }: Instance): { lastAt: number | und
     ([key]) => key.endsWith("/") && key !== `${SNAPSHOTS}/`,
   );
   const newest = (mark: "last" | "good"): number | undefined =>
-    Math.max(0, ...records.map(([, series]) => series[mark]?.at ?? 0)) || undefined;
+    newestOf(records.map(([, series]) => series[mark]))?.at;
   return { lastAt: newest("last"), goodAt: newest("good") };
 }
 

@@ -2,7 +2,7 @@
 import { unwrap } from "../../backup/keys/escrow.js";
 import type { Key } from "../../backup/keys/keyring.js";
 import { readRecoveryCode } from "../../backup/keys/recovery-code.js";
-import { type Backup, type Manifest, shortId } from "../../core/data/backup.js";
+import { type Backup, type Manifest, oldestFirst, shortId } from "../../core/data/backup.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { deleteBackup, listBackups, readAppendix, type Backup as Stored } from "./api/backups.js";
 import { verifyBackup } from "./api/pbs.js";
@@ -35,7 +35,7 @@ export class Archives {
   ) {}
 
   async list(storage: string, signal: AbortSignal): Promise<Backup[]> {
-    return (await this.#survey(storage, signal)).map(({ backup }) => backup);
+    return (await this.#survey(storage, signal)).map(({ backup }) => backup).sort(oldestFirst);
   }
 
   /** Lends an archive by a volid through which Proxmox can read it. */

@@ -14,13 +14,16 @@ const FORMAT = "1";
 /** Older versions of Proxmox take 64 KiB in a request. */
 const APPENDIX_BYTES = 56 * KiB;
 
+const milliseconds = z
+  .string()
+  .regex(/^\d{1,15}$/)
+  .transform(Number);
+
 const label = z.object({
   format: z.literal(FORMAT),
   ...{ instance: z.string(), lineage: z.string(), storage: z.string(), run: z.string(), name: z.string() },
-  at: z
-    .string()
-    .regex(/^\d{1,15}$/)
-    .transform(Number),
+  at: milliseconds,
+  order: milliseconds.optional().catch(undefined),
   cause: z.enum(["schedule", "owner", "request", "update"]),
   key: z.string(),
 });
@@ -30,8 +33,10 @@ export function idOf({ lineage, storage, run }: BackupFacts): string {
 }
 
 /** One line. `key` is the id of the key that its appendix, and on PBS its data, needs. */
-export function writeLabel({ instance, lineage, storage, run, name, at, cause }: BackupFacts, key = ""): string {
-  return `${new URLSearchParams({ format: FORMAT, instance, lineage, storage, run, name, at: `${at}`, cause, key })}`;
+export function writeLabel(facts: BackupFacts, key = ""): string {
+  const { instance, lineage, storage, run, name, at, order = at, cause } = facts;
+  const times = { at: `${at}`, order: `${order}` };
+  return `${new URLSearchParams({ format: FORMAT, instance, lineage, storage, run, name, ...times, cause, key })}`;
 }
 
 /** Undefined for notes that are not ours, or are a newer Hostler's. Such a backup is never touched. */

@@ -1,5 +1,5 @@
 // The snapshot tier: Proxmox's own snapshots of each instance's guest.
-import { type Backup, type BackupFacts, SNAPSHOTS } from "../../core/data/backup.js";
+import { type Backup, type BackupFacts, oldestFirst, SNAPSHOTS } from "../../core/data/backup.js";
 import { deleteSnapshot, listSnapshots } from "./api/snapshots.js";
 import type { Bindings } from "./bindings.js";
 import { unjournalled } from "./journal.js";
@@ -29,7 +29,7 @@ export class Snapshots {
         if (facts?.instance === id && snapshotOf(facts).locator === name) found.push(snapshotOf(facts));
       }
     }
-    return found.sort((a, b) => a.at - b.at);
+    return found.sort(oldestFirst);
   }
 
   async forget(snapshots: Backup[], signal: AbortSignal): Promise<void> {

@@ -2,7 +2,7 @@
 // servers, may hold secrets.
 
 import type { Data } from "../../core/data/data.js";
-import type { Mark } from "../../core/data/ledger.js";
+import type { Mark } from "../../core/data/backup.js";
 import { lastCheckOf, statusOf } from "../../core/data/status.js";
 import type { Instance } from "../../core/instances/instance.js";
 import { isCrashLooping } from "../../core/instances/restart-policy.js";
