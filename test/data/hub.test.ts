@@ -201,6 +201,12 @@ it("holds a change of the hub's until the operator signs that very one", async (
       state([{ ...base, backup: { storage: "near", exclude: ["*.db"] } }]),
       ["it changes how the instance is backed up"],
     ],
+    [state([{ ...base, backup: { storage: "near", cron: "0 * * * *" } }]), []],
+    ...[{ every: "59m" }, { cron: "0,30 4 1 1 *" }, { test_every: "1m" }].flatMap((policy) => {
+      const backup = { storage: "near", ...policy };
+      const wanted = [[{ ...base, backup }], [base, { id: "eager", ...GUEST, backup }]];
+      return wanted.map((each) => [state(each), ["it backs up or tests more often than hourly"]]);
+    }),
     [state([base], { storage: [share] }), ["it is mounted on the host"]],
     [
       state([base, { id: "heir", ...GUEST, volumes: [{ source: "films", target: "/f", storage: "near" }] }]),

@@ -43,3 +43,16 @@ export function testAt({ testEveryMs }: Series, { since, last, test }: SeriesRec
 export function isTestOverdue(series: Series, record: SeriesRecord, now: number): boolean {
   return now > testAt(series, record, now) + 6 * HOUR_MS;
 }
+
+/** Whether two of its backups, or two of its tests, can be less than an hour apart. */
+export function isFrequent({ when, testEveryMs }: Series, now: number): boolean {
+  if (testEveryMs > 0 && testEveryMs < HOUR_MS) return true;
+  if (!when || "everyMs" in when) return when !== undefined && when.everyMs < HOUR_MS;
+  // A pattern has the same times on each of its days, so a day's worth of them shows its shortest gap.
+  for (let count = 0, at = nextTime(when, now, 0); count <= 24 && at < NEVER; count++) {
+    const next = nextTime(when, at, 0);
+    if (next - at < HOUR_MS) return true;
+    at = next;
+  }
+  return false;
+}

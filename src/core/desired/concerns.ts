@@ -3,6 +3,7 @@ import type { TargetSpec } from "../../storage/targets/target.js";
 import { isPrivate } from "../../wire/ipv4.js";
 import { parsePolicy } from "../../wire/network.js";
 import { isShorter, keepsAll } from "../data/retention.js";
+import { isFrequent } from "../data/schedule.js";
 import { keyOf, type Series } from "../data/series.js";
 import type { Access } from "../gate.js";
 import { type InstanceSpec, isDelegated, isGuest, isSame } from "../instances/spec.js";
@@ -35,6 +36,14 @@ function networkConcerns({ launch }: InstanceSpec): Concern[] {
   });
 }
 
+/** A schedule would be a way round the hub's ration of backups, and could fill a target that others need. */
+function scheduleConcerns(added: Series[]): Concern[] {
+  const now = Date.now();
+  return concernsIf(false, {
+    "it backs up or tests more often than hourly": added.some((series) => isFrequent(series, now)),
+  });
+}
+
 export function concernsOfNew(spec: InstanceSpec, host: Surroundings): Concern[] {
   const { launch, holdings, id } = spec;
   const sources = [...holdings, ...(isGuest(launch) ? launch.mounts : [])].map(({ source }) => source);
@@ -50,6 +59,7 @@ export function concernsOfNew(spec: InstanceSpec, host: Surroundings): Concern[]
       "it starts from another instance's backup": spec.golden,
     }),
     ...networkConcerns(spec),
+    ...scheduleConcerns(host.seriesOf(spec, "after")),
   ];
 }
 
@@ -103,6 +113,7 @@ export function backupConcerns(before: InstanceSpec, after: InstanceSpec, host: 
     ...concernsIf(false, {
       "it changes how the instance is backed up": alters || [...old.keys()].some((key) => !now.has(key)),
     }),
+    ...scheduleConcerns(pairs.flatMap(({ series, was }) => (was ? [] : series))),
   ];
 }
 
