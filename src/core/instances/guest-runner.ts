@@ -17,7 +17,7 @@ import { resume } from "../operations/wake.js";
 import { type Core, driverNamed } from "../parts.js";
 import type { Secrets } from "../secrets.js";
 import { completeLimits } from "../spec.js";
-import type { Workload } from "../workload.js";
+import { guestSettings, type Workload } from "../workload.js";
 import { CommandRun, type Housing, SERVER_TERMINAL } from "./command-run.js";
 import type { GuestDisks } from "./guest-disks.js";
 import type { Run, Runner } from "./runner.js";
@@ -59,7 +59,13 @@ export class GuestRunner implements Runner<Own> {
         );
       const terminal = launch.terminal ? SERVER_TERMINAL : undefined;
       const command = { cmd, args, env: launch.env, tag: MAIN_TAG, stdin: true, terminal };
-      await withGuest(this.core, id, signal, ({ commands }) => commands.start(command, signal));
+      // For every other command too. It stays out of the record, from where it would pass into templates and later runs.
+      const { spec } = workload.record;
+      const settings = guestSettings(id, { ...spec, env: { ...spec.env, ...launch.env } }, false);
+      await withGuest(this.core, id, signal, async (guest) => {
+        await guest.configure(settings, signal);
+        await guest.commands.start(command, signal);
+      });
       return this.#run(workload, launch, Date.now());
     } catch (error) {
       await stopMachine(this.core, id);
