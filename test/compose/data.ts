@@ -105,7 +105,10 @@ export function dataCases(current: () => ComposeEngine, runner: () => ComposeRun
     expect([await remains(id), existsSync(volume(name))]).toEqual(["", false]);
     expect(await runner().adopt(id, { ...launch, sealed }, never())).toBeUndefined();
     expect([await hasEnded(live), readFileSync(join(workdir, "got"), "utf8")]).toEqual([false, "live"]);
+    await expect(runner().clearAway(launch, never())).rejects.toMatchObject({ code: "conflict" });
     await live.finish();
+    await runner().clearAway(launch, never());
+    expect([await remains("twin"), readFileSync(join(volume("twin_db"), "row"), "utf8")]).toEqual(["", "live"]);
   });
 
   test("leaves nothing of a restore test that is unhealthy, or whose start is cut short", async ({ expect }) => {

@@ -63,6 +63,8 @@ describe.concurrent("compose on a real engine", () => {
     await next.finish();
     expect((await readOutput(next)).text).toBe("up\n");
     expect(await states("one")).toEqual(["game exited"]);
+    await runner().clearAway(launch, never());
+    expect(await states("one")).toEqual([""]);
   });
 
   test("reports a crash, but not a one-shot's end or a restart by the engine", async () => {

@@ -111,6 +111,7 @@ it("neither backs a stack up without its volume, nor overwrites one unasked", as
     "engine/docker",
     `#!/bin/sh
     case "$*" in *config) echo '${model}';; "volume inspect"*) echo '${inspected}';;
+      down) [ ! -e world ] || echo > ${site.at("engine/down")};;
       "volume ls"*) [ ! -e ${volume} ] || echo stack_db;; esac`,
   );
   chmodSync(site.at("engine/docker"), 0o755);
@@ -124,7 +125,8 @@ it("neither backs a stack up without its volume, nor overwrites one unasked", as
   site.write("engine/rows/row", "new");
   const { result } = await site.job("destroy", "stack", { arguments: { delete_folders: "true" } });
   site.instances.delete("stack");
-  expect(result).toMatch(/kept, as are Docker's/);
+  expect(result).toMatch(/kept, as are Docker's volumes/);
+  expect(existsSync(site.at("engine/down"))).toBe(true);
   await expect(backups.restore("stack")).rejects.toThrow(/--yes/);
   expect(site.read("engine/rows/row")).toBe("new");
   await backups.restore("stack", { confirm: true });

@@ -1,6 +1,6 @@
 // What goes with every start of an instance, and what settles the procedures that a crash cut short.
 import { createHmac } from "node:crypto";
-import { HostlerError } from "../../wire/errors.js";
+import { HostlerError, messageOf } from "../../wire/errors.js";
 import { isWithin } from "../../wire/paths.js";
 import type { Care, Instance } from "../instances/instance.js";
 import { type InstanceSpec, isGuest, type Launch } from "../instances/spec.js";
@@ -48,12 +48,25 @@ export function careOf(data: Data): Care {
     },
 
     erase: async (instance, removal, signal) => {
+      // First, while the files that describe it are there.
+      if (removal.volumes && !instance.record.scratch) await clearAway(data, instance, signal);
       await custodianFor(data, instance.spec).erase(instance, removal, signal);
       for (const custodian of data.custodians) custodian.disown?.(instance);
       if (removal.volumes && !instance.record.scratch)
         await thin(data, instance, { storage: SNAPSHOTS, set: "" }, (all) => all);
     },
   };
+}
+
+/** An engine that is away, or a compose file that has gone, must not keep an instance for ever. */
+async function clearAway({ audit, core }: Data, { id, spec, parts }: Instance, signal: AbortSignal): Promise<void> {
+  if (!spec.launch) return;
+  await parts.runners[spec.launch.driver].clearAway?.(spec.launch, signal).catch((error: unknown) => {
+    signal.throwIfAborted();
+    const detail = messageOf(error);
+    core.log.warn({ subject: id, reason: detail }, "its containers are left; remove them by hand");
+    audit.append({ actor: "agent", action: "remove containers", target: id, outcome: "failed", detail });
+  });
 }
 
 /** Whether any of its data lies on that target, whose folder is `path`. */

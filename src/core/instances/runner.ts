@@ -64,4 +64,6 @@ export interface Runner<L extends Launch = Launch> {
    * those that do not exist yet are made. Its settings are then read from `make.copies`, where those stand for a folder.
    */
   ownFolders?(launch: L, signal: AbortSignal, make?: Pick<Sealed, "copies">): Promise<OwnFolders>;
+  /** For an instance that is destroyed: removes what its ended runs have left with another manager. Safe to repeat. */
+  clearAway?(launch: L, signal: AbortSignal): Promise<void>;
 }

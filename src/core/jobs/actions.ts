@@ -50,7 +50,7 @@ export function dataActions(
     const instance = meant(job);
     const folders = job.arguments.delete_folders === "true";
     if (instance) await destroyInstance(data, OPERATOR, instance, { volumes: true, folders }, true);
-    const engine = instance?.spec.launch?.driver === "compose" ? ", as are Docker's containers and volumes" : "";
+    const engine = instance?.spec.launch?.driver === "compose" ? ", as are Docker's volumes" : "";
     return `destroyed; its backups${folders ? "" : " and its folders on the host"} are kept${engine}`;
   };
 

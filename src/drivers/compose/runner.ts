@@ -18,6 +18,8 @@ import { startSealed } from "./sealed-start.js";
 import { type Source, Stack } from "./stack.js";
 import { ownFolders } from "./volumes.js";
 
+const REMOVE_MS = 10 * 60_000;
+
 export interface ComposeOptions {
   directory: string;
   log: Log;
@@ -81,6 +83,17 @@ export class ComposeRunner implements Runner<ComposeLaunch & Launch> {
     make?: Pick<Sealed, "copies">,
   ): Promise<OwnFolders> {
     return ownFolders(await this.#stack(launch, signal), make?.copies, signal);
+  }
+
+  /** Its containers, and with all of those its networks. Volumes stay. */
+  async clearAway(launch: ComposeLaunch & Launch, signal: AbortSignal): Promise<void> {
+    // That of a restore test names the live project.
+    if (launch.sealed) return;
+    const stack = await this.#stack(launch, signal);
+    if ((await stack.discover(signal)).containers.some(({ live }) => live))
+      throw new HostlerError("conflict", 'somebody else has started the stack; use "compose down" if it is to go');
+    const args = launch.service ? ["rm", "-f"] : ["down"];
+    await demand(stack.compose("remove the stack's containers", args), signal, REMOVE_MS);
   }
 
   /** By its record alone, since the launch names the live project. */
