@@ -142,6 +142,13 @@ test("storage entries are added once, and an absent disk takes no backup", async
   host.addGuest(100);
   const usb = { id: "usb", type: "dir", path: "/mnt/usb/dumps", mountPoint: "/mnt/usb" };
   for (const _ of [1, 2]) await addStorage(client, usb);
+  expect(host.storage("usb").config.nodes).toBe(client.node);
+  const renamed = { ...usb, id: "usb-here", formerId: "usb" };
+  host.storage("usb").config.nodes = "elsewhere";
+  expect(await addStorage(client, renamed)).toBe("usb-here");
+  host.storages.delete("usb-here");
+  host.storage("usb").config.nodes = undefined;
+  expect(await addStorage(client, renamed)).toBe("usb");
   await expect(addStorage(client, { ...usb, mountPoint: undefined })).rejects.toThrow(/another is_mountpoint in/);
   pve.unreachable.add("/mnt/gone");
   expect(await refusal(addStorage(client, { ...usb, id: "gone", path: "/mnt/gone" }))).toMatchObject({

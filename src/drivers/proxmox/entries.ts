@@ -57,9 +57,9 @@ export class Entries {
   async #forFolder(storage: string, place: Place & { is: "folder" }, signal: AbortSignal): Promise<string> {
     const { client, targets } = this.parts;
     const mountPoint = targets.find(storage)?.spec.type === "local-dir" ? undefined : place.path;
-    const id = entryId(storage, [place.path, mountPoint ?? false]);
-    const path = join(place.path, FOLDER);
-    await addStorage(client, { id, type: "dir", path, mountPoint }, signal);
+    const identity = [place.path, mountPoint ?? false];
+    const ids = { id: entryId(storage, [...identity, client.node]), formerId: entryId(storage, identity) };
+    const id = await addStorage(client, { ...ids, type: "dir", path: join(place.path, FOLDER), mountPoint }, signal);
     // Where only root may write, Proxmox has made it.
     unless(["EEXIST", "EACCES", "EROFS"], () => mkdirSync(join(place.pinnedPath, FOLDER)));
     return id;
@@ -77,7 +77,7 @@ export class Entries {
   }
 }
 
-/** Another place or key gets another entry, so that none is ever repointed or loses its key. */
+/** Another place, node or key gets another entry, so that none is ever repointed or loses its key. */
 function entryId(storage: string, identity: unknown[]): string {
   return `hostler-${storage}-${createHash("sha256").update(JSON.stringify(identity)).digest("hex").slice(0, 6)}`;
 }

@@ -15,7 +15,11 @@ export interface PbsLogin {
   fingerprint: string;
 }
 
-export type StorageEntry = { id: string } & (
+export type StorageEntry = {
+  id: string;
+  /** What an earlier release would have called it. Guests' volumes may lie on that one, so it stays in use. */
+  formerId?: string;
+} & (
   | {
       type: "dir";
       path: string;
@@ -43,12 +47,16 @@ export function listStorageEntries(client: Client, signal?: AbortSignal): Promis
   return client.get("/storage", z.array(entryRow), {}, signal);
 }
 
-/** Does nothing if the same entry is there. */
-export async function addStorage(client: Client, entry: StorageEntry, signal?: AbortSignal): Promise<void> {
-  const params = { storage: checkedStorageId(entry.id), ...settingsOf(entry) };
-  const existing = (await listStorageEntries(client, signal)).find(({ storage }) => storage === entry.id);
+/** Does nothing if the same entry is there. Gives the id that it has. */
+export async function addStorage(client: Client, entry: StorageEntry, signal?: AbortSignal): Promise<string> {
+  const params = { storage: checkedStorageId(entry.id), ...settingsOf(entry, client.node) };
+  const all = await listStorageEntries(client, signal);
+  const isHere = ({ nodes }: Settings): boolean => !nodes || nodes.split(",").includes(client.node);
+  const existing =
+    all.find(({ storage }) => storage === entry.id) ?? all.find((each) => each.storage === entry.formerId && isHere(each));
   if (existing) requireSame(entry, existing, params);
   else await client.call({ method: "POST", path: "/storage", params, signal }, z.unknown());
+  return existing?.storage ?? entry.id;
 }
 
 /** For a PBS entry whose token or certificate has been renewed. Its key stays. */
@@ -67,14 +75,16 @@ export async function setStorageLogin(
   await client.call(request, z.unknown());
 }
 
-function settingsOf(entry: StorageEntry): Params {
+function settingsOf(entry: StorageEntry, node: string): Params {
   const { type } = entry;
-  if (type === "dir") return { type, content: "backup,rootdir", path: entry.path, is_mountpoint: entry.mountPoint };
+  // The list is the cluster's. Without `nodes`, every node would make the folder on its own disk, and offer it to guests.
+  if (type === "dir")
+    return { type, content: "backup,rootdir", path: entry.path, is_mountpoint: entry.mountPoint, nodes: node };
   const { server, port, datastore, namespace, login, key } = entry;
   return { type, content: "backup", server, port, datastore, namespace, ...login, "encryption-key": key };
 }
 
-function requireSame({ id, type }: StorageEntry, existing: Settings, wanted: Params): void {
+function requireSame({ type }: StorageEntry, existing: Settings, wanted: Params): void {
   const plain = (value: unknown): string => String(value ?? "").replace(/^(0|no)$|(?<=.)\/$/, "");
   const differing = ["type", ...PLACE[type]].filter((key) => plain(existing[key]) !== plain(wanted[key]));
   // An entry shows a key's fingerprint in its place, or 1 for a key file that states none, as ours do.
@@ -82,6 +92,6 @@ function requireSame({ id, type }: StorageEntry, existing: Settings, wanted: Par
   if (differing.length === 0) return;
   throw new HostlerError(
     "conflict",
-    `the storage ${id} has been given another ${differing.join(", ")} in Proxmox; change that back, or remove the entry there`,
+    `the storage ${existing.storage} has been given another ${differing.join(", ")} in Proxmox; change that back, or remove the entry there`,
   );
 }
