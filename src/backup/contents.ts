@@ -40,7 +40,11 @@ export function decodeContents(bytes: Buffer): Contents {
 }
 
 /** `filled` names the places that had data, so that the next backup can tell when one has lost it. */
-export function labelsOf({ at, order = at, ...facts }: BackupFacts, index: string, filled: string[]): Record<string, string> {
+export function labelsOf(
+  { at, order = at, ...facts }: BackupFacts,
+  index: string,
+  filled: string[],
+): Record<string, string> {
   return { ...facts, at: `${at}`, order: `${order}`, index, filled: JSON.stringify(filled) };
 }
 
@@ -52,7 +56,17 @@ export function filledIn(archive: Archive | undefined): string[] {
 export function backupOf({ id, labels }: Archive, foundOn: string): Backup | undefined {
   const { instance, lineage = "", storage = "", set = "", run = "", name = "", cause, at, order = at, index } = labels;
   if (!instance || !index) return undefined;
-  const facts = { instance, lineage, storage, set, run, name, cause: cause as Cause, at: Number(at), order: Number(order) };
+  const facts = {
+    instance,
+    lineage,
+    storage,
+    set,
+    run,
+    name,
+    cause: cause as Cause,
+    at: Number(at),
+    order: Number(order),
+  };
   return { ...facts, id, foundOn, custodian: CUSTODIAN, locator: index };
 }
 

@@ -10,7 +10,16 @@ import { runTool } from "../linux/tool.js";
 import { HostlerError } from "../wire/errors.js";
 import { formatBytes } from "../wire/limits.js";
 import { isWithin } from "../wire/paths.js";
-import { backupOf, backupsAmong, type Contents, encodeContents, filledIn, labelsOf, type Part, RUNNERS_OWN } from "./contents.js";
+import {
+  backupOf,
+  backupsAmong,
+  type Contents,
+  encodeContents,
+  filledIn,
+  labelsOf,
+  type Part,
+  RUNNERS_OWN,
+} from "./contents.js";
 import type { FileParts } from "./parts.js";
 import { exclusionsFor, holdingsOf, isEmpty, isVolume, pathOf, realPath, requireApart } from "./places.js";
 

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { expect, it, onTestFinished } from "vitest";
 import { capture, ownAgent } from "../support/agent.js";
 import { untilState } from "../support/instances.js";
-import { GUEST, ownSite, SERVER, Site, sharedSite } from "../support/site.js";
+import { GUEST, SERVER, Site, sharedSite } from "../support/site.js";
 import { prepareUnprivileged, TESTER_ID } from "../support/unprivileged.js";
 
 const site = sharedSite();

@@ -58,7 +58,9 @@ it("lets no requested backup push out another kind, and no longer retention lose
 
 it("puts a backup after one that was made while the clock was ahead, also under a new agent", () => {
   const rows = new Map();
-  const store = { table: () => ({ all: () => [...rows.values()], get: rows.get.bind(rows), put: rows.set.bind(rows) }) };
+  const store = {
+    table: () => ({ all: () => [...rows.values()], get: rows.get.bind(rows), put: rows.set.bind(rows) }),
+  };
   const series = { storage: "disk", set: "" };
   const backups = [NOW, NOW + 400 * DAY, NOW + DAY, NOW + 2 * DAY].map((at, index) => {
     const ledgers = new Ledgers(store);

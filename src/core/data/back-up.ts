@@ -32,7 +32,11 @@ export interface BackupResult {
 
 export type Occasion = Pick<BackupFacts, "run" | "at" | "order" | "cause" | "name"> & { force: boolean };
 
-export function occasion({ ledgers }: Data, cause: Cause, { run = randomId(), name = "", force = false } = {}): Occasion {
+export function occasion(
+  { ledgers }: Data,
+  cause: Cause,
+  { run = randomId(), name = "", force = false } = {},
+): Occasion {
   const at = Date.now();
   return { cause, run, name, force, at, order: ledgers.nextOrder(at) };
 }

@@ -91,8 +91,7 @@ export async function removeBackup(
   const next = backups.find(
     (each) => each.id !== backup.id && each.lineage === backup.lineage && keyOf(each) === keyOf(backup),
   );
-  if (last?.id === backup.id)
-    data.ledgers.update(backup.lineage, backup, { last: next && markOf(next) });
+  if (last?.id === backup.id) data.ledgers.update(backup.lineage, backup, { last: next && markOf(next) });
   if (good?.id === backup.id) data.ledgers.update(backup.lineage, backup, { good: undefined });
   data.audit.append({
     actor: caller.door,

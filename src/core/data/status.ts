@@ -58,8 +58,7 @@ export function agesOf(data: Data, { record }: Instance): { lastAt: number | und
   const records = Object.entries(data.ledgers.of(record.lineage).series).filter(
     ([key]) => key.endsWith("/") && key !== `${SNAPSHOTS}/`,
   );
-  const newest = (mark: "last" | "good"): number | undefined =>
-    newestOf(records.map(([, series]) => series[mark]))?.at;
+  const newest = (mark: "last" | "good"): number | undefined => newestOf(records.map(([, series]) => series[mark]))?.at;
   return { lastAt: newest("last"), goodAt: newest("good") };
 }
 

@@ -1,8 +1,8 @@
 // The report's view of what the agent looks after. It takes named facts only: settings, and the words of tools and
 // servers, may hold secrets.
 
-import type { Data } from "../../core/data/data.js";
 import type { Mark } from "../../core/data/backup.js";
+import type { Data } from "../../core/data/data.js";
 import { lastCheckOf, statusOf } from "../../core/data/status.js";
 import type { Instance } from "../../core/instances/instance.js";
 import { isCrashLooping } from "../../core/instances/restart-policy.js";

@@ -53,7 +53,8 @@ export async function addStorage(client: Client, entry: StorageEntry, signal?: A
   const all = await listStorageEntries(client, signal);
   const isHere = ({ nodes }: Settings): boolean => !nodes || nodes.split(",").includes(client.node);
   const existing =
-    all.find(({ storage }) => storage === entry.id) ?? all.find((each) => each.storage === entry.formerId && isHere(each));
+    all.find(({ storage }) => storage === entry.id) ??
+    all.find((each) => each.storage === entry.formerId && isHere(each));
   if (existing) requireSame(entry, existing, params);
   else await client.call({ method: "POST", path: "/storage", params, signal }, z.unknown());
   return existing?.storage ?? entry.id;
