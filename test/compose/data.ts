@@ -51,7 +51,7 @@ export function dataCases(current: () => ComposeEngine, runner: () => ComposeRun
     const launch = { ...written, command: ["docker-compose"], project: "" };
     const { workdir } = launch;
     symlinkSync(bulk, join(workdir, "out"));
-    writeFileSync(join(workdir, ".env"), "WORD=pa$s 😀\n");
+    writeFileSync(join(workdir, ".env"), "WORD='pa$s 😀'\n");
     const sealed = sealing(workdir, id, { db: folder(id, "db") });
     const copy = folder(id, "copy");
 
@@ -98,7 +98,8 @@ export function dataCases(current: () => ComposeEngine, runner: () => ComposeRun
     expect([internal, addresses]).toEqual(["true", ""]);
 
     const anonymous = "--format={{range .Mounts}}{{.Name}}{{end}}";
-    const name = (await engine.docker("inspect", anonymous, "hostler-test-0123abcd4567_web_1")).trim();
+    const web = (await engine.docker("ps", "-q", "--filter=name=hostler-test-0123abcd4567.web.1")).trim();
+    const name = (await engine.docker("inspect", anonymous, web)).trim();
     expect([name.length, existsSync(volume(name))]).toEqual([64, true]);
     run.release();
     await (await runner().adopt(id, { ...launch, sealed }, never()))?.finish();
