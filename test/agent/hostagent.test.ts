@@ -226,19 +226,20 @@ describe("files", () => {
       type: "directory",
       permissions: "drwxr-xr-x",
     });
-    await wrenn.exec(sh("cd tree; ln -s a link; ln -s nowhere broken; chmod 4750 a/file; chown user:nogroup a"));
+    await wrenn.exec(sh("cd tree; ln -s a link; ln -s nowhere broken; chmod 5750 a/file; chown user:nogroup a"));
 
     const list = async (depth, path = "/root/tree") => (await wrenn.listDir({ sandboxId, path, depth })).entries;
     expect(await list(0)).toMatchObject([
       { name: "a", path: "/root/tree/a", type: "directory", owner: "user", group: "nogroup", mode: 0o755 },
-      { name: "broken", type: "unknown", symlinkTarget: "nowhere" },
+      { name: "broken", type: "symlink", symlinkTarget: "nowhere" },
       { name: "link", type: "directory", permissions: "Lrwxr-xr-x", symlinkTarget: "/root/tree/a" },
     ]);
     expect((await list(2)).map(({ name }) => name)).toEqual(["a", "b", "file", "broken", "link"]);
     expect((await list(1, "/root/tree/link"))[1]).toMatchObject({
       path: "/root/tree/link/file",
       size: 5n,
-      mode: 0o4750,
+      mode: 0o5750,
+      permissions: "-rwsr-x--T",
       type: "file",
     });
 

@@ -64,17 +64,26 @@ async function* chunksOf(messages: AsyncIterable<WriteFileStreamRequest>): Async
   }
 }
 
+/** As `ls -l` has them: a set-id or sticky bit takes the place of an x, in capitals if that is not set. */
+function modeLetters(mode: number): string {
+  const triples = [..."sst"].map((special, index) => {
+    const bits = mode >> (6 - 3 * index);
+    const last = mode & (0o4000 >> index) ? special.toUpperCase() + special : "-x";
+    return (bits & 4 ? "r" : "-") + (bits & 2 ? "w" : "-") + last[bits & 1];
+  });
+  return triples.join("");
+}
+
 function fileEntry(entry: FsEntry): MessageInitShape<typeof FileEntrySchema> {
   const { kind, mode } = entry.resolved ?? entry;
   const isLink = entry.kind === "symlink";
-  const letters = [..."rwxrwxrwx"].map((letter, index) => (mode & (0o400 >> index) ? letter : "-"));
   return {
     name: posix.basename(entry.path),
     path: entry.path,
-    type: { file: "file", dir: "directory", symlink: "unknown", other: "unknown" }[kind],
+    type: { file: "file", dir: "directory", symlink: "symlink", other: "unknown" }[kind],
     size: BigInt(entry.size),
     mode: mode & 0o7777,
-    permissions: (isLink ? "L" : kind === "dir" ? "d" : "-") + letters.join(""),
+    permissions: (isLink ? "L" : kind === "dir" ? "d" : "-") + modeLetters(mode),
     owner: entry.owner ?? `${entry.uid}`,
     group: entry.group ?? `${entry.gid}`,
     modifiedAt: BigInt(entry.mtime ?? 0),
