@@ -28,7 +28,7 @@ it("adopts a guest as it is, tells an outage from a crash, and releases it with 
   const guest = pve.host.addGuest(200, mine, { startedAt: Math.floor(Date.now() / 1000) - 600 });
   const before = { ...guest.config };
   const { agent, declarations, backups, folder } = await agentFor(pve);
-  const table = { ...GUEST, vmid: 200, memory: "1g", disk: "1g", restart_delay: "10ms", stop: { timeout: "1s" } };
+  const table = { ...GUEST, vmid: 200, memory: "1g", disk: "1g", restart_delay: "10ms" };
   const wiki = await declarations.add("wiki", table);
   await untilLogged(wiki, "can only grow");
   expect((await wiki.refresh()).uptimeSeconds).toBeGreaterThanOrEqual(600);
@@ -59,6 +59,7 @@ it("adopts a guest as it is, tells an outage from a crash, and releases it with 
 
   pve.fault(/200\/config/, { reply: 595, times: 2 });
   expect([(await wiki.stop()).detail, pve.tasks.ofType("vzstop")]).toEqual(["", []]);
+  await declarations.add("wiki", { ...table, stop: { timeout: "1s" } });
   await wiki.start();
   guest.ignoresShutdown = true;
   expect((await wiki.stop()).detail).toMatch(/killed/);
