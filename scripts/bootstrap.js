@@ -1,4 +1,4 @@
-// What `npm start`, `npm test` and `npm run bench` do first: install the npm packages and build, if either is stale.
+// What the npm scripts start, test, bench and soak do first: install the npm packages and build, if either is stale.
 // It is plain JavaScript because it runs before anything is installed. It keeps standard input and output untouched.
 import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
@@ -54,7 +54,7 @@ if (task === "start") {
   process.argv = [process.execPath, join(root, "dist/hostler.cjs"), ...args];
   await import(pathToFileURL(process.argv[1]).href);
 } else {
-  const script = task === "test" ? "scripts/test.ts" : "bench/main.ts";
+  const script = { test: "scripts/test.ts", bench: "bench/main.ts", soak: "soak/main.ts" }[task];
   const { status } = spawnSync(process.execPath, ["--import=tsx", script, ...args], { cwd: root, stdio: "inherit" });
   process.exit(status ?? 1);
 }
