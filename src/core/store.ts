@@ -1,7 +1,13 @@
-import { writeFileSync } from "node:fs";
+import { closeSync, fsyncSync, openSync, writeFileSync } from "node:fs";
 import Database from "libsql";
-import { HostlerError, messageOf } from "../wire/errors.js";
+import { reserveBlocks } from "../linux/descriptors.js";
+import { errnoOf, HostlerError, messageOf, unless } from "../wire/errors.js";
+import { MiB } from "../wire/limits.js";
 import { migrations } from "./migrations.js";
+
+/** SQLite's log wraps round at 4 MiB, and grows on only while the database itself has no room. */
+const LOG_RESERVE_BYTES = 8 * MiB;
+const NO_ROOM = ["SQLITE_FULL", "SQLITE_IOERR_SHMSIZE"];
 
 type Statement = ReturnType<Database.Database["prepare"]>;
 type TableName =
@@ -54,22 +60,33 @@ export class Table<T> {
   }
 }
 
-/** The agent's state. Every write survives the agent's death; those before a `sync` also survive the host's. */
+/**
+ * The agent's state. Every write survives the agent's death; those before a `sync` also survive the host's. Its log has
+ * room set aside, since a full disk is when a stop, a destroy or a death most needs recording.
+ */
 export class Store {
   readonly #database: Database.Database;
   readonly #tables = new Map<TableName, Table<unknown>>();
 
-  constructor(path: string, steps: readonly string[] = migrations) {
+  constructor(
+    private readonly path: string,
+    steps: readonly string[] = migrations,
+  ) {
     // It holds sandboxes' environments, and SQLite gives its side files the same mode.
     writeFileSync(path, "", { flag: "a", mode: 0o600 });
     this.#database = new Database(path);
     try {
       this.#database.exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL");
       this.#migrate(path, steps);
+      this.#withLog((fd) => reserveBlocks(fd, LOG_RESERVE_BYTES));
     } catch (cause) {
       if (this.#database.inTransaction) this.#database.exec("ROLLBACK");
       this.#database.close();
       if (cause instanceof HostlerError) throw cause;
+      if (NO_ROOM.includes(errnoOf(cause) ?? ""))
+        throw new HostlerError("capacity_unavailable", `cannot open ${path}, as its disk is full; free some space`, {
+          cause,
+        });
       const message = `cannot open ${path} (${messageOf(cause)}); restore it from a copy, or move it away to start afresh`;
       throw new HostlerError("internal_error", message, { cause });
     }
@@ -93,11 +110,22 @@ export class Store {
 
   sync(): void {
     if (this.#database.inTransaction) return;
-    this.#database.exec("PRAGMA wal_checkpoint(FULL)");
+    // What has no room in the database is as safe in the log.
+    if (!unless(NO_ROOM, () => this.#database.exec("PRAGMA wal_checkpoint(FULL)") ?? true)) this.#withLog(fsyncSync);
   }
 
   close(): void {
     this.#database.close();
+  }
+
+  /** SQLite keeps no lock on that file, so closing it here takes none away. */
+  #withLog(work: (fd: number) => void): void {
+    const fd = openSync(`${this.path}-wal`, "r+");
+    try {
+      work(fd);
+    } finally {
+      closeSync(fd);
+    }
   }
 
   #migrate(path: string, steps: readonly string[]): void {

@@ -4,6 +4,7 @@ import { ioctl, libc, O_CLOEXEC, syscall } from "./libc.js";
 
 const pipe2 = libc("int pipe2(void *, int)");
 const fcntl = libc("int fcntl(int, int, long)");
+const fallocate = libc("int fallocate(int, int, long, long)");
 const flock = libc("int flock(int, int)");
 const memfdCreate = libc("int memfd_create(const char *, unsigned int)");
 const syncfs = libc("int syncfs(int)");
@@ -67,6 +68,12 @@ export function tryLock(path: string): number | undefined {
   if (unless(["EAGAIN"], () => flock(fd, LOCK_EXCLUSIVE_NOW)) === 0) return fd;
   closeSync(fd);
   return undefined;
+}
+
+/** Sets blocks aside for a file to grow into, as far as its filesystem can. Its size stays. */
+export function reserveBlocks(fd: number, bytes: number): void {
+  const KEEP_SIZE = 1;
+  fallocate.unchecked(fd, KEEP_SIZE, 0, bytes);
 }
 
 /** Writes out the whole filesystem that `path` is on. */

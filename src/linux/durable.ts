@@ -1,7 +1,10 @@
-import { closeSync, fsyncSync, openSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { closeSync, fsyncSync, openSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { open } from "node:fs/promises";
 import { dirname } from "node:path";
-import { HostlerError, unless } from "../wire/errors.js";
+import { errnoOf, HostlerError, unless } from "../wire/errors.js";
+
+/** One write within this much is never cut short by a kill, and needs no new block. */
+const BLOCK_BYTES = 4096;
 
 /** A small JSON file that names its format. It is replaced whole, so a reader never sees half of one. */
 export class RecordFile<T extends object> {
@@ -22,7 +25,14 @@ export class RecordFile<T extends object> {
   /** Survives the death of this process; with `durable`, also that of the machine. */
   write(record: T, durable = false): void {
     const draft = `${this.path}.new`;
-    writeFileSync(draft, JSON.stringify({ format: this.format, ...record }), { mode: 0o600, flush: durable });
+    const bytes = Buffer.from(JSON.stringify({ format: this.format, ...record }));
+    try {
+      writeFileSync(draft, bytes, { mode: 0o600, flush: durable });
+    } catch (error) {
+      rmSync(draft, { force: true });
+      if (errnoOf(error) === "ENOSPC" && this.#overwrite(bytes, durable)) return;
+      throw error;
+    }
     renameSync(draft, this.path);
     if (!durable) return;
     const directory = openSync(dirname(this.path), "r");
@@ -31,6 +41,15 @@ export class RecordFile<T extends object> {
     } finally {
       closeSync(directory);
     }
+  }
+
+  /** On a full disk, what runs must still be able to start again, and each start records its process. */
+  #overwrite(bytes: Buffer, flush: boolean): boolean {
+    const before = statSync(this.path, { throwIfNoEntry: false })?.size;
+    if (!before || Math.max(before, bytes.length) > BLOCK_BYTES) return false;
+    const padding = Buffer.alloc(Math.max(0, before - bytes.length), " ");
+    writeFileSync(this.path, Buffer.concat([bytes, padding]), { flag: "r+", flush });
+    return true;
   }
 }
 
