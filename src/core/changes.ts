@@ -9,6 +9,9 @@ import type { Queues } from "./queues.js";
 import type { Registry } from "./registry.js";
 import type { Table } from "./store.js";
 
+/** These are how a full disk gets free again, or stops filling, or how running workloads are found. All are safe to repeat. */
+const NEED_NO_ENTRY: readonly Operation[] = ["destroy", "stop", "supervise", "reconcile"];
+
 /** A change that has begun and not ended. */
 export interface JournalEntry {
   key: string;
@@ -17,7 +20,9 @@ export interface JournalEntry {
   /** When the workload that it was meant for was made. A later one may have the same id. */
   born: number | undefined;
   /** Set once the change has gone too far to be undone. */
-  step?: "destroying";
+  step?: "destroying" | "stopping";
+  /** Workloads that are being made together, and that all go unless this entry ends well. */
+  copies?: string[];
   /** How far a procedure on an instance has come. The instance's next change settles it. */
   progress?: unknown;
 }
@@ -54,6 +59,7 @@ export interface ChangesOptions {
 export class Changes {
   /** How many changes have ended, well or badly. */
   ended = 0;
+  readonly #unsettled = new Set<JournalEntry>();
 
   constructor(private readonly parts: ChangesOptions) {}
 
@@ -72,9 +78,28 @@ export class Changes {
 
   /** Queues the settling of what an earlier agent left unfinished. */
   async recover(): Promise<void> {
-    const { journal, queues } = this.parts;
-    const entries = journal.all().filter(({ progress }) => progress === undefined);
-    await Promise.all(entries.map((entry) => queues.run(entry.subject, () => this.#settle(entry))));
+    const entries = this.parts.journal.all().filter(({ progress }) => progress === undefined);
+    await Promise.all(entries.map((entry) => this.#settleInTurn(entry)));
+  }
+
+  /** Tries again what could not be settled, for instance on a full disk. */
+  retry(): void {
+    for (const entry of this.#unsettled) if (!this.parts.queues.pending(entry.subject)) void this.#settleInTurn(entry);
+  }
+
+  /** `work` makes the workloads with these new ids. If it fails, or the agent dies first, none of them stays. */
+  async allOrNone<T>(copies: string[], work: () => Promise<T>): Promise<T> {
+    const key = randomId();
+    const entry: JournalEntry = { key, operation: "create", subject: `copies:${key}`, born: undefined, copies };
+    this.#record(entry);
+    try {
+      const result = await work();
+      this.parts.journal.delete(key);
+      return result;
+    } catch (error) {
+      await this.#settleInTurn(entry);
+      throw error;
+    }
   }
 
   async #journalled<T>(
@@ -83,6 +108,8 @@ export class Changes {
     work: (context: ChangeContext) => Promise<T>,
   ): Promise<T> {
     const { journal, events, assets, log } = this.parts;
+    // Later, an old entry could undo what this change does.
+    for (const earlier of this.#unsettled) if (earlier.subject === subject) await this.#settle(earlier);
     const entry: JournalEntry = {
       key: randomId(),
       operation,
@@ -101,7 +128,12 @@ export class Changes {
           announce: (...announcement) => announcements.push(announcement),
         }),
       );
-      journal.delete(entry.key);
+      try {
+        journal.delete(entry.key);
+      } catch {
+        // It has been done, and its caller must not hear otherwise.
+        this.#unsettled.add(entry);
+      }
       for (const announcement of announcements) events.publish(...announcement);
       return result;
     } catch (cause) {
@@ -119,18 +151,27 @@ export class Changes {
     try {
       this.parts.journal.put(entry.key, entry);
     } catch (error) {
-      // These are how a full disk gets free again, or stops filling, and are safe to ask for twice.
-      if (!["destroy", "stop", "supervise"].includes(entry.operation)) throw error;
+      if (!NEED_NO_ENTRY.includes(entry.operation)) throw error;
     }
   }
 
-  /** If this fails too, the entry stays for the next agent. */
-  async #settle(entry: JournalEntry): Promise<void> {
+  /** It is in every queue concerned when this returns its promise. */
+  #settleInTurn(entry: JournalEntry): Promise<void> {
+    const { queues, settle } = this.parts;
+    if (!entry.copies) return queues.run(entry.subject, () => this.#settle(entry)).catch(() => {});
+    const each = Promise.all(entry.copies.map((subject) => queues.run(subject, () => settle({ ...entry, subject }))));
+    return this.#settle(entry, () => each);
+  }
+
+  /** If this fails too, the entry stays, for `retry` or the next agent. */
+  async #settle(entry: JournalEntry, work = (): Promise<unknown> => this.parts.settle(entry)): Promise<void> {
+    const isRetry = this.#unsettled.delete(entry);
     try {
-      await this.parts.settle(entry);
+      await work();
       this.parts.journal.delete(entry.key);
     } catch (err) {
-      this.parts.log.error({ ...entry, err }, "could not settle an unfinished change");
+      this.#unsettled.add(entry);
+      if (!isRetry) this.parts.log.error({ ...entry, err }, "could not settle an unfinished change");
     }
   }
 }

@@ -12,6 +12,7 @@ const ROUND_MS = 1000;
 const ROUNDS_PER_CLOCK_SYNC = 60;
 /** The rounds between leave such a sandbox to the sleep policy. */
 const ROUNDS_PER_EPHEMERAL_CHECK = 2;
+const ROUNDS_PER_RETRY = 3;
 const ROUNDS_PER_COLLECTION = 10;
 /** A wall clock that moved this much more, or less, than time did has been set, or the host has slept. */
 const CLOCK_STEP_MS = 500;
@@ -57,6 +58,7 @@ export function startRounds(core: Core): () => void {
       }
     }
     void sleepRounds.run();
+    if (round % ROUNDS_PER_RETRY === 0) core.changes.retry();
     // Only a change can have left data behind.
     if (round % ROUNDS_PER_COLLECTION !== 0 || collectedAt === core.changes.ended) return;
     collectedAt = core.changes.ended;

@@ -2,20 +2,24 @@ import { mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import type { JournalEntry } from "../changes.js";
 import { AGENT } from "../gate.js";
-import type { Core } from "../parts.js";
+import { type Core, driverNamed } from "../parts.js";
 import { erase } from "./destroy.js";
 import { restoreLinks } from "./links.js";
-import { openDoors, reconcile } from "./tether.js";
+import { mark, openDoors, reconcile } from "./tether.js";
 
-/** A create is undone, a destroy is finished, and after anything else the driver says where things stand. */
-export async function settle(core: Core, { operation, subject, born, step }: JournalEntry): Promise<void> {
+/** A create or a fork is undone, a destroy or a stop is finished, and after anything else the driver says where things stand. */
+export async function settle(core: Core, { operation, subject, born, step, copies }: JournalEntry): Promise<void> {
   const workload = core.registry.find(subject);
   if (!workload) return;
   if (workload.record.status === "pending") await erase(core, subject);
-  else if (born !== workload.record.createdAt) return;
-  else if (operation === "destroy" || step === "destroying") {
+  else if (born !== workload.record.createdAt && !copies) return;
+  else if (operation === "destroy" || step === "destroying" || copies) {
     await erase(core, subject);
     core.events.publish("sandbox.destroyed", subject);
+  } else if (step === "stopping") {
+    const found = await driverNamed(core, workload.record.spec.driver).adopt(workload.record.machine);
+    if (found.is === "running") await found.machine.stop();
+    await mark(core, workload, "stopped", "it was told to stop", (...event) => core.events.publish(...event));
   } else if (operation !== "create" && operation !== "update") {
     await reconcile(core, workload, (...event) => core.events.publish(...event), { byPolicy: operation === "sleep" });
   }

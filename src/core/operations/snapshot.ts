@@ -11,7 +11,7 @@ import { factsOf, type Workload } from "../workload.js";
 import { admit } from "./admit.js";
 import { claim } from "./claim.js";
 import { create, limitsFrom, requireFit } from "./create.js";
-import { destroy, erase } from "./destroy.js";
+import { erase } from "./destroy.js";
 import { carryOn, plugIn } from "./surroundings.js";
 import { atRest, hold, release } from "./tether.js";
 import { wake } from "./wake.js";
@@ -111,14 +111,12 @@ export async function fork(
       lifetime: inherited,
       mounts: spec.mounts.filter(isHostPath),
     };
-    const results = await Promise.allSettled(
-      Array.from({ length: Math.max(1, count) }, () => create(core, caller, request, { from, signal })),
-    );
-    const made = results.flatMap((result) => (result.status === "fulfilled" ? result.value : []));
-    const failure = results.find((result) => result.status === "rejected");
-    if (!failure) return made;
-    await Promise.all(made.map((copy) => destroy(core, caller, copy.id)));
-    throw failure.reason;
+    const ids = Array.from({ length: Math.max(1, count) }, () => randomId());
+    return core.changes.allOrNone(ids, async () => {
+      const copies = ids.map((copy) => create(core, caller, { ...request, id: copy }, { from, signal }));
+      await Promise.allSettled(copies);
+      return Promise.all(copies);
+    });
   });
 }
 

@@ -31,13 +31,14 @@ export async function keepDiskOnly(
   core: Core,
   workload: Workload,
   why: string,
-  { signal, announce }: ChangeContext,
+  { signal, announce, reach }: ChangeContext,
 ): Promise<void> {
   if (["stopped", "error"].includes(workload.record.status)) return;
   // Left as it is, its next start would bring its processes back.
   if (!workload.tether) await wake(core, workload, {}, signal);
   const { tether } = workload;
   if (tether?.machine.ownsKernel) await tether.guest.quiesce(AbortSignal.timeout(LAST_FLUSH_MS)).catch(() => {});
+  reach("stopping");
   await tether?.machine.stop();
   await mark(core, workload, "stopped", why, announce);
 }

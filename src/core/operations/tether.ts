@@ -141,10 +141,16 @@ async function rejoin(
 
 export function requestShutdown(core: Core, workload: Workload): void {
   const { tether } = workload;
-  if (tether) inBackground(core, workload, tether, ({ announce }) => shutDown(core, workload, tether, announce));
+  if (tether) inBackground(core, workload, tether, (context) => shutDown(core, workload, tether, context));
 }
 
-async function shutDown(core: Core, workload: Workload, { guest, machine }: Tether, announce: Announce): Promise<void> {
+async function shutDown(
+  core: Core,
+  workload: Workload,
+  { guest, machine }: Tether,
+  { announce, reach }: ChangeContext,
+): Promise<void> {
+  reach("stopping");
   guest.channel.notify("core.shutdown", null);
   await within({ ms: SHUTDOWN_GRACE_MS, waitingFor: "the guest" }, guest.channel.closed).catch(() => {});
   await machine.stop();
