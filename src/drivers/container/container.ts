@@ -83,7 +83,11 @@ export class Container implements Machine {
   async createDisk(limited: boolean): Promise<void> {
     const { diskMb } = this.record.plan.limits;
     this.#disk = limited ? await ImageDisk.create(this.directory, diskMb) : folderDisk(this.directory);
-    await layOut(this.#disk, this.tools.ids);
+    await this.layOutDisk();
+  }
+
+  async layOutDisk(): Promise<void> {
+    await layOut(await this.openDisk(), this.tools.ids);
   }
 
   async openDisk(): Promise<Disk> {
@@ -98,7 +102,13 @@ export class Container implements Machine {
   async boot(oci: OciRuntime, cgroup: Cgroup, signal: AbortSignal): Promise<void> {
     const disk = await this.openDisk();
     this.#cgroup = cgroup;
-    Object.assign(this.record, { cgroup: cgroup.paths, boot: bootId(), device: disk.filesystem?.device });
+    // With no `init`, a later agent knows to look for a guest that we had no time to record.
+    Object.assign(this.record, {
+      cgroup: cgroup.paths,
+      boot: bootId(),
+      device: disk.filesystem?.device,
+      init: undefined,
+    });
     this.#save();
     cgroup.create();
     this.#limitCgroup(this.record.limits);

@@ -20,6 +20,7 @@ import { libc } from "../../linux/libc.js";
 import { attachLoop, backingFile } from "../../linux/loop.js";
 import { openFilesystem } from "../../linux/mounts.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
+import { errnoOf, HostlerError } from "../../wire/errors.js";
 import { MiB } from "../../wire/limits.js";
 
 const fallocate = libc("int fallocate(int, int, long, long)");
@@ -41,12 +42,16 @@ export interface Disk {
   close(): Promise<void>;
 }
 
+/** Safe to repeat. A disk that a power cut or a full host caught before its first flush comes back without these. */
 export async function layOut(disk: Disk, ids: UserNamespace): Promise<void> {
   for (const name of ["upper", "work", "shm"]) {
-    mkdirSync(join(disk.path, name), { mode: 0o755 });
-    await ids.give(join(disk.path, name));
+    const folder = join(disk.path, name);
+    mkdirSync(folder, { recursive: true, mode: 0o755 });
+    // One that the sandbox has given to a user stays as it is.
+    if (statSync(folder).uid !== process.getuid?.()) continue;
+    if (name === "shm") await chmod(folder, 0o1777);
+    await ids.give(folder);
   }
-  await chmod(join(disk.path, "shm"), 0o1777);
 }
 
 /** Folders on the host's own filesystem, with no limit on their size. */
@@ -124,8 +129,15 @@ export class ImageDisk implements Disk {
   }
 
   async sync(): Promise<void> {
-    await syncFilesystemAt(this.path);
-    await syncPath(this.image);
+    try {
+      await syncFilesystemAt(this.path);
+      await syncPath(this.image);
+    } catch (cause) {
+      if (errnoOf(cause) !== "EIO") throw cause;
+      const loss =
+        "some of what the sandbox wrote has not reached its disk, as the host's is or was full, or is failing";
+      throw new HostlerError("capacity_unavailable", `${loss}; free some space, and check its newest files`, { cause });
+    }
   }
 
   async abandon(): Promise<void> {

@@ -128,6 +128,7 @@ export class ContainerDriver implements Driver {
       if (processesKept) await container.openDisk();
       else {
         await container.stop();
+        await container.layOutDisk();
         await container.boot(await this.#ociRuntime(), this.#cgroupFor(key), signal);
       }
       if (container.record.paused) container.setPaused(false);

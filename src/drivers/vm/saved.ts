@@ -10,7 +10,7 @@ import { HostlerError, hasCode } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { type Disks, diskAssets, FILES, type Hardware, hardwareAssets } from "./hardware.js";
 import { lendToQemu, Qemu } from "./qemu.js";
-import { createMemoryFile, type VmTools } from "./saving.js";
+import { blameFullDisk, createMemoryFile, type VmTools } from "./saving.js";
 import { connectSerial } from "./serial.js";
 import type { Vm } from "./vm.js";
 
@@ -107,6 +107,8 @@ export function ensureBooted(
             await bootAndWarm(qemu, directory, signal);
             await qemu.stop();
             await qemu.saveDevices(join(target, FILES.devices), signal);
+          } catch (cause) {
+            throw blameFullDisk(target, cause);
           } finally {
             await qemu.kill();
           }

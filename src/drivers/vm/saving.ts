@@ -23,6 +23,14 @@ export function createMemoryFile(directory: string, { memoryMb }: Hardware): str
   return path;
 }
 
+/** A mapped file reports a full disk by SIGBUS, which leaves no words. Returns what to throw for a memory file in `directory`. */
+export function blameFullDisk(directory: string, cause: unknown, more = ""): unknown {
+  const { bavail, bsize } = statfsSync(directory);
+  if (bavail * bsize > 16 * MiB) return cause;
+  const message = `the host's disk has no room for the VM's memory; free some space${more}`;
+  return new HostlerError("capacity_unavailable", message, { cause });
+}
+
 /**
  * Saves a stopped VM as a flat, sparse memory file and its devices' state, which a restore can map and need not read.
  * A clone's changed pages are in no file, so the VM is first migrated into a second QEMU whose memory is that file.
@@ -48,11 +56,7 @@ export async function saveMemory(
     });
     await scribe?.saveDevices(join(target, FILES.devices), signal);
   } catch (cause) {
-    // A mapped file reports a full disk by SIGBUS, which leaves no words.
-    const { bavail, bsize } = statfsSync(target);
-    if (bavail * bsize > 16 * MiB) throw cause;
-    const message = "the host's disk has no room for the VM's memory; free some space. The sandbox is as it was";
-    throw new HostlerError("capacity_unavailable", message, { cause });
+    throw blameFullDisk(target, cause, ". The sandbox is as it was");
   } finally {
     await scribe?.kill();
     rmSync(directory, { recursive: true, force: true });
