@@ -12,7 +12,7 @@ export type SlowLife = "vm sandbox" | `${Driver} server`;
 
 /** So that most kills find sandboxes at rest as well as in a call. */
 const HELD = 3;
-const SANDBOX_STEPS = { write: 30, append: 25, check: 10, flush: 6, pause: 16, stop: 3, fork: 7, rollback: 2 };
+const SANDBOX_STEPS = { write: 30, append: 25, check: 10, flush: 6, pause: 16, stop: 3, fork: 6, rollback: 2 };
 const SERVER_STEPS = { write: 30, restart: 10, stop: 10, backup: 25, restore: 20 };
 /** Neither may run out because the clock was stepped. */
 const LIMITS = { idleTimeoutSec: 7200, lifetimeSec: 30 * 86_400 };
@@ -49,7 +49,7 @@ export class Client {
   }
 
   #take(subject: SandboxSubject): void {
-    this.#held.set(subject, this.dice.whole(1, this.dice.chance(0.03) ? 30 : 4));
+    this.#held.set(subject, this.dice.whole(0, this.dice.chance(0.03) ? 30 : 2));
   }
 
   async #create(vm: boolean): Promise<void> {

@@ -14,17 +14,17 @@ const JOIN = 'while [ "$1" != -- ]; do echo $$ > "$1/cgroup.procs" || exit; shif
 /** The shell stays, as the PID 1 that reaps what a killed agent orphans. */
 const ENTER = 'ip link set lo up && "$@"; exit $?';
 
-/** `argv` is told the cgroup's directories. Resolves with its exit code. */
-export async function runEnclosed(argv: (cgroups: string[]) => string[]): Promise<number> {
+/** `argv` is told the cgroup's directories. About `busy` processes will want the CPU. Resolves with its exit code. */
+export async function runEnclosed(busy: number, argv: (cgroups: string[]) => string[]): Promise<number> {
   const { paths } = Cgroup.beneath(findCgroupBase(), `soak-${randomId()}`);
   const roots = [...new Set(Object.values(paths.controllers))];
   if (roots.length === 0) throw new Error('the soak needs a cgroup that it can write; see "hostler doctor"');
   const leaves = roots.map((root) => join(root, LEAF));
   for (const leaf of leaves) mkdirSync(leaf, { recursive: true });
-  // Otherwise `nice` would count only within the cgroup.
+  // It weighs as much as that many processes of our niceness, which would otherwise count only within it.
   const [file, usual] = paths.version === 2 ? (["cpu.weight", 100] as const) : (["cpu.shares", 1024] as const);
   if (paths.controllers.cpu)
-    writeFileSync(join(paths.controllers.cpu, file), `${Math.ceil(usual / 1.25 ** getPriority())}`);
+    writeFileSync(join(paths.controllers.cpu, file), `${Math.ceil((busy * usual) / 1.25 ** getPriority())}`);
 
   const unshare = ["unshare", "--net", "--mount", "--pid", "--mount-proc", "--kill-child"];
   const command = ["-c", JOIN, "sh", ...leaves, "--", ...unshare, "sh", "-c", ENTER, "sh", ...argv(roots)];

@@ -14,7 +14,7 @@ const GONE = ["ENOENT", "ESRCH", "ENOTDIR", "EACCES"];
 /** What a home keeps for good, or as a cache. */
 const KEPT = [
   /^(state\.db(-wal|-shm)?|agent\.lock|audit\.log|secret\.key|(runtime|previews)\.json)$/,
-  /^(assets|backup|doorways|instances|keepers|machines|network|stacks|staging|volumes|workloads|update|guest-api)$/,
+  /^(assets|backup|doorways|instances|keepers|machines|network|restore-tests|stacks|staging|volumes|workloads|update|guest-api)$/,
   /^assets\/(runtime|kernel|initramfs|tools|root|blank|booted|overlay|layer)-/,
   /^backup\/(cache\b|scratch$|(keys|unfinished)\.json$)/,
   /^machines\/(container|vm)(\/\.runtime(\/\.cache\b.*)?|\/\.kernels\.json)?$/,

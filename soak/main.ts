@@ -26,14 +26,14 @@ async function inside(settings: Settings, folder: string, cgroups: string[]): Pr
   }
 }
 
-async function outside({ drivers }: Settings): Promise<number> {
+async function outside({ drivers, clients }: Settings): Promise<number> {
   becomeRoot();
   await requirePackages({ ...SANDBOX_PACKAGES, restic: "restic", "docker-compose": "docker-compose" });
   if (drivers.includes("vm")) fetchKernel();
   const folder = mkdtempSync(join(tmpdir(), "hostler-soak-"));
   chmodSync(folder, 0o755);
   const again = [process.execPath, ...process.execArgv, ...process.argv.slice(1)];
-  const code = await runEnclosed((cgroups) => [...again, "--enclosed", folder, ...cgroups]);
+  const code = await runEnclosed(Math.min(clients, 100), (cgroups) => [...again, "--enclosed", folder, ...cgroups]);
   const unwanted = code === 1 ? readdirSync(folder).filter((name) => !name.endsWith(".log")) : [""];
   for (const name of unwanted) rmSync(join(folder, name), { recursive: true, force: true });
   if (code === 1) console.error(`The logs are in ${folder}.`);

@@ -55,6 +55,8 @@ export class SandboxSubject implements Subject {
   check(): Promise<void> {
     return this.world.insist(async () => {
       const strikes = this.#strikes;
+      if (this.#status.values.length > 1)
+        await this.#call("processes", (options) => afterRecovery(this.sandbox, options));
       const info = await this.#call("get", (options) => unlessCode("sandbox_not_found", this.sandbox.refresh(options)));
       const status = info?.status ?? "gone";
       if (this.isStruck) this.#status.allow("error");
@@ -87,7 +89,9 @@ export class SandboxSubject implements Subject {
     const [before, after] = [this.#status.values, diskOnly ? "stopped" : "paused"];
     this.#status.allow(after);
     if (diskOnly) this.#witnesses.allow(0);
-    const result = await orInterrupted(this.#call("pause", (options) => this.sandbox.pause({ diskOnly, ...options })));
+    const result = await orInterrupted(
+      this.#writing("pause", (options) => this.sandbox.pause({ diskOnly, ...options })),
+    );
     if (result instanceof Interrupted) {
       if (!result.inDoubt && !diskOnly) this.#status.set(...before);
       throw result;
@@ -113,6 +117,8 @@ export class SandboxSubject implements Subject {
       const all = await world.insist(() => world.call("list", undefined, (options) => world.hostler.list(options)));
       return all.filter(({ id, info }) => info.labels.fork === label && id !== this.id);
     };
+    for (const copy of result instanceof Interrupted ? await find() : [])
+      await world.insist(() => this.#call("processes", (options) => afterRecovery(copy, options)));
     const copies = result instanceof Interrupted ? await find() : result;
     for (const sandbox of copies) take(this.#copyIn(sandbox));
     if (!(result instanceof Interrupted)) return;
@@ -203,10 +209,11 @@ export class SandboxSubject implements Subject {
   }
 
   /** A filesystem that could not write to its disk may refuse from then on. */
-  async #writing(name: string, work: Call<void>): Promise<void> {
-    await this.#call(name, work).catch((error: unknown) => {
+  #writing<T>(name: string, work: Call<T>): Promise<T> {
+    return this.#call(name, work).catch((error: unknown) => {
       if (!this.#wasStarved || !(error instanceof Violation) || error.kind !== "refused") throw error;
       this.world.tally.count("writes refused after a full disk");
+      this.starve();
       throw new Interrupted(false, error.message);
     });
   }
@@ -214,6 +221,11 @@ export class SandboxSubject implements Subject {
   #call<T>(name: string, work: Call<T>): Promise<T> {
     return this.world.call(name, this, work);
   }
+}
+
+/** An agent that is slow to recover answers `get` and `list` from its records meanwhile. This call waits for that. */
+async function afterRecovery(sandbox: Sdk.Sandbox, options: Sdk.Abortable): Promise<void> {
+  await unlessCode("sandbox_not_found", unlessCode("sandbox_not_running", sandbox.processes(options)));
 }
 
 export async function removeVolume(world: World, name: string): Promise<void> {

@@ -42,7 +42,9 @@ export class ServerSubject implements Subject {
 
   async declare(): Promise<void> {
     const { world, id } = this;
-    const policy = { restart: "always", restart_delay: "50ms", restart_limit: 1000, backup: { storage: STORAGE } };
+    // A restore test would run a second server of the same name.
+    const backup = { storage: STORAGE, test_every: 0 };
+    const policy = { restart: "always", restart_delay: "50ms", restart_limit: 1000, backup };
     world.site.declare(id, { ...this.#launch(), ...policy });
     world.subjects.add(this);
     await world.insist(() => this.#call("reload", (options) => world.hostler.instances.reload(options)));

@@ -1,0 +1,96 @@
+// What the soak has found, made to happen every time.
+import { execFileSync, spawnSync } from "node:child_process";
+import { rmSync, truncateSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import Database from "libsql";
+import { expect, it, onTestFinished } from "vitest";
+import { Changes } from "../../src/core/changes.js";
+import { AGENT, Gate } from "../../src/core/gate.js";
+import { Queues } from "../../src/core/queues.js";
+import { formatExt4 } from "../../src/linux/ext4.js";
+import { isAlive, killAndWait } from "../../src/linux/processes.js";
+import { ownAgent, scratch, TestAgent } from "../support/agent.js";
+
+it("adopts, records and routes on a disk that is full", async () => {
+  const agent = new TestAgent({ seeded: false });
+  const image = join(scratch(), "disk");
+  writeFileSync(image, "");
+  truncateSync(image, 1 << 30);
+  await formatExt4(image);
+  execFileSync("mount", ["-o", "loop", image, agent.home]);
+  const filler = (name) => join(agent.home, `filler-${name}`);
+  const fill = (name) => spawnSync("fallocate", ["-l", "1G", filler(name)]);
+  // The disk goes first, so that the home can then be removed.
+  onTestFinished(async () => {
+    for (const name of [1, 2]) rmSync(filler(name), { force: true });
+    await agent.wrenn.terminate({});
+    await expect.poll(() => agent.running).toBe(false);
+    execFileSync("umount", ["--lazy", agent.home]);
+    await agent.dispose();
+  });
+  agent.configure("[sandbox]\npool = 0");
+  await agent.start();
+  const [kept, killed] = [await agent.hostler.create({ network: "public" }), await agent.hostler.create()];
+
+  fill(1);
+  await agent.kill();
+  const { router } = agent;
+  for (const victim of [router, agent.machineOf(killed.id).init]) await killAndWait(victim);
+  fill(2);
+  expect(() => writeFileSync(filler(1), "more".repeat(9999), { flag: "a" })).toThrow(/ENOSPC/);
+  await agent.start();
+
+  expect((await kept.exec("echo alive")).stdout).toBe("alive\n");
+  await expect.poll(async () => (await killed.refresh()).status).toBe("error");
+  expect([(await kept.refresh()).warnings, isAlive(agent.router)]).toEqual([[], true]);
+  expect((await kept.update({ labels: { on: "record" } })).labels).toEqual({ on: "record" });
+  await killed.destroy();
+  expect(agent.journal()).toEqual([]);
+});
+
+it("settles a fork and a stop that a kill cut short, and starts a disk that lost everything", async () => {
+  const agent = await ownAgent();
+  const sandbox = await agent.sandbox({ network: "none" });
+  const forking = sandbox.fork(4).catch(() => {});
+  const hasBegun = async () => (await agent.hostler.list()).filter(({ info }) => info.status === "running").length > 1;
+  await expect.poll(hasBegun, { interval: 1 }).toBe(true);
+  await agent.kill();
+  await forking;
+  const copies = agent.journal().some((entry) => entry.copies) ? 0 : 4;
+
+  const { init, path } = agent.machineOf(sandbox.id);
+  await killAndWait(init);
+  const entry = { key: "k", operation: "pause", subject: sandbox.id, born: +sandbox.info.createdAt, step: "stopping" };
+  const database = new Database(join(agent.home, "state.db"));
+  database.prepare("INSERT INTO journal VALUES ('k', ?)").run([JSON.stringify(entry)]);
+  database.close();
+  await agent.start();
+  await expect.poll(() => agent.journal()).toEqual([]);
+  expect([(await agent.hostler.list()).length, (await sandbox.refresh()).status]).toEqual([1 + copies, "stopped"]);
+
+  await expect.poll(() => agent.leftovers().some((line) => line.includes(`${path}/disk.ext4`))).toBe(false);
+  await formatExt4(join(path, "disk.ext4"));
+  await sandbox.resume();
+  expect((await sandbox.exec("touch /new; stat -c '%U %a' / /dev/shm")).stdout).toBe("root 755\nroot 1777\n");
+});
+
+it("answers a change that was done though its entry could not be struck, and strikes that later", async () => {
+  const entries = new Map();
+  let isFull = true;
+  const journal = {
+    put: (key, entry) => entries.set(key, entry),
+    delete: (key) => (isFull ? expect.fail("the disk is full") : entries.delete(key)),
+  };
+  const queues = new Queues();
+  const changes = new Changes({
+    ...{ gate: new Gate(), queues, journal, registry: { find: () => undefined }, settle: async () => {} },
+    assets: { holding: (work) => work() },
+  });
+  expect(await changes.apply({ caller: AGENT, operation: "create", subject: "box" }, async () => "made")).toBe("made");
+  await queues.allDone();
+  expect(entries.size).toBe(1);
+  isFull = false;
+  changes.retry();
+  await queues.allDone();
+  expect(entries.size).toBe(0);
+});
