@@ -121,8 +121,7 @@ export class Client {
   async #liveServer(driver: Driver): Promise<void> {
     const { world, dice } = this;
     const server = new ServerSubject(world, this.#newName(), driver);
-    // These take longer than most agents live, so half of them are spared.
-    const slowly = (work: () => Promise<void>): Promise<void> => (dice.chance(0.5) ? world.inTruce(work) : work());
+    const slowly = (work: () => Promise<void>): Promise<void> => (dice.chance(0.5) ? world.maybeSpared(work) : work());
     const steps = {
       write: () => server.write(this.#fileName(), this.#newName()),
       restart: () => server.restart(),
@@ -140,7 +139,7 @@ export class Client {
         if ((await orInterrupted(steps[step]())) instanceof Interrupted) await server.check();
       await server.check();
     });
-    await server.destroy();
+    await world.tally.recording(() => server.destroy());
     world.tally.count(`lives: ${driver} server`);
   }
 }

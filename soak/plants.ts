@@ -1,6 +1,6 @@
 // Faults that are planted behind the model's back, to show that each check can fail.
 import { execFileSync, spawn } from "node:child_process";
-import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { sendSignal } from "../src/linux/processes.js";
 import { until } from "../src/wire/deadline.js";
@@ -35,7 +35,8 @@ export async function plantInWorkloads(world: World): Promise<void> {
   const server = new ServerSubject(world, "planted", "process");
   await server.declare();
   await server.backUp();
-  for (const id of server.backups.keys()) rmSync(join(site.folder, STORAGE, "hostler/snapshots", id));
+  const snapshots = join(site.folder, STORAGE, "hostler/snapshots");
+  for (const name of readdirSync(snapshots)) rmSync(join(snapshots, name));
   const twin = spawn("sleep", server.command.slice(1));
   await tally.recording(() => server.check());
   twin.kill("SIGKILL");

@@ -191,10 +191,9 @@ export class SandboxSubject implements Subject {
     if (!port || this.#wasStarved) return;
     const url = `http://${port.address}:${port.hostPort}/name`;
     const answer = (): Promise<string | undefined> =>
-      fetch(url, { signal: AbortSignal.timeout(2000) }).then(
-        (response) => response.text(),
-        () => undefined,
-      );
+      fetch(url, { signal: AbortSignal.timeout(2000) })
+        .then((response) => response.text())
+        .catch(() => undefined);
     const deadline = { ms: this.world.patienceMs, waitingFor: `the published port of ${this.id}` };
     const name = await until(deadline, async () => this.isStruck || (await answer())).catch(({ message }: Error) => {
       throw new Violation("stuck", message);

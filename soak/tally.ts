@@ -1,3 +1,5 @@
+import { inspect } from "node:util";
+
 export const KINDS = [
   ...["lost write", "lost backup", "stopped", "stuck", "doubled", "wrong state", "refused", "crash"],
   ...["process", "mount", "loop device", "cgroup", "namespace", "rule", "file", "memory", "descriptors"],
@@ -44,8 +46,7 @@ export class Tally {
   /** A violation ends `work`, and not the run. */
   async recording(work: () => Promise<unknown>): Promise<void> {
     await work().catch((error: unknown) => {
-      if (!(error instanceof Violation)) throw error;
-      this.record(error);
+      this.record(error instanceof Violation ? error : new Violation("crash", `in the harness: ${inspect(error)}`));
     });
   }
 }

@@ -12,6 +12,7 @@ export type Driver = "container" | "vm" | "process" | "compose";
 export type Call<T> = (options: { signal: AbortSignal }) => Promise<T>;
 
 const TRIES_BEFORE_TRUCE = 3;
+const SPARED_SHARE = 0.2;
 const RETRY_MS = 50;
 const RETURN_MS = 600_000;
 
@@ -45,6 +46,7 @@ export class World {
   /** Changes whenever the disk is filled or freed. */
   #fillings = 0;
   #truces = 0;
+  #sparedMs = 0;
 
   constructor(
     readonly site: Site,
@@ -111,7 +113,7 @@ export class World {
       if (!(result instanceof Interrupted)) return result;
       await sleep(RETRY_MS);
     }
-    return this.inTruce(async () => {
+    return this.#inTruce(async () => {
       const end = performance.now() + this.patienceMs;
       for (;;) {
         const result = await orInterrupted(work());
@@ -122,7 +124,16 @@ export class World {
     });
   }
 
-  async inTruce<T>(work: () => Promise<T>): Promise<T> {
+  /** For work that takes longer than most agents live. It is spared the faults, for a part of the run's time. */
+  async maybeSpared(work: () => Promise<void>): Promise<void> {
+    const began = performance.now();
+    if (this.hasTruce || this.#sparedMs > SPARED_SHARE * 1000 * this.tally.seconds) return work();
+    await this.#inTruce(work).finally(() => {
+      this.#sparedMs += performance.now() - began;
+    });
+  }
+
+  async #inTruce<T>(work: () => Promise<T>): Promise<T> {
     this.#truces++;
     try {
       await until({ ms: RETURN_MS, waitingFor: "the last fault to pass" }, () => this.agent.isReady && !this.isFull);
