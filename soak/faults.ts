@@ -1,12 +1,9 @@
-import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { WorkloadRecord } from "../src/core/workload.js";
-import { RecordFile } from "../src/linux/durable.js";
-import { isAlive, type ProcessIdentity, sendSignal } from "../src/linux/processes.js";
+import { sendSignal } from "../src/linux/processes.js";
 import { MiB } from "../src/wire/limits.js";
 import type { Dice } from "./dice.js";
 import { doubledDisks } from "./leaks.js";
-import type { Site } from "./site.js";
+import { guestOf, routerOf } from "./victims.js";
 import type { Subject, World } from "./world.js";
 
 const TICK_MS = 20;
@@ -16,25 +13,6 @@ const MEAN_GAP_MS = { strike: 2500, clock: 5000, router: 40_000, fill: 30_000 };
 const REFILL_MS = 250;
 
 type Minor = keyof typeof MEAN_GAP_MS;
-type Named = Partial<Record<"init" | "keeper" | "process", ProcessIdentity>>;
-
-function processIn(path: string): ProcessIdentity | undefined {
-  const { init, keeper, process } = new RecordFile<Named>(path, 1).read() ?? {};
-  const found = init ?? keeper ?? process;
-  return found && isAlive(found) ? found : undefined;
-}
-
-/** Its guest agent, keeper or QEMU, if it has one now. */
-export function guestOf(site: Site, { id, driver }: Subject): ProcessIdentity | undefined {
-  if (driver === "process") return processIn(join(site.home, "keepers", id, "machine.json"));
-  try {
-    const machine = site.rows<WorkloadRecord>("workloads").find((record) => record.id === id)?.machine;
-    return machine ? processIn(join(site.home, "machines", driver, machine, "machine.json")) : undefined;
-  } catch {
-    // The database was copied in the middle of a checkpoint.
-    return undefined;
-  }
-}
 
 /** Kills, fills and steps. The agent's deaths are paced by the sandboxes' lives, and the rest by time. */
 export class Faults {
@@ -102,7 +80,7 @@ export class Faults {
   }
 
   router(): void {
-    const router = processIn(join(this.world.site.home, "network/router.json"));
+    const router = routerOf(this.world.site);
     if (!router) return;
     this.world.note("SIGKILL to the router");
     sendSignal(router.pid, "SIGKILL");

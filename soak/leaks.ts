@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { backingFile } from "../src/linux/loop.js";
 import { allProcesses } from "../src/linux/processes.js";
 import { unless } from "../src/wire/errors.js";
+import { routerOf } from "./victims.js";
 import type { Site } from "./site.js";
 import { type Kind, Violation } from "./tally.js";
 
@@ -77,13 +78,8 @@ export function takeLiveInventory(site: Site, warm: number, assets: string[]): I
   const machines = ["container", "vm"].flatMap((driver) =>
     readdirSync(join(site.home, "machines", driver)).filter((name) => !name.startsWith(".")),
   );
-  const router = unless(["ENOENT"], () => readFileSync(join(site.home, "network/router.json"), "utf8"));
-  const inRouter = (...argv: string[]): string[] => {
-    const namespace = router && `/proc/${JSON.parse(router).process.pid}/ns/net`;
-    return namespace && unless(GONE, () => readlinkSync(namespace))
-      ? lines("nsenter", `--net=${namespace}`, ...argv)
-      : [];
-  };
+  const router = routerOf(site);
+  const inRouter = (...argv: string[]): string[] => (router ? lines("nsenter", `--net=/proc/${router.pid}/ns/net`, ...argv) : []);
   const beyondPool = (found: string[]): string[] => (found.length > warm ? found : []);
   return {
     file: [...beyondPool(machines), ...readdirSync(join(site.home, "assets")).filter((id) => !assets.includes(id))],

@@ -4,7 +4,7 @@ import { mkdirSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { sendSignal } from "../src/linux/processes.js";
 import { until } from "../src/wire/deadline.js";
-import { guestOf } from "./faults.js";
+import { guestOf } from "./victims.js";
 import { SandboxSubject } from "./sandbox.js";
 import { ServerSubject } from "./server.js";
 import { STORAGE } from "./site.js";

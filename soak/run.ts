@@ -126,8 +126,10 @@ export class Run {
 
   async #audit(look: () => Promise<Violation[]>): Promise<void> {
     const end = performance.now() + (this.settings.plant ? 500 : TIDYING_MS);
-    while ((await look()).length > 0 && performance.now() < end) await sleep(250);
-    for (const violation of await look()) this.#tally.record(violation);
+    await this.#tally.recording(async () => {
+      while ((await look()).length > 0 && performance.now() < end) await sleep(250);
+      for (const violation of await look()) this.#tally.record(violation);
+    });
   }
 
   #sayProgress(): void {
