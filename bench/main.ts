@@ -13,6 +13,7 @@ import { Docker } from "./docker.js";
 import { e2b } from "./e2b.js";
 import { fleet, hub } from "./fleet.js";
 import { instances } from "./instances.js";
+import { limits } from "./limits.js";
 import { markdown, type Row } from "./measure.js";
 import * as networks from "./networks.js";
 import { BenchAgent, DOCKER_IMAGE, type Rig, type Suite } from "./rig.js";
@@ -30,6 +31,7 @@ const suites: Record<string, Suite> = {
   update,
   hub,
   fleet,
+  limits,
 };
 
 /** Gives Docker the very files of our `minimal` image. */

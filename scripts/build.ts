@@ -85,6 +85,7 @@ const [, ...bundles] = await Promise.all([
     format: "cjs",
     banner: { js: "#!/usr/bin/env node" },
   }),
+  build({ ...common, entryPoints: ["src/guest/launcher.ts"], outfile: "dist/guest-launcher.cjs", format: "cjs" }),
   // Every sandbox keeps this text in memory.
   build({
     ...common,

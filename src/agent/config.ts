@@ -38,20 +38,25 @@ const brokerUrl = text.regex(
 /** A list of tables, each with an id of its own. */
 function declared<Written, Spec extends { id: string }>(
   name: string,
+  [most, things]: [number, string],
   schema: z.ZodType<Written>,
   interpret: (written: Written, complain: Complain) => Spec,
 ): z.ZodType<Spec[]> {
   const entry = schema.transform((written, context) =>
     interpret(written, (key, message) => context.addIssue({ code: "custom", path: key.split("."), message })),
   );
-  return z.array(entry, `must be written [[${name}]], with two brackets`).superRefine((specs, context) => {
-    const seen = new Set<string>();
-    for (const [index, { id }] of specs.entries()) {
-      const message = `is that of an earlier ${name}; give each its own`;
-      if (seen.has(id)) context.addIssue({ code: "custom", path: [index, "id"], message });
-      seen.add(id);
-    }
-  });
+  return z
+    .array(z.unknown(), `must be written [[${name}]], with two brackets`)
+    .max(most, `is too long: a host can have at most ${most} ${things}`)
+    .pipe(z.array(entry))
+    .superRefine((specs, context) => {
+      const seen = new Set<string>();
+      for (const [index, { id }] of specs.entries()) {
+        const message = `is that of an earlier ${name}; give each its own`;
+        if (seen.has(id)) context.addIssue({ code: "custom", path: [index, "id"], message });
+        seen.add(id);
+      }
+    });
 }
 
 /** `ownFolder` is absent for text that comes from another machine. */
@@ -132,10 +137,10 @@ export function schemaFor(ownFolder: string | undefined) {
       .max(64, "may be given 64 times at most")
       .default([]),
     generation: whole(0, Number.MAX_SAFE_INTEGER).optional(),
-    storage: declared("storage", storageTable, (written, complain) => targetSpec(written, ownFolder, complain)).default(
-      [],
-    ),
-    instance: declared("instance", instanceTable, (written, complain) =>
+    storage: declared("storage", [limits.storageTargets, "storage targets"], storageTable, (written, complain) =>
+      targetSpec(written, ownFolder, complain),
+    ).default([]),
+    instance: declared("instance", [limits.instances, "instances"], instanceTable, (written, complain) =>
       (written.driver === "proxmox" ? proxmoxSpec : instanceSpec)(written, folder, complain),
     ).default([]),
     images: z.strictObject({ insecure_registries: z.array(text, "must be a list").default([]) }).prefault({}),

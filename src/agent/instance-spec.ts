@@ -11,7 +11,7 @@ import type {
 import type { MountRequest } from "../core/spec.js";
 import { type Preset, presetFor, presets } from "../games/presets.js";
 import { webRconPasswordProblem } from "../games/rcon.js";
-import { formatBytes, KiB, limits } from "../wire/limits.js";
+import { formatBytes, KiB } from "../wire/limits.js";
 import type { Port } from "../wire/network.js";
 import { hooksOf } from "./backup-table.js";
 import type { Complain } from "./config-fields.js";
@@ -53,8 +53,7 @@ export function instanceSpec(written: InstanceTable, folder: string, complain: C
   if (meant) complain("game", `is no preset; did you mean "${meant}"? For no preset, use another word`);
   const root = written.root ? resolve(folder, written.root) : "";
   const driver = driverOf(written, complain);
-  const ports = (written.ports ?? []).flat().map((port) => ({ ...port, hostPort: port.hostPort || port.guestPort }));
-  if (ports.length > limits.publishedPorts) complain("ports", `holds more than ${limits.publishedPorts} ports`);
+  const ports = (written.ports ?? []).map((port) => ({ ...port, hostPort: port.hostPort || port.guestPort }));
   const { holdings, mounts } = holdingsOf(
     written.volumes ?? [],
     { root, folder, inGuest: GUESTS.includes(driver) },

@@ -1,6 +1,7 @@
 // An `[[instance]]` table as it is written.
 import * as z from "zod";
 import { signalNumber } from "../wire/commands.js";
+import { limits } from "../wire/limits.js";
 import { RESERVED_INSTANCE_IDS } from "../wire/names.js";
 import { formatPolicy, parsePolicy, parsePorts } from "../wire/network.js";
 import { backups, health, volume } from "./backup-table.js";
@@ -31,6 +32,19 @@ const listening = parsed((written) => {
   const [only, ...others] = /^\d+(\/\w+)?$/.test(written) ? parsePorts(written) : [];
   return only && others.length === 0 ? { number: only.guestPort, protocol: only.protocol } : undefined;
 }, 'must be a port, such as 25565 or "8303/udp"');
+
+const TOO_MANY_PORTS = `holds more than ${limits.publishedPorts} ports`;
+
+/** A range of a few letters makes many ports, so a list that is too long is dropped before the next is read. */
+const ports = listOf(z.unknown())
+  .max(limits.publishedPorts, TOO_MANY_PORTS)
+  .pipe(listOf(parsed(parsePorts, 'must be a port, such as "28015:28115/udp"')))
+  .transform((ranges, context) => {
+    const all = ranges.flat();
+    if (all.length <= limits.publishedPorts) return all;
+    context.addIssue({ code: "custom", message: TOO_MANY_PORTS, input: undefined });
+    return [];
+  });
 
 const scheduleEntry = table({
   cron: cron.optional(),
@@ -78,7 +92,7 @@ export const instanceTable = table({
   disk: megabytes.optional(),
   volumes: listOf(volume).optional(),
   network: parsed((written) => formatPolicy(parsePolicy(written)), "must be text in quotes").optional(),
-  ports: listOf(parsed(parsePorts, 'must be a port, such as "28015:28115/udp"')).optional(),
+  ports: ports.optional(),
 
   rcon: table({
     kind: z.enum(["source", "webrcon"], 'must be "source" or "webrcon"').optional(),

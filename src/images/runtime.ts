@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
 import { constants, createReadStream, statSync } from "node:fs";
-import { chmod, copyFile, mkdir } from "node:fs/promises";
+import { chmod, copyFile, mkdir, rm } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { basename, dirname, join } from "node:path";
 import { RecordFile } from "../linux/durable.js";
-import { locate, sharedLibraries } from "../linux/tool.js";
+import { locate, runTool, sharedLibraries } from "../linux/tool.js";
 import { type Assets, derivedId } from "../storage/assets.js";
 import type { GuestBoot } from "../wire/guest-boot.js";
 
@@ -83,7 +83,8 @@ export class Runtimes {
     const { loader, libraries } = await sharedLibraries([node, addon]);
     const files = Object.entries({
       node,
-      "guest.cjs": this.sources.guestBundle,
+      "guest.cjs": join(dirname(this.sources.guestBundle), "guest-launcher.cjs"),
+      "main.cjs": this.sources.guestBundle,
       "koffi.node": addon,
       ...(loader && { [LOADER]: loader }),
       ...Object.fromEntries(libraries.map((path) => [`lib/${basename(path)}`, path])),
@@ -102,10 +103,23 @@ export class Runtimes {
         await copyFile(source, join(directory, "root", name), constants.COPYFILE_FICLONE);
         await chmod(join(directory, "root", name), 0o755);
       }
+      await cacheCode({ id, dynamic: loader !== undefined }, join(directory, "root"));
     });
     if (memo?.stamp !== stamp) this.#memo.write({ stamp, id });
     return { id, dynamic: loader !== undefined };
   }
+}
+
+/** It takes a sixth off the start of each guest. A runtime that cannot run is for `doctor` to explain. */
+async function cacheCode(runtime: Runtime, root: string): Promise<void> {
+  const options = {
+    purpose: "compile the guest agent",
+    cleanEnvironment: true,
+    env: { OPENSSL_CONF: "/dev/null", HOSTLER_WRITE_CODE_CACHE: "1" },
+  };
+  await runTool(guestCommand(runtime, root, "--check"), options).catch(() =>
+    rm(join(root, "main.cache"), { force: true }),
+  );
 }
 
 /** Changes whenever the file does. */

@@ -187,6 +187,14 @@ const CASES = [
     /at most 2000 instances/,
   ],
   [
+    "publishedPorts",
+    () =>
+      agent.hostler.apply(
+        stringify({ instance: Array(400).fill({ id: "a", image: "minimal", ports: Array(256).fill("1-256") }) }),
+      ),
+    /more than 256 ports/,
+  ],
+  [
     "storageTargets",
     () =>
       agent.hostler.apply(

@@ -1,4 +1,4 @@
-import { closeSync, ftruncateSync, openSync, readSync, writeFileSync } from "node:fs";
+import { closeSync, fdatasync, ftruncateSync, openSync, readSync, writeFileSync } from "node:fs";
 import { formatExt4 } from "../../linux/ext4.js";
 import { libc } from "../../linux/libc.js";
 import { MiB } from "../../wire/limits.js";
@@ -29,7 +29,8 @@ export class BlankDisks {
       await formatExt4(image);
       this.#last = { bytes, extents: extentsOf(fd) };
     } finally {
-      closeSync(fd);
+      // Nobody waits for this. It is so that a later power cut finds a filesystem to repair.
+      fdatasync(fd, () => closeSync(fd));
     }
   }
 }
