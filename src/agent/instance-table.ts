@@ -3,7 +3,7 @@ import * as z from "zod";
 import { signalNumber } from "../wire/commands.js";
 import { limits } from "../wire/limits.js";
 import { RESERVED_INSTANCE_IDS } from "../wire/names.js";
-import { formatPolicy, parsePolicy, parsePorts } from "../wire/network.js";
+import { formatPolicy, type Port, parsePolicy, parsePorts } from "../wire/network.js";
 import { backups, health, volume } from "./backup-table.js";
 import {
   anyText,
@@ -33,18 +33,21 @@ const listening = parsed((written) => {
   return only && others.length === 0 ? { number: only.guestPort, protocol: only.protocol } : undefined;
 }, 'must be a port, such as 25565 or "8303/udp"');
 
-const TOO_MANY_PORTS = `holds more than ${limits.publishedPorts} ports`;
+const portRange = parsed(parsePorts, 'must be a port, such as "28015:28115/udp"');
 
-/** A range of a few letters makes many ports, so a list that is too long is dropped before the next is read. */
-const ports = listOf(z.unknown())
-  .max(limits.publishedPorts, TOO_MANY_PORTS)
-  .pipe(listOf(parsed(parsePorts, 'must be a port, such as "28015:28115/udp"')))
-  .transform((ranges, context) => {
-    const all = ranges.flat();
-    if (all.length <= limits.publishedPorts) return all;
-    context.addIssue({ code: "custom", message: TOO_MANY_PORTS, input: undefined });
-    return [];
-  });
+/** A range of a few letters makes many ports, so reading stops at the limit. */
+const ports = listOf(z.unknown()).transform((entries, context) => {
+  const all: Port[] = [];
+  for (const [index, entry] of entries.entries()) {
+    const { data = [], error } = portRange.safeParse(entry);
+    const isTooLong = all.push(...data) > limits.publishedPorts;
+    if (!error && !isTooLong) continue;
+    const message = error?.issues[0]?.message ?? `holds more than ${limits.publishedPorts} ports`;
+    context.addIssue({ code: "custom", path: error ? [index] : [], message });
+    return z.NEVER;
+  }
+  return all;
+});
 
 const scheduleEntry = table({
   cron: cron.optional(),

@@ -1,9 +1,17 @@
 import type { Socket } from "node:net";
 import { noteBuffered } from "../linux/garbage.js";
 import { NO_BYTES } from "../wire/bytes.js";
-import { encodeFrame, type Frame, FrameSplitter, isRefusal, openEnvelope, type Refusal } from "../wire/frames.js";
+import {
+  encodeFrame,
+  encodeRefusal,
+  type Frame,
+  FrameSplitter,
+  isRefusal,
+  openEnvelope,
+  type Refusal,
+} from "../wire/frames.js";
 import { MiB } from "../wire/limits.js";
-import { Flag, isDataType, type Message, slotRange } from "../wire/messages.js";
+import { Flag, GENERATION, isDataType, type Message, slotRange } from "../wire/messages.js";
 import type { GuestChannel } from "./channel.js";
 import { call } from "./commands.js";
 
@@ -86,11 +94,15 @@ export class RelayClient {
     }
     const type = envelope.t;
     if (RESERVED.test(type)) {
-      this.#refuse(frame.id, {
-        kind: "unsupported_message_type",
-        message: "not for relay clients",
-        offending_type: type,
-      });
+      this.#refuse(
+        frame.id,
+        {
+          kind: "unsupported_message_type",
+          message: "not for relay clients",
+          offending_type: type,
+        },
+        envelope.v,
+      );
       return;
     }
     if (frame.flags === Flag.start && !this.#streams.has(frame.id)) {
@@ -121,10 +133,11 @@ export class RelayClient {
     });
   }
 
-  #refuse(id: number, refusal: Refusal): void {
+  #refuse(id: number, refusal: Refusal, generation: number = GENERATION): void {
     if (this.#streams.has(id)) this.channel.write(encodeFrame(id, "hostler.cancel", {}));
     this.#end(id);
-    this.#send(encodeFrame(id, "core.error", refusal));
+    const answer = encodeRefusal(id, generation, refusal);
+    if (answer) this.#send(answer);
   }
 
   #account(bytes: number): void {

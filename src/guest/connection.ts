@@ -3,6 +3,7 @@ import { noteBuffered } from "../linux/garbage.js";
 import { messageOf } from "../wire/errors.js";
 import {
   encodeFrame,
+  encodeRefusal,
   type Frame,
   FrameSplitter,
   isRefusal,
@@ -165,16 +166,10 @@ export class Connection implements Outlet {
     };
   }
 
-  /** Ends stream `id` with an error, in a message that a peer of that generation knows. */
+  /** Ends stream `id` with an error. */
   #refuse(id: number, generation: number, refusal: Refusal): void {
     this.#streams.get(id)?.cancel();
-    const { message, offending_type: type = "" } = refusal;
-    const knows = (reply: MessageType): boolean => catalogue[reply].generation <= generation;
-    if (knows("core.error")) this.send(id, "core.error", refusal);
-    else if (type.startsWith("core.fs.") && knows("core.fs.response")) {
-      this.send(id, "core.fs.response", { ok: false, error: message });
-    } else if (type.startsWith("core.tcp.") && knows("core.tcp.failed")) {
-      this.send(id, "core.tcp.failed", { error: message });
-    } else if (id !== 0) this.send(id, "core.exec.failed", { kind: "other", message });
+    const answer = encodeRefusal(id, generation, refusal);
+    if (answer) this.write(answer);
   }
 }

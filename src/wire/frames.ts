@@ -166,3 +166,15 @@ export class FrameSplitter {
     });
   }
 }
+
+/** In a message that a peer of that generation knows, if there is one. */
+export function encodeRefusal(id: number, generation: number, refusal: Refusal): Uint8Array | undefined {
+  const { message, offending_type: type = "" } = refusal;
+  const knows = (reply: MessageType): boolean => catalogue[reply].generation <= generation;
+  if (knows("core.error")) return encodeFrame(id, "core.error", refusal);
+  if (type.startsWith("core.fs.") && knows("core.fs.response"))
+    return encodeFrame(id, "core.fs.response", { ok: false, error: message });
+  if (type.startsWith("core.tcp.") && knows("core.tcp.failed"))
+    return encodeFrame(id, "core.tcp.failed", { error: message });
+  return id === 0 ? undefined : encodeFrame(id, "core.exec.failed", { kind: "other", message });
+}
