@@ -46,9 +46,8 @@ function declared<Written, Spec extends { id: string }>(
     interpret(written, (key, message) => context.addIssue({ code: "custom", path: key.split("."), message })),
   );
   return z
-    .array(z.unknown(), `must be written [[${name}]], with two brackets`)
+    .array(entry, `must be written [[${name}]], with two brackets`)
     .max(most, `is too long: a host can have at most ${most} ${things}`)
-    .pipe(z.array(entry))
     .superRefine((specs, context) => {
       const seen = new Set<string>();
       for (const [index, { id }] of specs.entries()) {

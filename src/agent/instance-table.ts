@@ -33,10 +33,11 @@ const listening = parsed((written) => {
   return only && others.length === 0 ? { number: only.guestPort, protocol: only.protocol } : undefined;
 }, 'must be a port, such as 25565 or "8303/udp"');
 
-const portRange = parsed(parsePorts, 'must be a port, such as "28015:28115/udp"');
+const PORT_ADVICE = 'must be a port, such as "28015:28115/udp"';
+const portRange = parsed(parsePorts, PORT_ADVICE);
 
 /** A range of a few letters makes many ports, so reading stops at the limit. */
-const ports = listOf(z.unknown()).transform((entries, context) => {
+const ports = listOf(z.union([z.string(), z.number()], PORT_ADVICE)).transform((entries, context) => {
   const all: Port[] = [];
   for (const [index, entry] of entries.entries()) {
     const { data = [], error } = portRange.safeParse(entry);
