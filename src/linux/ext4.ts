@@ -12,9 +12,10 @@ export async function formatExt4(image: string, { journal = false } = {}): Promi
   await runTool(["mkfs.ext4", ...options, image], { purpose: "format a disk" });
 }
 
+/** Also one that is marked clean: on a full host disk that mark can be written, while what needs new blocks cannot. */
 export async function checkExt4(image: string): Promise<void> {
   const REPAIRED = "1";
-  await runTool(["e2fsck", "-y", image], { purpose: "repair a disk", timeoutMs: 600_000 }).catch((error: unknown) => {
+  await runTool(["e2fsck", "-fy", image], { purpose: "repair a disk", timeoutMs: 600_000 }).catch((error: unknown) => {
     if (!hasCode(error, "internal_error") || error.details.exitCode !== REPAIRED) throw error;
   });
 }
