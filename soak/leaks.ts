@@ -5,9 +5,9 @@ import { join } from "node:path";
 import { backingFile } from "../src/linux/loop.js";
 import { allProcesses } from "../src/linux/processes.js";
 import { unless } from "../src/wire/errors.js";
-import { routerOf } from "./victims.js";
 import type { Site } from "./site.js";
 import { type Kind, Violation } from "./tally.js";
+import { routerOf } from "./victims.js";
 
 export type Inventory = Partial<Record<Kind, string[]>>;
 
@@ -79,7 +79,8 @@ export function takeLiveInventory(site: Site, warm: number, assets: string[]): I
     readdirSync(join(site.home, "machines", driver)).filter((name) => !name.startsWith(".")),
   );
   const router = routerOf(site);
-  const inRouter = (...argv: string[]): string[] => (router ? lines("nsenter", `--net=/proc/${router.pid}/ns/net`, ...argv) : []);
+  const inRouter = (...argv: string[]): string[] =>
+    router ? lines("nsenter", `--net=/proc/${router.pid}/ns/net`, ...argv) : [];
   const beyondPool = (found: string[]): string[] => (found.length > warm ? found : []);
   return {
     file: [...beyondPool(machines), ...readdirSync(join(site.home, "assets")).filter((id) => !assets.includes(id))],

@@ -4,10 +4,10 @@ import { mkdirSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { sendSignal } from "../src/linux/processes.js";
 import { until } from "../src/wire/deadline.js";
-import { guestOf } from "./victims.js";
 import { SandboxSubject } from "./sandbox.js";
 import { ServerSubject } from "./server.js";
 import { STORAGE } from "./site.js";
+import { guestOf } from "./victims.js";
 import { World } from "./world.js";
 
 const SHORT_PATIENCE_MS = 500;

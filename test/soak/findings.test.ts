@@ -69,9 +69,31 @@ it("settles a fork and a stop that a kill cut short, and starts a disk that lost
   expect([(await agent.hostler.list()).length, (await sandbox.refresh()).status]).toEqual([1 + copies, "stopped"]);
 
   await expect.poll(() => agent.leftovers().some((line) => line.includes(`${path}/disk.ext4`))).toBe(false);
+  // Empty, damaged, and marked clean.
   await formatExt4(join(path, "disk.ext4"));
+  execFileSync("debugfs", ["-w", "-R", "zap_block -f / 0", join(path, "disk.ext4")], { stdio: "ignore" });
   await sandbox.resume();
   expect((await sandbox.exec("touch /new; stat -c '%U %a' / /dev/shm")).stdout).toBe("root 755\nroot 1777\n");
+});
+
+it("finishes the start of a server whose machine was left without it, and counts no crash", async () => {
+  const config =
+    '[sandbox]\npool = 0\n[[instance]]\nid = "box"\nimage = "minimal"\nargs = ["sleep", "1d"]\nnetwork = "none"\nrestart = "never"';
+  const agent = await ownAgent({ config });
+  const instance = await agent.hostler.instances.get("box");
+  await instance.start();
+  await instance.stop();
+  await (await agent.hostler.get("box")).resume();
+  await agent.kill();
+  const database = new Database(join(agent.home, "state.db"));
+  const starting =
+    "'$.state', 'starting', '$.desired', 'running', '$.launched', json_extract(document, '$.spec.launch')";
+  database.exec(`UPDATE instances SET document = json_set(document, ${starting})`);
+  database.close();
+  await agent.start();
+  await expect.poll(async () => (await instance.refresh()).state).toBe("running");
+  expect((await (await agent.hostler.get("box")).exec("pidof sleep | wc -w")).stdout).toBe("1\n");
+  expect(agent.log).not.toContain("instance.crashed");
 });
 
 it("answers a change that was done though its entry could not be struck, and strikes that later", async () => {

@@ -118,15 +118,28 @@ export async function attach(instance: Instance, signal: AbortSignal, byHand = f
   await within({ ms: LONGEST_TIMER_MS, waitingFor: "an earlier start", signal }, instance.launching);
   const { launched, spec, startedAt, state } = instance.record;
   const from = launched ?? spec.launch;
-  if (!from || instance.current || (instance.searched && !(byHand && (from.driver === "compose" || isDelegated(from)))))
-    return;
-  const run = await instance.parts.runners[from.driver].adopt(instance.id, from, signal, startedAt);
+  const canStartByHand = from?.driver === "compose" || isDelegated(from);
+  if (!from || instance.current || (instance.searched && !(byHand && canStartByHand))) return;
+  let run = await instance.parts.runners[from.driver].adopt(instance.id, from, signal, startedAt);
+  if (run && state === "starting" && !canStartByHand && (await isHollow(run))) {
+    await run.finish().finally(() => run?.release());
+    run = undefined;
+  }
   instance.searched = true;
   if (run) {
     const unasked = { state: "running", desired: spec.state ?? "running", askedAt: undefined, detail: "" } as const;
     instance.update({ launched: from, startedAt: run.startedAt, ...(!launched && unasked) });
     watch(instance, run, 0);
   } else if (launched) instance.update({ state: state === "crashed" ? state : "stopped", launched: undefined });
+}
+
+/** A start that was cut short can leave a machine or a keeper with no server in it. That is neither running nor a crash. */
+async function isHollow(run: Run): Promise<boolean> {
+  if (await run.lingers()) return false;
+  return within({ ms: LEFTOVERS_MS, waitingFor: "its exit" }, run.ended).then(
+    ({ code }) => code === undefined,
+    () => false,
+  );
 }
 
 /** Ends the current run: gracefully within its budget, unless `force`, and then by a kill of all that is left. */
