@@ -17,7 +17,15 @@ export function run(...argv: string[]): void {
 export function becomeRoot(): void {
   if (process.getuid?.() === 0) return;
   console.error("This makes namespaces, cgroups and loop devices, so it needs root.");
-  run("sudo", "env", `PATH=${process.env.PATH}`, process.execPath, ...process.execArgv, ...process.argv.slice(1));
+  const kept = Object.entries(process.env).filter(([name]) => /^(PATH$|HOSTLER_(TEST|FUZZ)_)/.test(name));
+  run(
+    "sudo",
+    "env",
+    ...kept.map((pair) => pair.join("=")),
+    process.execPath,
+    ...process.execArgv,
+    ...process.argv.slice(1),
+  );
   process.exit(0);
 }
 

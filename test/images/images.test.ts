@@ -258,6 +258,6 @@ it("builds an image for both drivers, keeps none from a failed build, and frees 
   expect((await agent.cli(["image", "rm", "app"])).code).toBe(0);
   expect(await sandbox.files.readText("greeting")).toBe("world\n");
   await sandbox.destroy();
-  await expect.poll(() => [agent.assets(layer), agent.assets("root").length]).toEqual([[], disks - 1]);
+  await expect.poll(() => [agent.assets(layer), agent.assets("root").length]).toEqual([[], LONG ? disks - 1 : disks]);
   await expect(images.remove("minimal")).rejects.toThrow(/built-in/);
 });

@@ -7,7 +7,7 @@ beforeAll(async () => {
 });
 
 it("still has all that has been released", () => {
-  expect(difference.broken, "users depend on these; see docs/install.md#what-stays-compatible").toEqual([]);
+  expect(difference.broken, "users depend on these; see docs/contributing.md#what-stays-compatible").toEqual([]);
 });
 
 it("has nothing that is not on record", () => {
