@@ -96,7 +96,14 @@ export class Volumes {
     await this.finishRemovals();
   }
 
+  /** Also of the folders of volumes that a kill caught before they had a record, and that nothing else can name. */
   async finishRemovals(): Promise<void> {
+    for (const entry of readdirSync(this.directory, { withFileTypes: true })) {
+      const path = join(this.directory, entry.name);
+      if (entry.name.startsWith(".") || !entry.isDirectory()) continue;
+      const inside = unless(["EACCES"], () => readdirSync(path));
+      if (inside?.every((name) => name === "volume.json.new")) rmSync(path, { recursive: true, force: true });
+    }
     const doomed = readdirSync(this.directory).filter((name) => name.startsWith(DOOMED));
     for (const name of doomed) await this.ids.remove(join(this.directory, name));
   }

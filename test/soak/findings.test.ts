@@ -1,6 +1,6 @@
 // What the soak has found, made to happen every time.
 import { execFileSync, spawnSync } from "node:child_process";
-import { rmSync, truncateSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, rmSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import Database from "libsql";
 import { expect, it, onTestFinished } from "vitest";
@@ -9,6 +9,7 @@ import { AGENT, Gate } from "../../src/core/gate.js";
 import { Queues } from "../../src/core/queues.js";
 import { formatExt4 } from "../../src/linux/ext4.js";
 import { isAlive, killAndWait } from "../../src/linux/processes.js";
+import { Volumes } from "../../src/storage/volumes.js";
 import { ownAgent, scratch, TestAgent } from "../support/agent.js";
 
 it("adopts, records and routes on a disk that is full", async () => {
@@ -94,6 +95,16 @@ it("finishes the start of a server whose machine was left without it, and counts
   await expect.poll(async () => (await instance.refresh()).state).toBe("running");
   expect((await (await agent.hostler.get("box")).exec("pidof sleep | wc -w")).stdout).toBe("1\n");
   expect(agent.log).not.toContain("instance.crashed");
+});
+
+it("removes a volume that never got its record, and no other", async () => {
+  const folder = scratch();
+  const volumes = new Volumes(folder, {});
+  volumes.create("whole");
+  for (const path of ["half", "unrecorded/data"]) mkdirSync(join(folder, path), { recursive: true });
+  writeFileSync(join(folder, "half/volume.json.new"), "{");
+  await volumes.finishRemovals();
+  expect(readdirSync(folder).sort()).toEqual(["unrecorded", "whole"]);
 });
 
 it("answers a change that was done though its entry could not be struck, and strikes that later", async () => {
