@@ -76,7 +76,13 @@ if (first === "--isolated") {
   console.log(report);
   const marked = /(?<=<!-- bench -->\n)[\s\S]*(?=<!-- \/bench -->)/;
   if (chosen.length === 0) {
-    writeFileSync(DOCUMENT, readFileSync(DOCUMENT, "utf8").replace(marked, `${report}\n`));
+    writeFileSync(
+      DOCUMENT,
+      readFileSync(DOCUMENT, "utf8").replace(
+        marked,
+        `![The ratios to Docker, as bars](performance.svg)\n\n${report}\n`,
+      ),
+    );
     writeFileSync(DOCUMENT.replace(".md", ".svg"), chart(rows));
     run("node_modules/.bin/biome", "format", "--write", DOCUMENT);
   }

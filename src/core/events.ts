@@ -17,7 +17,7 @@ export type EventType =
   | `instance.${"removed" | "restored" | "updated" | "rolled_back"}`
   | `backup.${"done" | "failed" | "overdue" | "code_renewed"}`
   | `restore_test.${"passed" | "failed"}`
-  | `storage.${"attached" | "disconnected" | "decommissioned" | "damaged"}`
+  | `storage.${"attached" | "disconnected" | "decommissioned" | "damaged" | "removed"}`
   | `${"template" | "image" | "volume"}.${"created" | "deleted"}`;
 
 export interface HostEvent {

@@ -129,7 +129,7 @@ export function trustSuite(fleet) {
       ])
         expect(await poll(junk)).toMatchObject({
           status: "error",
-          message: expect.stringMatching(/JSON|not understood/),
+          message: expect.stringMatching(/JSON|not understood|nests more than 64/),
         });
       const claim = {
         kind: "sandbox",

@@ -30,7 +30,7 @@ it("refuses what a Proxmox guest cannot have, and holds the hub's claims on what
     [{ driver: "container", image: "minimal", vmid: 100 }, /vmid is not for the container driver/],
   ];
   for (const [table, message] of refused) expect(() => specOf(table)).toThrow(message);
-  const concerns = (table) => concernsOfNew(specOf(table), { isTaken: () => false }).length;
+  const concerns = (table) => concernsOfNew(specOf(table), { isTaken: () => false, seriesOf: () => [] }).length;
   expect([{ volumes: [HOT] }, { vmid: 100 }, { image: ARCHIVE }].map(concerns)).toEqual([0, 1, 1]);
   const held = (isProxmox) =>
     ["nfs", "cifs", "pbs", "s3"].filter(
@@ -44,7 +44,15 @@ it("refuses what a Proxmox guest cannot have, and holds the hub's claims on what
 
 it("reads back the facts that it writes in notes, and takes no other notes for them", () => {
   const text = fc.string({ unit: "grapheme" });
-  const facts = fc.record({ instance: text, lineage: text, storage: text, run: text, name: text, at: fc.nat() });
+  const facts = fc.record({
+    instance: text,
+    lineage: text,
+    storage: text,
+    run: text,
+    name: text,
+    at: fc.nat(),
+    order: fc.nat(),
+  });
   const property = fc.property(facts, text, (some, other) => {
     const all = { ...some, cause: "owner", set: "" };
     expect(writeLabel(all, "k")).toMatch(/^[^\s{\\]+$/);

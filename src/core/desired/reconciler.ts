@@ -152,6 +152,7 @@ export class Reconciler {
       );
     await targets.forget(id);
     this.#sources.setOwner(id, undefined);
+    this.data.core.events.publish("storage.removed", id);
   }
 
   #judge(steps: Verdict[], source: Source, { confirmed, edited }: ApplyOptions): void {
