@@ -26,12 +26,12 @@ const suites: Record<string, Suite> = {
   ...vms,
   ...networks,
   e2b,
-  instances,
-  ...data,
-  update,
   hub,
   fleet,
   limits,
+  instances,
+  update,
+  ...data,
 };
 
 /** Gives Docker the very files of our `minimal` image. */

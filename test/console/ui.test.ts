@@ -141,6 +141,7 @@ test("the terminal is a real one, outlives the agent and a pause, and hangs up w
   await enter("echo asleep$kept; sleep 99");
   await onScreen(page, "asleep42");
   await page.keyboard.press("Control+c");
+  await onScreen(page, "^C");
   await shot(page, "phone terminal");
 
   // Or else it might start an agent of its own first.

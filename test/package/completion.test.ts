@@ -63,9 +63,9 @@ it("starts no agent", async () => {
 });
 
 it.each([
-  ["bash", "bash --norc", 'eval "$(hostler completion bash)"'],
+  ["bash", "env HISTFILE= bash --norc", 'eval "$(hostler completion bash)"'],
   ["zsh", "zsh -f", "autoload -U compinit; compinit -uD; source <(hostler completion zsh)"],
-  ["fish", "fish --no-config", "set fish_autosuggestion_enabled 0; hostler completion fish | source"],
+  ["fish", "fish --no-config --private", "set fish_autosuggestion_enabled 0; hostler completion fish | source"],
 ])("works at the prompt of %s", async (_, shell, load) => {
   const folder = scratch();
   mkdirSync(join(folder, "bin"));

@@ -48,7 +48,9 @@ function sqlite(path: string): Dialect {
   const database = async (): Promise<SqliteDatabase> => {
     writeFileSync(path, "", { flag: "a", mode: 0o600 });
     const file = new Sqlite(path);
-    file.exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON");
+    file.exec(
+      "PRAGMA busy_timeout = 5000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON",
+    );
     const statements = new Map<string, unknown>();
     const prepare = (text: string): unknown => {
       if (statements.size >= MOST_STATEMENTS_KEPT) statements.clear();
@@ -70,7 +72,7 @@ async function migrate(database: Database, isShared: boolean): Promise<void> {
       throw new HostlerError("unsupported", message);
     }
     for (const statement of migrations.slice(version).flat()) await sql.raw(statement).execute(transaction);
-    await putSetting(transaction, "schema", `${migrations.length}`);
+    if (version < migrations.length) await putSetting(transaction, "schema", `${migrations.length}`);
   });
 }
 
