@@ -1,6 +1,7 @@
-import { chmodSync, mkdirSync, rmSync } from "node:fs";
-import { createServer, type Socket } from "node:net";
+import { chmodSync, closeSync, mkdirSync } from "node:fs";
+import { Socket } from "node:net";
 import { hangUp, leftOpen } from "../linux/conversation.js";
+import { acceptForever, bareListener } from "../linux/listener.js";
 import { messageOf } from "../wire/errors.js";
 import { GUEST_MEMORY_FOLDER, MOST_HOST_REQUESTS } from "../wire/guest-boot.js";
 import { limits } from "../wire/limits.js";
@@ -14,18 +15,20 @@ const ANSWER_MS = 300_000;
 export class HostSocket {
   readonly #waiting = new Map<number, Socket>();
   #lastId = 0;
+  #connections = 0;
 
   /** `send` returns false if there is no host at the moment. */
   constructor(private readonly send: (request: number, body: Uint8Array) => boolean) {}
 
   listen(): void {
     mkdirSync(GUEST_MEMORY_FOLDER, { recursive: true });
-    rmSync(PATH, { force: true });
-    const server = createServer({ allowHalfOpen: true }, (socket) => {
+    // Node's own server would load its cluster and child_process modules into every start.
+    acceptForever(bareListener(PATH, MOST_HOST_REQUESTS), (fd) => {
+      if (this.#connections >= MOST_HOST_REQUESTS) return closeSync(fd);
+      this.#connections++;
+      const socket = new Socket({ fd, allowHalfOpen: true }).once("close", () => this.#connections--);
       this.#serve(socket).catch((error: unknown) => refuse(socket, messageOf(error)));
     });
-    server.maxConnections = MOST_HOST_REQUESTS;
-    server.on("error", () => {}).listen(PATH);
     chmodSync(PATH, 0o666);
   }
 

@@ -1,4 +1,4 @@
-import { closeSync, rmSync } from "node:fs";
+import { closeSync, existsSync, unlinkSync } from "node:fs";
 import { libc, O_CLOEXEC } from "./libc.js";
 import { withSocketAddress } from "./socket-path.js";
 import { AF_UNIX, bind, listen, SOCK_STREAM, socket } from "./sockets.js";
@@ -10,8 +10,8 @@ const accept4 = libc("int accept4(int, void *, void *, int)");
  * A listening socket to hand to a child. We can connect before the child has started, the child needs no access to
  * the path, and the socket lives as long as the child does.
  */
-export function bareListener(path: string): number {
-  rmSync(path, { force: true });
+export function bareListener(path: string, backlog = 16): number {
+  if (existsSync(path)) unlinkSync(path);
   const fd = socket(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0);
   try {
     withSocketAddress(path, (name) => {
@@ -20,7 +20,7 @@ export function bareListener(path: string): number {
       address.write(name, 2);
       bind(fd, address, address.length);
     });
-    listen(fd, 16);
+    listen(fd, backlog);
     return fd;
   } catch (error) {
     closeSync(fd);

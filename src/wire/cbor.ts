@@ -73,8 +73,8 @@ export function encodeCbor(value: unknown): Uint8Array {
 
 /** What precedes the content of a byte string of `length` bytes. */
 export function byteStringHead(length: number): Uint8Array {
-  // A length is spelled like an unsigned integer, under another major type.
-  const head = Uint8Array.from(encode(length));
-  head[0] = (head[0] ?? 0) | BYTE_STRING;
-  return head;
+  if (length < 24) return Uint8Array.of(BYTE_STRING + length);
+  if (length <= 0xff) return Uint8Array.of(BYTE_STRING + 24, length);
+  if (length <= 0xffff) return Uint8Array.of(BYTE_STRING + 25, length >>> 8, length);
+  return Uint8Array.of(BYTE_STRING + 26, length >>> 24, length >>> 16, length >>> 8, length);
 }

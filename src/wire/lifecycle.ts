@@ -1,4 +1,5 @@
 // mvm's lifecycle protocol: JSON after a four-byte length. Keys are written in the order in which they stand here.
+// The schemas are lazy, as a guest agent starts without them.
 import * as z from "zod/mini";
 import type { ByteSource } from "./bytes.js";
 import { HostlerError } from "./errors.js";
@@ -22,37 +23,47 @@ function variant<Name extends string, Shape extends z.core.$ZodLooseShape>(name:
 const failure = variant("Error", { message: text });
 const instance = { tenant_id: text, pool_id: text, instance_id: text };
 
-const report = z.object({
-  name: text,
-  status: z.union([z.enum(["active", "paused", "pending"]), z.strictObject({ error: text })]),
-  last_checkpoint_at: note,
-  state_size_bytes: orElse(count, 0),
-  health: orElse(z.nullable(z.object({ healthy: flag, detail: text, checked_at: text })), null),
-});
+const report = z.lazy(() =>
+  z.object({
+    name: text,
+    status: z.union([z.enum(["active", "paused", "pending"]), z.strictObject({ error: text })]),
+    last_checkpoint_at: note,
+    state_size_bytes: orElse(count, 0),
+    health: orElse(z.nullable(z.object({ healthy: flag, detail: text, checked_at: text })), null),
+  }),
+);
 
-export const guestRequest = z.union([
-  z.enum(["Ping", "WorkerStatus", "Wake", "IntegrationStatus"]),
-  variant("SleepPrep", { drain_timeout_secs: seconds }),
-  variant("CheckpointIntegrations", { integrations: list(text) }),
-]);
+export const guestRequest = z.lazy(() =>
+  z.union([
+    z.enum(["Ping", "WorkerStatus", "Wake", "IntegrationStatus"]),
+    variant("SleepPrep", { drain_timeout_secs: seconds }),
+    variant("CheckpointIntegrations", { integrations: list(text) }),
+  ]),
+);
 
-export const guestResponse = z.union([
-  z.literal("Pong"),
-  variant("WorkerStatus", { status: text, last_busy_at: note }),
-  variant("SleepPrepAck", { success: flag, detail: note }),
-  variant("WakeAck", { success: flag }),
-  variant("IntegrationStatusReport", { integrations: list(report) }),
-  variant("CheckpointResult", { success: flag, failed: list(text), detail: note }),
-  failure,
-]);
+export const guestResponse = z.lazy(() =>
+  z.union([
+    z.literal("Pong"),
+    variant("WorkerStatus", { status: text, last_busy_at: note }),
+    variant("SleepPrepAck", { success: flag, detail: note }),
+    variant("WakeAck", { success: flag }),
+    variant("IntegrationStatusReport", { integrations: list(report) }),
+    variant("CheckpointResult", { success: flag, failed: list(text), detail: note }),
+    failure,
+  ]),
+);
 
-export const hostRequest = z.union([variant("WakeInstance", instance), variant("QueryInstanceStatus", instance)]);
+export const hostRequest = z.lazy(() =>
+  z.union([variant("WakeInstance", instance), variant("QueryInstanceStatus", instance)]),
+);
 
-export const hostResponse = z.union([
-  variant("WakeResult", { success: flag, detail: note }),
-  variant("InstanceStatus", { status: text, guest_ip: note }),
-  failure,
-]);
+export const hostResponse = z.lazy(() =>
+  z.union([
+    variant("WakeResult", { success: flag, detail: note }),
+    variant("InstanceStatus", { status: text, guest_ip: note }),
+    failure,
+  ]),
+);
 
 export type GuestRequest = z.output<typeof guestRequest>;
 export type GuestResponse = z.output<typeof guestResponse>;

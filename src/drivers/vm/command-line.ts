@@ -5,8 +5,11 @@ import { GUEST_MAC, volumeSerial } from "../../wire/guest-boot.js";
 import { SERIAL_PORTS } from "../../wire/serial-sync.js";
 import { FILES, type Hardware } from "./hardware.js";
 
-/** The code that the emulator has translated is private memory, and it would keep up to 1 GiB. */
-const TRANSLATION_CACHE_MB = 32;
+/**
+ * The code that the emulator has translated is private memory, and it would keep up to 1 GiB. A full cache is emptied,
+ * which costs 300 ms, and a rehearsed guest has filled about half of this.
+ */
+const TRANSLATION_CACHE_MB = 64;
 const KERNEL_ARGUMENTS = "console=ttyS0 quiet loglevel=1 panic=-1 reboot=t cryptomgr.notests random.trust_cpu=on";
 /**
  * An emulated CPU has no speculation to defend against, and its clock only looks unsteady. The rest guards the kernel

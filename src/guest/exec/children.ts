@@ -21,7 +21,7 @@ export class Children {
   readonly #awaitingExit = new Map<number, (status: ExitStatus) => void>();
   #relieving = false;
   /** When a command last ended, by the wall clock and by one that is never set. */
-  lastExit: { at: number; clock: number } | undefined;
+  lastExit: { at: number; uptime: number } | undefined;
 
   constructor(
     private readonly defaults: Defaults,
@@ -111,7 +111,7 @@ export class Children {
   }
 
   #retire(child: Child, collected: boolean): void {
-    this.lastExit = { at: Date.now(), clock: performance.now() };
+    this.lastExit = { at: Date.now(), uptime: process.uptime() };
     if (collected || !child.tag) this.#forget(child);
     const finished = [...this.#known].filter(({ running }) => !running);
     for (const old of finished.slice(0, -limits.finishedProcesses)) this.#forget(old);

@@ -53,10 +53,10 @@ export class Lifecycle {
     const busy = whyBusy(this.children.list()) !== undefined || (!own && !isMarkedIdle() && computing());
     const { lastExit } = this.children;
     if (busy) this.#lastBusyAt = Date.now();
-    const last = Math.max(this.#lastBusyAt ?? 0, lastExit && lastExit.clock > this.#wokeAt ? lastExit.at : 0);
+    const last = Math.max(this.#lastBusyAt ?? 0, lastExit && lastExit.uptime > this.#wokeAt ? lastExit.at : 0);
     return answer(
       { WorkerStatus: { status: busy ? "busy" : "idle", last_busy_at: last ? timestamp(last) : null } },
-      { connections: openConnections(), quiet_ms: lastExit && Math.round(performance.now() - lastExit.clock) },
+      { connections: openConnections(), quiet_ms: lastExit && Math.round(1000 * (process.uptime() - lastExit.uptime)) },
     );
   }
 
@@ -97,7 +97,7 @@ export class Lifecycle {
 
   async #wake(own: boolean): Promise<Reply> {
     const success = await this.integrations.restore(own);
-    [this.prepared, this.#lastBusyAt, this.#wokeAt] = [false, undefined, performance.now()];
+    [this.prepared, this.#lastBusyAt, this.#wokeAt] = [false, undefined, process.uptime()];
     return answer({ WakeAck: { success } });
   }
 
