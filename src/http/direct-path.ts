@@ -23,6 +23,7 @@ import {
   writeAll,
 } from "../wire/envelopes.js";
 import { HostlerError, messageOf } from "../wire/errors.js";
+import { requireBoundedMessage } from "../wire/protobuf.js";
 import { fromThrown, toConnectError } from "./errors.js";
 
 const LAST_INPUT_MS = 250;
@@ -119,6 +120,7 @@ async function only(inputs: AsyncIterator<unknown>): Promise<unknown> {
 }
 
 function decode({ input }: DescMethod, body: Uint8Array): unknown {
+  requireBoundedMessage(input, body);
   try {
     return fromBinary(input, body);
   } catch (cause) {

@@ -5,6 +5,7 @@ import { connectNodeAdapter } from "@connectrpc/connect-node";
 import type { Log } from "../core/log.js";
 import { MOST_MESSAGE_BYTES } from "../wire/envelopes.js";
 import type { Services } from "../wire/services.js";
+import { withBoundedInput } from "./bounded-input.js";
 import { type Handler, isPlain, serveDirectly } from "./direct-path.js";
 import { fromThrown, toConnectError } from "./errors.js";
 import type { Exchange } from "./front.js";
@@ -34,6 +35,7 @@ export function rpcServer<Set extends ServiceSet>(
           handlerOf(context.values.get(apiKey), key, method)(input, context);
         router.rpc(method as never, handler as never);
       }
+      router.handlers.push(...router.handlers.splice(0).map(withBoundedInput));
     },
     contextValues: (request) => createContextValues().set(apiKey, apis.get(request)),
     readMaxBytes: MOST_MESSAGE_BYTES,

@@ -19,9 +19,15 @@ import {
   writeAll,
 } from "../wire/envelopes.js";
 import { errnoOf, HostlerError, IN_DOUBT, messageOf } from "../wire/errors.js";
+import { requireBoundedJson } from "../wire/json.js";
+import { limits } from "../wire/limits.js";
+import { requireBoundedMessage } from "../wire/protobuf.js";
 import { errorFromWire } from "../wire/rpc-errors.js";
 import type { Client } from "../wire/services.js";
 import type { Abortable } from "./types.js";
+
+/** Room for the longest listing. A hub reads its hosts' replies through here, and does not trust them. */
+const MOST_REPLY_VALUES = 30 * limits.listedEntries;
 
 /** Where the agent is, and how to get connections to it. */
 export type Endpoint = RequestOptions & { headers: OutgoingHttpHeaders; servername?: string };
@@ -111,7 +117,7 @@ async function unary(
   const exchange = new Exchange(endpoint, method, signal);
   try {
     exchange.request.end(body);
-    return fromBinary(method.output, await bodyOf(await exchange.response()));
+    return decode(method, await bodyOf(await exchange.response()));
   } catch (error) {
     throw exchange.explain(error);
   } finally {
@@ -160,7 +166,7 @@ async function* replies(exchange: Exchange, method: DescMethod): AsyncGenerator<
     let ending: { error?: unknown } | undefined;
     for await (const { flags, body } of envelopes(await exchange.response())) {
       if (flags & END_OF_STREAM) ending = parseJson(body) ?? {};
-      else yield fromBinary(method.output, body);
+      else yield decode(method, body);
     }
     if (!ending)
       throw new HostlerError("agent_unreachable", "the agent's reply was cut short; sandboxes keep running", IN_DOUBT);
@@ -170,6 +176,11 @@ async function* replies(exchange: Exchange, method: DescMethod): AsyncGenerator<
   } finally {
     exchange.close();
   }
+}
+
+function decode({ output }: DescMethod, body: Uint8Array): unknown {
+  requireBoundedMessage(output, body, MOST_REPLY_VALUES);
+  return fromBinary(output, body);
 }
 
 function bodyOf(response: IncomingMessage): Promise<Buffer> {
@@ -191,6 +202,7 @@ function bodyOf(response: IncomingMessage): Promise<Buffer> {
 
 function parseJson(bytes: Buffer): object | undefined {
   try {
+    requireBoundedJson(bytes, "an error");
     return JSON.parse(bytes.toString());
   } catch {
     return undefined;

@@ -21,8 +21,8 @@ export function requireBoundedJson(bytes: Uint8Array, what: string): void {
     const byte = bytes[at] as number;
     if (byte <= SPACE) continue;
     const closes = byte === CLOSE_LIST || byte === CLOSE_OBJECT;
-    if ((byte === COMMA || (justOpened && !closes)) && ++values > limits.jsonValues)
-      throw new HostlerError("limit_exceeded", `${what} holds more than ${limits.jsonValues} values`);
+    if ((byte === COMMA || (justOpened && !closes)) && ++values > limits.messageValues)
+      throw new HostlerError("limit_exceeded", `${what} holds more than ${limits.messageValues} values`);
     justOpened = byte === OPEN_LIST || byte === OPEN_OBJECT;
     if (justOpened && ++depth > limits.nestingDepth)
       throw new HostlerError("limit_exceeded", `${what} nests more than ${limits.nestingDepth} deep`);

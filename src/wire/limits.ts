@@ -7,7 +7,7 @@ export const limits = {
   guestFrameBytes: 4 * MiB,
   lifecycleFrameBytes: 256 * KiB,
   nestingDepth: 64,
-  jsonValues: 1_000_000,
+  messageValues: 1_000_000,
   unaryBytes: 64 * MiB,
   configurationBytes: 1 * MiB,
   replayBytes: 1 * MiB,

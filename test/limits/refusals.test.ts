@@ -103,7 +103,7 @@ const CASES = [
   ["lifecycleFrameBytes", () => askLifecycle(Buffer.alloc(4, 0xff)), /4294967295 bytes is over the 256 KiB limit/],
   ["nestingDepth", () => askLifecycle(lengthPrefixed(Buffer.alloc(65, "["), 4)), /nests more than 64 deep/],
   ["nestingDepth", () => stat(Buffer.alloc(32 * MiB, "[").fill("]", 16 * MiB)), /nests more than 64 deep/],
-  ["jsonValues", () => stat(`[${"{},".repeat(8 * MiB)}{}]`), /more than 1000000 values/],
+  ["messageValues", () => stat(`[${"{},".repeat(8 * MiB)}{}]`), /more than 1000000 values/],
   ["configurationBytes", () => agent.hostler.apply(textPast("configurationBytes")), /at most 1 MiB/],
   [
     "openHandles",
