@@ -1,4 +1,5 @@
 import { HostlerError } from "../wire/errors.js";
+import { randomId } from "../wire/names.js";
 import type { Limits } from "./driver.js";
 import type { Origin } from "./image.js";
 
@@ -25,6 +26,10 @@ export function requireTemplateName(name: string): string {
     "invalid_request",
     `${JSON.stringify(name.slice(0, 80))} is not a valid template name; use ${rule}`,
   );
+}
+
+export function newTemplateName(sandbox: string): string {
+  return `${sandbox}-${randomId().slice(0, 6)}`;
 }
 
 export function noSuchTemplate(name: string): HostlerError {

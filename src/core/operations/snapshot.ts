@@ -6,7 +6,7 @@ import { assetsOf } from "../image.js";
 import { changeLifetime, isShelved, type LifetimeChange, renewLifetime } from "../lifetime.js";
 import { type Core, driverNamed } from "../parts.js";
 import { isHostPath, volumesOf } from "../spec.js";
-import { noSuchTemplate, ownAsset, requireTemplateName, type Template } from "../template.js";
+import { newTemplateName, noSuchTemplate, ownAsset, requireTemplateName, type Template } from "../template.js";
 import { factsOf, type Workload } from "../workload.js";
 import { admit } from "./admit.js";
 import { claim } from "./claim.js";
@@ -25,7 +25,7 @@ export interface SnapshotOptions {
 }
 
 export async function snapshot(core: Core, caller: Caller, id: string, options: SnapshotOptions): Promise<Template> {
-  const name = requireTemplateName(options.name || `${core.registry.get(id).id}-${randomId().slice(0, 6)}`);
+  const name = requireTemplateName(options.name || newTemplateName(core.registry.get(id).id));
   if (options.thenDestroy) core.gate.requireDisposable(caller, core.registry.find(id)?.record);
   const requireFree = (): void => {
     core.gate.requireUnheld(caller, "template", name);

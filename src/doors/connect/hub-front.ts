@@ -2,6 +2,7 @@
 
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
+import { TeamView } from "../../core/teams.js";
 import { forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
 import { HttpFront } from "../../http/front.js";
 import { type Api, rpcServer } from "../../http/rpc.js";
@@ -10,7 +11,7 @@ import { SERVICES } from "../../wire/services.js";
 import { apiOf } from "./api.js";
 import type { Door } from "./door.js";
 import { isProxied, previewRouter, proxyRouter, toGuest } from "./proxy/routers.js";
-import { confined, TeamView } from "./teams.js";
+import { confined } from "./teams.js";
 
 const MOST_TEAMS_KEPT = 256;
 
@@ -74,8 +75,8 @@ export class HubFront {
     if (known) return known;
     if (this.#teams.size >= MOST_TEAMS_KEPT) this.#teams.clear();
     const door = this.#doorFor(team);
-    const view = new TeamView(door);
-    const made = { api: confined(apiOf(door), door), proxy: proxyRouter(door, (reference) => view.idOf(reference)) };
+    const view = new TeamView(door.core, door.caller);
+    const made = { api: confined(apiOf(door), view), proxy: proxyRouter(door, (reference) => view.idOf(reference)) };
     this.#teams.set(team, made);
     return made;
   }

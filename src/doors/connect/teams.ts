@@ -1,79 +1,19 @@
-// Keeps the teams of a hub apart on one host. Each finds only its own workloads, and has its own names for sandboxes,
-// templates, volumes and tenants. Images are the host's, and shared.
+// The API as one team of a hub has it: names go in as the host stores them, and come out as the team knows them.
 import type { DescService, MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
-import { noSuchSandbox } from "../../core/registry.js";
-import { noSuchTemplate } from "../../core/template.js";
+import { requireUnmarked, type TeamView } from "../../core/teams.js";
+import { newTemplateName } from "../../core/template.js";
 import { inProcess } from "../../http/in-process.js";
 import { relayed } from "../../http/relay.js";
 import type { Api } from "../../http/rpc.js";
 import { readdress, referenceIn } from "../../wire/addressing.js";
 import { HostlerError } from "../../wire/errors.js";
-import type { CreateRequest, Sandbox, SandboxSchema } from "../../wire/gen/hostler/v1/sandbox_pb.js";
-import { limits } from "../../wire/limits.js";
-import { randomId } from "../../wire/names.js";
+import type { Sandbox, SandboxSchema } from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { SERVICES } from "../../wire/services.js";
-import { splitName, TEAM_MARK } from "../../wire/teams.js";
-import type { Door } from "./door.js";
+import { splitName } from "../../wire/teams.js";
 import { templateName } from "./hostagent/identifiers.js";
 
 type WrennTemplate = { teamId: string; templateId: string };
-
-export class TeamView {
-  /** Empty for the host's own. */
-  readonly #team: string;
-
-  constructor(private readonly door: Door) {
-    this.#team = door.caller.team ?? "";
-  }
-
-  get isHostsOwn(): boolean {
-    return this.#team === "";
-  }
-
-  /** A name as the host stores it. */
-  stored(name: string): string {
-    if (splitName(name).team)
-      throw new HostlerError("invalid_request", `a name that comes through a hub cannot have "${TEAM_MARK}" in it`);
-    return name && this.#team ? this.#team + TEAM_MARK + name : name;
-  }
-
-  owns(stored: string): boolean {
-    return splitName(stored).team === this.#team;
-  }
-
-  sees(id: string): boolean {
-    const record = this.door.core.registry.find(id)?.record;
-    return record ? (record.team ?? "") === this.#team : this.isHostsOwn;
-  }
-
-  idOf(reference: string): string {
-    const { registry } = this.door.core;
-    const id = registry.find(reference) ? reference : registry.idOf(this.stored(reference));
-    if (this.sees(id)) return id;
-    throw noSuchSandbox(reference);
-  }
-
-  /** Before templates or volumes of those names are made, if they are not there. */
-  requireRoom(kind: "templates" | "volumes", names: string[]): void {
-    if (this.isHostsOwn || names.length === 0) return;
-    const [{ templates, volumes }, wanted] = [this.door.core, names.map((name) => this.stored(name))];
-    const present = (kind === "templates" ? templates.all() : volumes.list()).map(({ name }) => name);
-    if (new Set([...present.filter((name) => this.owns(name)), ...wanted]).size <= limits.teamAssets) return;
-    throw new HostlerError(
-      "limit_exceeded",
-      `a team has at most ${limits.teamAssets} ${kind} on one host; remove some`,
-    );
-  }
-
-  /** The team's template, or else an image, which is all that `isImage` is then true of. */
-  async source(name: string): Promise<{ template: string; isImage: boolean }> {
-    const [{ templates, images }, template] = [this.door.core, this.stored(name)];
-    if (template === name || templates.get(template)) return { template, isImage: false };
-    if (await images.find(name)) return { template: name, isImage: true };
-    throw noSuchTemplate(name);
-  }
-}
 
 function bare(stored: string): string {
   return splitName(stored).name;
@@ -85,9 +25,8 @@ function shown(sandbox: Sandbox): MessageInitShape<typeof SandboxSchema> {
   return { ...sandbox, name: bare(name), template: bare(template), tenant: bare(tenant), mounts: sources };
 }
 
-/** `whole` must be for the same caller. */
-export function confined(whole: Api, door: Door): Api {
-  const [view, all] = [new TeamView(door), inProcess(whole)];
+/** `whole` and `view` must be for the same caller. */
+export function confined(whole: Api, view: TeamView): Api {
   const addressed = <S extends DescService>(service: S, next: object): ServiceImpl<S> =>
     relayed(service, (request) => {
       readdress(request, view.idOf(referenceIn(request)));
@@ -97,22 +36,6 @@ export function confined(whole: Api, door: Door): Api {
     view.isHostsOwn
       ? handlers
       : relayed(service, () => Promise.reject(new HostlerError("forbidden", "this host is another team's")));
-  const creation = async (request: CreateRequest): Promise<CreateRequest> => {
-    const { template, isImage } = await view.source(request.template);
-    view.stored(request.id);
-    view.requireRoom(
-      "volumes",
-      request.mounts.map(({ source }) => source),
-    );
-    return {
-      ...request,
-      ...(isImage && !request.image && door.core.templates.get(template)
-        ? { image: template, template: "" }
-        : { template }),
-      ...{ name: view.stored(request.name), tenant: view.stored(request.tenant) },
-      mounts: request.mounts.map((mount) => ({ ...mount, source: view.stored(mount.source) })),
-    };
-  };
   /** By its deprecated name alone, which can be any. */
   const wrenns = <R extends WrennTemplate & { name: string }>(request: R): R =>
     view.isHostsOwn
@@ -122,7 +45,7 @@ export function confined(whole: Api, door: Door): Api {
     view.requireRoom("templates", [templateName(request, request.name)]);
     return { ...wrenns(request), sandboxId: view.idOf(request.sandboxId) };
   };
-  const { sandboxes, storage, hostagent } = all;
+  const { sandboxes, storage, hostagent } = inProcess(whole);
 
   return {
     processes: addressed(SERVICES.processes, whole.processes),
@@ -137,9 +60,9 @@ export function confined(whole: Api, door: Door): Api {
           }),
         ),
       }),
-      create: async (request, context) => shown(await sandboxes.create(await creation(request), context)),
+      create: async (request, context) => shown(await sandboxes.create(await view.storedRequest(request), context)),
       createWithProgress: async function* (request, context) {
-        for await (const { event } of sandboxes.createWithProgress(await creation(request), context))
+        for await (const { event } of sandboxes.createWithProgress(await view.storedRequest(request), context))
           yield { event: event.case === "sandbox" ? { case: "sandbox", value: shown(event.value) } : event };
       },
       list: async (request) => ({
@@ -152,7 +75,7 @@ export function confined(whole: Api, door: Door): Api {
       }),
       snapshot: async (request) => {
         const sandbox = view.idOf(request.sandbox);
-        const name = request.name || `${sandbox}-${randomId().slice(0, 6)}`;
+        const name = request.name || newTemplateName(sandbox);
         view.requireRoom("templates", [name]);
         return { ...(await sandboxes.snapshot({ ...request, sandbox, name: view.stored(name) })), name };
       },
@@ -184,10 +107,8 @@ export function confined(whole: Api, door: Door): Api {
       ...addressed(SERVICES.hostagent, whole.hostagent),
       terminate: () => Promise.reject(new HostlerError("forbidden", "a hub cannot end a host's agent")),
       createSandbox: async (request, context) => {
-        const name = templateName(request, request.template);
-        const { template, isImage } = await view.source(name);
-        if (isImage && door.core.templates.get(template)) throw noSuchTemplate(name);
-        view.stored(request.sandboxId);
+        const template = await view.storedTemplate(templateName(request, request.template));
+        requireUnmarked(request.sandboxId);
         return hostagent.createSandbox({ ...request, teamId: "", templateId: "", template }, context);
       },
       listSandboxes: async () => {
