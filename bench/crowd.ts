@@ -2,7 +2,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import type { NatsConnection } from "@nats-io/transport-node";
-import { connectTo } from "../src/doors/nats/broker.js";
+import { connectTo } from "../src/broker/broker.js";
 import { jittered } from "../src/doors/nats/poller.js";
 import { Secret } from "../src/hub/identity.js";
 import { type Database, openDatabase } from "../src/hub/store/database.js";

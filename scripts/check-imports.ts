@@ -15,6 +15,7 @@ const allowed: Record<string, string[]> = {
   storage: FOUNDATION,
   core: [...FOUNDATION, "channel", "storage"],
   http: [...FOUNDATION, "core"],
+  broker: [...FOUNDATION, "core"],
   images: [...FOUNDATION, "storage", "core"],
   network: [...FOUNDATION, "core"],
   files: [...FOUNDATION, "channel", "core"],
@@ -23,12 +24,12 @@ const allowed: Record<string, string[]> = {
   host: [...FOUNDATION, "storage", "core", "images"],
   update: [...FOUNDATION, "core"],
   drivers: [...FOUNDATION, "channel", "core", ...CAPABILITIES],
-  doors: [...FOUNDATION, "channel", "storage", "core", "http", "files", "host", "update"],
+  doors: [...FOUNDATION, "channel", "storage", "core", "http", "broker", "files", "host", "update"],
   // It runs beside its client, which may be on another machine.
   "doors/mcp": [...FOUNDATION, "sdk"],
   agent: [...FOUNDATION, "core", "http", "drivers", "doors", "update", ...CAPABILITIES],
   sdk: FOUNDATION,
-  hub: [...FOUNDATION, "core", "http", "host", "update", "doors", "sdk"],
+  hub: [...FOUNDATION, "core", "http", "broker", "host", "update", "doors/e2b", "sdk"],
   cli: [...FOUNDATION, "sdk", "http", "host", "update", "agent", "hub", "doors/mcp"],
 };
 

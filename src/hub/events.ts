@@ -1,6 +1,6 @@
 // Hosts' events reach whoever watches, at any hub process, on subjects that no host may use.
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
-import { publishQuietly } from "../doors/nats/broker.js";
+import { publishQuietly } from "../broker/broker.js";
 import { onAbort } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
 import { Inbox } from "../wire/inbox.js";

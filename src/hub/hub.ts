@@ -7,7 +7,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { createSecureContext, type TLSSocket } from "node:tls";
 import { fileURLToPath } from "node:url";
-import { Broker } from "../doors/nats/broker.js";
+import { Broker } from "../broker/broker.js";
 import { createLog } from "../host/log.js";
 import type { Exchange, HttpFront } from "../http/front.js";
 import { tryLock } from "../linux/descriptors.js";

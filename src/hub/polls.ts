@@ -1,7 +1,7 @@
 // The hub's side of the poll. A host is known by the subject that the broker let it use, and can change only its own rows.
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
 import type { Updateable } from "kysely";
-import { publishQuietly } from "../doors/nats/broker.js";
+import { publishQuietly } from "../broker/broker.js";
 import { HostlerError, hasCode, messageOf } from "../wire/errors.js";
 import { limits } from "../wire/limits.js";
 import {

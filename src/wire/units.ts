@@ -15,3 +15,8 @@ export function parseDuration(text: string): number | undefined {
   const parts = [...text.matchAll(/([\d.]+)([a-z]*)/g)];
   return Math.ceil(parts.reduce((sum, [, number, unit = ""]) => sum + Number(number) * (units[unit] ?? 0), 0));
 }
+
+/** Now, in UTC, to the second. */
+export function timestamp(): string {
+  return new Date().toISOString().replace(/\.\d+/, "");
+}

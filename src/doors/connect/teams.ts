@@ -11,7 +11,7 @@ import { HostlerError } from "../../wire/errors.js";
 import type { Sandbox, SandboxSchema } from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { SERVICES } from "../../wire/services.js";
 import { splitName } from "../../wire/teams.js";
-import { templateName } from "./hostagent/identifiers.js";
+import { templateName } from "../../wire/wrenn-ids.js";
 
 type WrennTemplate = { teamId: string; templateId: string };
 

@@ -1,16 +1,17 @@
 // Corrosion's wire protocol, version 2, and a hub's poll and pipes. Nothing here uses a subject outside `corrosion.LICENSE.>`, except to reply.
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
+import { Broker, type BrokerSettings } from "../../broker/broker.js";
 import type { Log } from "../../core/log.js";
+import { Prober, type ProbeTarget } from "../../host/prober.js";
 import type { Telemetry } from "../../host/telemetry.js";
 import type { Updater } from "../../update/updater.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { parseJson } from "../../wire/json.js";
 import { formatBytes } from "../../wire/limits.js";
 import { SUBJECTS } from "../../wire/poll.js";
-import { Broker, type BrokerSettings } from "./broker.js";
+import { timestamp } from "../../wire/units.js";
 import { acceptPipes, type PipeHandler } from "./pipes.js";
 import { jittered, Poller, type PollerParts } from "./poller.js";
-import { Prober, type ProbeTarget, timestamp } from "./prober.js";
 import { heartbeat, statusEvent } from "./reports.js";
 import { fileCommand, hostCommand, instanceCommand } from "./requests.js";
 

@@ -1,19 +1,13 @@
 import type { Duplex } from "node:stream";
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
-import { noteBuffered } from "../../linux/garbage.js";
+import { publishQuietly } from "../../broker/broker.js";
+import { noteFrame } from "../../broker/frames.js";
 import { limits } from "../../wire/limits.js";
 import { greetingIn, Pipe, refusalOf } from "../../wire/pipe.js";
 import { SUBJECTS } from "../../wire/poll.js";
 import { ShareLimit } from "../../wire/rate-limit.js";
-import { publishQuietly } from "./broker.js";
 
 export type PipeHandler = (pipe: Duplex, greeting: string) => void;
-
-/** TLS, the NATS client and HTTP each copy a frame on its way. */
-export function noteFrame(frame: Uint8Array): Uint8Array {
-  noteBuffered(4 * frame.length);
-  return frame;
-}
 
 /** Takes the pipes that hubs open, for as long as the connection lasts. */
 export function acceptPipes(connection: NatsConnection, prefix: string, accept: PipeHandler): void {

@@ -2,9 +2,10 @@
 import type { Data } from "../../core/data/data.js";
 import { agesOf } from "../../core/data/status.js";
 import type { Instance } from "../../core/instances/instance.js";
+import type { ProbeReport } from "../../host/prober.js";
 import type { Telemetry } from "../../host/telemetry.js";
 import { buildInfo } from "../../wire/build-info.js";
-import { type ProbeReport, timestamp } from "./prober.js";
+import { timestamp } from "../../wire/units.js";
 
 const ARCHITECTURES: Record<string, string> = { x64: "x86_64", arm64: "aarch64" };
 

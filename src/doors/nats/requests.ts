@@ -7,9 +7,9 @@ import { rcon, restart, sendLine, start, stop } from "../../core/instances/comma
 import type { Instance } from "../../core/instances/instance.js";
 import { installOxide, steamUpdate, withFiles } from "../../core/instances/maintenance.js";
 import { manageFiles } from "../../files/manager.js";
+import type { Prober } from "../../host/prober.js";
 import type { Updater } from "../../update/updater.js";
 import { HostlerError } from "../../wire/errors.js";
-import type { Prober } from "./prober.js";
 import { agentFacts, wireState } from "./reports.js";
 
 const PANEL: Caller = { door: "nats", local: false };

@@ -1,12 +1,12 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
-import { optionalBigInt } from "../../doors/connect/hostler/numbers.js";
-import { Prober } from "../../doors/nats/prober.js";
+import { Prober } from "../../host/prober.js";
 import { parseWindow } from "../../update/settings.js";
 import { HostlerError } from "../../wire/errors.js";
 import type * as pb from "../../wire/gen/hostler/v1/fleet_pb.js";
 import { requireName } from "../../wire/names.js";
 import { requirePort } from "../../wire/network.js";
+import { optionalBigInt } from "../../wire/numbers.js";
 import { DEFAULT_TEAM, requireTeamName } from "../../wire/teams.js";
 import type { Alert } from "../alerts.js";
 import type { Summary } from "../polls.js";

@@ -1,12 +1,12 @@
 // The calls about sandboxes that the hub has a part in. All others go straight to the sandbox's host.
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { newSandboxId, templateName } from "../../doors/connect/hostagent/identifiers.js";
 import type { Api } from "../../http/rpc.js";
 import { reporting } from "../../http/streams.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
 import type * as pb from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
+import { newSandboxId, templateName } from "../../wire/wrenn-ids.js";
 import { placeCopies, placeResized } from "../placement/growth.js";
 import { place } from "../placement/place.js";
 import type { HostAddress } from "../store/hosts.js";

@@ -1,5 +1,5 @@
 import * as z from "zod";
-import { type BrokerSettings, connectTo } from "../../doors/nats/broker.js";
+import { type BrokerSettings, connectTo } from "../../broker/broker.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 
 const ANSWER_MS = 2000;

@@ -1,8 +1,8 @@
 // The hub's way to its hosts. Every reply subject is inside the host's own namespace, which is also what proves its sender.
 import { randomUUID } from "node:crypto";
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
-import { publishQuietly } from "../../doors/nats/broker.js";
-import { noteFrame } from "../../doors/nats/pipes.js";
+import { publishQuietly } from "../../broker/broker.js";
+import { noteFrame } from "../../broker/frames.js";
 import { clientOf, type Endpoint } from "../../sdk/transport.js";
 import { HostlerError } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";

@@ -1,8 +1,8 @@
 // Which broker the hub uses: its own, or the operator's.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import type { BrokerSettings } from "../../broker/broker.js";
 import type { Log } from "../../core/log.js";
-import type { BrokerSettings } from "../../doors/nats/broker.js";
 import { RecordFile } from "../../linux/durable.js";
 import { sendSignal } from "../../linux/processes.js";
 import { readTextFile } from "../../linux/text-file.js";

@@ -8,9 +8,9 @@ import { resume } from "../../../core/operations/wake.js";
 import { isResting } from "../../../core/sleep-policy.js";
 import type { Workload } from "../../../core/workload.js";
 import { HostlerError } from "../../../wire/errors.js";
+import { newSandboxId, templateIds, templateName } from "../../../wire/wrenn-ids.js";
 import { type Door, reach } from "../door.js";
 import type { Handlers } from "./handlers.js";
-import { newSandboxId, templateIds, templateName } from "./identifiers.js";
 
 type Names =
   | `${"create" | "destroy" | "pause" | "resume" | "ping"}Sandbox`

@@ -15,8 +15,8 @@ import { statusOf, UNSHOWN_CODE } from "../../../core/data/status.js";
 import type { Progress } from "../../../core/image.js";
 import { reporting } from "../../../http/streams.js";
 import type * as pb from "../../../wire/gen/hostler/v1/backup_pb.js";
+import { optionalBigInt } from "../../../wire/numbers.js";
 import type { Door } from "../door.js";
-import { optionalBigInt } from "./numbers.js";
 
 const MOST_UNREAD_STEPS = 64;
 

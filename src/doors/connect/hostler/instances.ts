@@ -13,8 +13,8 @@ import { reporting } from "../../../http/streams.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type { InstanceSchema, InstanceService } from "../../../wire/gen/hostler/v1/instance_pb.js";
 import { parseJson } from "../../../wire/json.js";
+import { optionalBigInt } from "../../../wire/numbers.js";
 import type { Door } from "../door.js";
-import { optionalBigInt } from "./numbers.js";
 
 type Description = MessageInitShape<typeof InstanceSchema>;
 

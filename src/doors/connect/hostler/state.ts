@@ -6,8 +6,8 @@ import type { Verdict } from "../../../core/desired/reconciler.js";
 import type { TargetState, TargetStatus } from "../../../storage/targets/target.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type * as pb from "../../../wire/gen/hostler/v1/state_pb.js";
+import { optionalBigInt } from "../../../wire/numbers.js";
 import type { Door } from "../door.js";
-import { optionalBigInt } from "./numbers.js";
 
 const STATES: readonly string[] = ["attached", "disconnected", "decommissioned"] satisfies TargetState[];
 

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
-import { HostlerError } from "../../../wire/errors.js";
-import { splitName } from "../../../wire/teams.js";
+import { HostlerError } from "./errors.js";
+import { splitName } from "./teams.js";
 
 const ZERO_UUID = "00000000-0000-0000-0000-000000000000";
 const UUID = /^([0-9a-f]{8})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{4})-?([0-9a-f]{12})$/;

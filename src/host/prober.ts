@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { connect } from "node:net";
-import { errnoOf } from "../../wire/errors.js";
+import { errnoOf } from "../wire/errors.js";
+import { timestamp } from "../wire/units.js";
 
 const CONNECT_MS = 3000;
 
@@ -13,10 +14,6 @@ export interface ProbeTarget {
 export interface ProbeReport {
   timestamp: string;
   results: (ProbeTarget & { ok: boolean; latency_ms?: number; error?: string })[];
-}
-
-export function timestamp(): string {
-  return new Date().toISOString().replace(/\.\d+/, "");
 }
 
 /** Whether the host can connect out to the places that its configuration names. No request can name another. */

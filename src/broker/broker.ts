@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { connect, type NatsConnection } from "@nats-io/transport-node";
-import type { Log } from "../../core/log.js";
-import { within } from "../../wire/deadline.js";
-import { messageOf } from "../../wire/errors.js";
-import { pinOf } from "../../wire/pin.js";
+import type { Log } from "../core/log.js";
+import { within } from "../wire/deadline.js";
+import { messageOf } from "../wire/errors.js";
+import { pinOf } from "../wire/pin.js";
 
 const RETRY_MS = { first: 200, longest: 5000 };
 const CONNECT_MS = 10_000;
