@@ -1,6 +1,7 @@
 // Flags that several commands share.
 import { type Command, Option } from "commander";
-import type { CommandOptions, CreateOptions, Lifetime, Mount, Network, Secret, SleepPolicy } from "../sdk/types.js";
+import type { CommandOptions } from "../sdk/types/process.js";
+import type { CreateOptions, Lifetime, Mount, Network, Secret, SleepPolicy } from "../sdk/types/sandbox.js";
 import { HostlerError } from "../wire/errors.js";
 import { duration, each, environment, megabytes, mount, pairs, positiveInteger, positiveNumber } from "./values.js";
 

@@ -1,7 +1,8 @@
 import { once } from "node:events";
 import type { Process } from "../sdk/process.js";
 import type { Sandbox } from "../sdk/sandbox.js";
-import type { Content, Exit, SpawnOptions } from "../sdk/types.js";
+import type { Content } from "../sdk/types/common.js";
+import type { Exit, SpawnOptions } from "../sdk/types/process.js";
 import { exitCauseText } from "../wire/commands.js";
 import { HostlerError, hasCode } from "../wire/errors.js";
 import type { Context } from "./context.js";

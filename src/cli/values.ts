@@ -3,7 +3,7 @@ import { homedir } from "node:os";
 import { resolve } from "node:path";
 import { InvalidArgumentError } from "commander";
 import { readTextFile } from "../linux/text-file.js";
-import type { Mount } from "../sdk/types.js";
+import type { Mount } from "../sdk/types/sandbox.js";
 import { HostlerError } from "../wire/errors.js";
 import { parseDuration, parseMegabytes } from "../wire/units.js";
 

@@ -1,8 +1,8 @@
 import type * as pb from "../wire/gen/hostler/v1/backup_pb.js";
 import { dateOf, optionalDate } from "./convert.js";
-import type { BackupInfo, BackupResult, BackupStatus, Recovered, RestoreTestResult } from "./data-types.js";
 import type { Rpc } from "./rpc.js";
-import type { Abortable, Reporting } from "./types.js";
+import type { Abortable, Reporting } from "./types/common.js";
+import type { BackupInfo, BackupResult, BackupStatus, Recovered, RestoreTestResult } from "./types/data.js";
 
 type Confirming = { /** Consent to whatever data this overwrites or deletes. */ confirm?: boolean };
 

@@ -8,19 +8,10 @@ import { HostlerError } from "../wire/errors.js";
 import type * as processes from "../wire/gen/hostler/v1/process_pb.js";
 import type * as sandboxes from "../wire/gen/hostler/v1/sandbox_pb.js";
 import { KiB } from "../wire/limits.js";
-import type {
-  CommandLine,
-  Content,
-  Exit,
-  Lifetime,
-  Network,
-  Sample,
-  SandboxInfo,
-  Secret,
-  SleepPolicy,
-  SpawnOptions,
-  TemplateInfo,
-} from "./types.js";
+import type { Content } from "./types/common.js";
+import type { CommandLine, Exit, SpawnOptions } from "./types/process.js";
+import type { Lifetime, Network, Sample, SandboxInfo, Secret, SleepPolicy } from "./types/sandbox.js";
+import type { TemplateInfo } from "./types/storage.js";
 
 const CHUNK_BYTES = 512 * KiB;
 

@@ -2,7 +2,7 @@ import { posix } from "node:path";
 import { abortError } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
 import { localFailure } from "./convert.js";
-import type { CopyOptions, CopyProgress, FileInfo } from "./types.js";
+import type { CopyOptions, CopyProgress, FileInfo } from "./types/files.js";
 
 /** Small files cost a round trip each, so several travel at once. */
 const FILES_AT_ONCE = 8;

@@ -8,7 +8,8 @@ import { copyTree } from "./copy.js";
 import { localTree } from "./local-tree.js";
 import type { Rpc } from "./rpc.js";
 import { sandboxTree } from "./sandbox-tree.js";
-import type { Content, CopyOptions, CopyProgress, FileChange, FileInfo, FileOptions, Watch } from "./types.js";
+import type { Content } from "./types/common.js";
+import type { CopyOptions, CopyProgress, FileChange, FileInfo, FileOptions, Watch } from "./types/files.js";
 
 export interface Attributes {
   mode?: number;

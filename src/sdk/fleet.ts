@@ -1,7 +1,7 @@
 import type * as pb from "../wire/gen/hostler/v1/fleet_pb.js";
 import { dateOf, wholeNumber } from "./convert.js";
 import type { Rpc } from "./rpc.js";
-import type { Abortable } from "./types.js";
+import type { Abortable } from "./types/common.js";
 
 const PAGE_SIZE = 1000;
 

@@ -1,7 +1,6 @@
 import type { HostReport } from "../wire/report.js";
 import { Backups } from "./backups.js";
 import { dateOf } from "./convert.js";
-import type { ApplyOptions, ApplyResult } from "./data-types.js";
 import { Fleet } from "./fleet.js";
 import { Instances } from "./instance.js";
 import { Jobs } from "./jobs.js";
@@ -9,7 +8,10 @@ import { Rpc } from "./rpc.js";
 import { createSandbox, Sandbox } from "./sandbox.js";
 import { apply, Storage } from "./state.js";
 import { Images, Templates, Volumes } from "./storage.js";
-import type { Abortable, AgentInfo, ConnectionOptions, CreateOptions, HostEvent } from "./types.js";
+import type { AgentInfo, ConnectionOptions, HostEvent } from "./types/client.js";
+import type { Abortable } from "./types/common.js";
+import type { ApplyOptions, ApplyResult } from "./types/data.js";
+import type { CreateOptions } from "./types/sandbox.js";
 
 /** A client of one agent or hub. It connects on first use, and holds nothing that keeps a program alive. */
 export class Hostler implements AsyncDisposable {

@@ -4,21 +4,6 @@ export { type ErrorCode, HostlerError } from "../wire/errors.js";
 export type { GuestRequest, GuestResponse, IntegrationReport } from "../wire/lifecycle.js";
 export type { HostReport } from "../wire/report.js";
 export type { Backups } from "./backups.js";
-export type {
-  ApplyOptions,
-  ApplyResult,
-  AuditEntry,
-  AuditLog,
-  BackupInfo,
-  BackupResult,
-  BackupStatus,
-  DraftOptions,
-  JobInfo,
-  Recovered,
-  RestoreTestResult,
-  Step,
-  TargetInfo,
-} from "./data-types.js";
 export type { Attributes, Files } from "./files.js";
 export type {
   AlertInfo,
@@ -38,43 +23,47 @@ export type { Process } from "./process.js";
 export { Sandbox } from "./sandbox.js";
 export type { Storage } from "./state.js";
 export type { Images, Templates, Volumes } from "./storage.js";
+export type { AgentInfo, ConnectionOptions, HostEvent } from "./types/client.js";
+export type { Abortable, Content, Reporting } from "./types/common.js";
 export type {
-  Abortable,
-  AgentInfo,
-  BuildOptions,
+  ApplyOptions,
+  ApplyResult,
+  AuditEntry,
+  AuditLog,
+  BackupInfo,
+  BackupResult,
+  BackupStatus,
+  DraftOptions,
+  JobInfo,
+  Recovered,
+  RestoreTestResult,
+  Step,
+  TargetInfo,
+} from "./types/data.js";
+export type { CopyOptions, CopyProgress, FileChange, FileInfo, FileOptions, Watch } from "./types/files.js";
+export type { InstanceInfo, ReloadResult } from "./types/instance.js";
+export type {
   CommandLine,
   CommandOptions,
-  ConnectionOptions,
-  Content,
-  CopyOptions,
-  CopyProgress,
-  CreateOptions,
   ExecOptions,
   ExecResult,
   Exit,
-  FileChange,
-  FileInfo,
-  FileOptions,
-  HostEvent,
-  ImageInfo,
-  InstanceInfo,
+  Output,
+  ProcessInfo,
+  SpawnOptions,
+} from "./types/process.js";
+export type {
+  CreateOptions,
   Lifetime,
   Limits,
   MetricsRange,
   Mount,
   Network,
-  Output,
-  ProcessInfo,
   PublishedPort,
-  ReloadResult,
-  Reporting,
   Sample,
   SandboxInfo,
   Secret,
   SleepPolicy,
-  SpawnOptions,
-  TemplateInfo,
   UpdateOptions,
-  VolumeInfo,
-  Watch,
-} from "./types.js";
+} from "./types/sandbox.js";
+export type { BuildOptions, ImageInfo, TemplateInfo, VolumeInfo } from "./types/storage.js";

@@ -4,7 +4,8 @@ import type * as pb from "../wire/gen/hostler/v1/instance_pb.js";
 import { dateOf, optionalDate, wholeNumber } from "./convert.js";
 import { Files } from "./files.js";
 import type { Rpc } from "./rpc.js";
-import type { Abortable, InstanceInfo, ReloadResult } from "./types.js";
+import type { Abortable } from "./types/common.js";
+import type { InstanceInfo, ReloadResult } from "./types/instance.js";
 
 const POLL_MS = 100;
 

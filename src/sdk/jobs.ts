@@ -2,10 +2,10 @@ import { accessAskedBy } from "../wire/break-glass.js";
 import type * as pb from "../wire/gen/hostler/v1/job_pb.js";
 import { formatJob, operationNamed } from "../wire/job.js";
 import { dateOf } from "./convert.js";
-import type { AuditLog, DraftOptions, JobInfo, Step } from "./data-types.js";
 import type { Rpc } from "./rpc.js";
 import { stepOf } from "./state.js";
-import type { Abortable } from "./types.js";
+import type { Abortable } from "./types/common.js";
+import type { AuditLog, DraftOptions, JobInfo, Step } from "./types/data.js";
 
 const LIFETIME_MS = 3_600_000;
 

@@ -15,7 +15,7 @@ import {
 } from "../wire/lifecycle.js";
 import { HOOKS_MS } from "../wire/lifecycle-times.js";
 import { wholeNumber } from "./convert.js";
-import type { Abortable } from "./types.js";
+import type { Abortable } from "./types/common.js";
 
 const DEFAULT_TIMEOUT_MS = 10_000;
 

@@ -4,7 +4,8 @@ import { HostlerError, hasCode } from "../wire/errors.js";
 import type { ProcessEvent, Started } from "../wire/gen/hostler/v1/process_pb.js";
 import { cutShort, exitOf, messagesOf } from "./convert.js";
 import type { Rpc } from "./rpc.js";
-import type { Abortable, Content, Exit, Output } from "./types.js";
+import type { Abortable, Content } from "./types/common.js";
+import type { Exit, Output } from "./types/process.js";
 
 /** A command that is running, or has run. Iterate over it for its output. */
 export class Process implements AsyncIterable<Output>, AsyncDisposable {

@@ -3,7 +3,7 @@ import { Agent, type AgentOptions } from "node:http";
 import type { TLSSocket } from "node:tls";
 import { HostlerError } from "../wire/errors.js";
 import { isLoopback, pinIn, pinOf } from "../wire/pin.js";
-import type { ConnectionOptions } from "./types.js";
+import type { ConnectionOptions } from "./types/client.js";
 
 const HANDSHAKE_MS = 30_000;
 

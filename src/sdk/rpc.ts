@@ -20,7 +20,7 @@ import type { Client } from "../wire/services.js";
 import { LocalAgent } from "./local-agent.js";
 import { remoteAgent } from "./remote.js";
 import { clientOf, type Endpoint } from "./transport.js";
-import type { ConnectionOptions } from "./types.js";
+import type { ConnectionOptions } from "./types/client.js";
 
 const POOLING: AgentOptions = { keepAlive: true, maxFreeSockets: 32 };
 

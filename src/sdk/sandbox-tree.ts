@@ -1,6 +1,7 @@
 import { hasCode } from "../wire/errors.js";
 import type { Tree } from "./copy.js";
-import type { Abortable, Content, FileInfo } from "./types.js";
+import type { Abortable, Content } from "./types/common.js";
+import type { FileInfo } from "./types/files.js";
 
 type Attributes = Abortable & { mode?: number; modifiedAt?: Date };
 

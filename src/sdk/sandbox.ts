@@ -19,21 +19,10 @@ import { createOnce } from "./create-once.js";
 import { Files } from "./files.js";
 import { Process } from "./process.js";
 import { Rpc } from "./rpc.js";
-import type {
-  Abortable,
-  CommandLine,
-  CreateOptions,
-  ExecOptions,
-  ExecResult,
-  Lifetime,
-  MetricsRange,
-  ProcessInfo,
-  Sample,
-  SandboxInfo,
-  SpawnOptions,
-  TemplateInfo,
-  UpdateOptions,
-} from "./types.js";
+import type { Abortable } from "./types/common.js";
+import type { CommandLine, ExecOptions, ExecResult, ProcessInfo, SpawnOptions } from "./types/process.js";
+import type { CreateOptions, Lifetime, MetricsRange, Sample, SandboxInfo, UpdateOptions } from "./types/sandbox.js";
+import type { TemplateInfo } from "./types/storage.js";
 
 let shared: Rpc | undefined;
 

@@ -1,7 +1,7 @@
 import type * as pb from "../wire/gen/hostler/v1/state_pb.js";
-import type { ApplyOptions, ApplyResult, Step, TargetInfo } from "./data-types.js";
 import type { Rpc } from "./rpc.js";
-import type { Abortable } from "./types.js";
+import type { Abortable } from "./types/common.js";
+import type { ApplyOptions, ApplyResult, Step, TargetInfo } from "./types/data.js";
 
 export function stepOf({ $typeName, $unknown, ...plain }: pb.Step): Step {
   return plain as Step;

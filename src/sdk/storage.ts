@@ -2,7 +2,8 @@ import { resolve } from "node:path";
 import type * as pb from "../wire/gen/hostler/v1/storage_pb.js";
 import { cutShort, dateOf, templateInfoOf, wholeNumber } from "./convert.js";
 import type { Rpc } from "./rpc.js";
-import type { Abortable, BuildOptions, ImageInfo, Reporting, TemplateInfo, VolumeInfo } from "./types.js";
+import type { Abortable, Reporting } from "./types/common.js";
+import type { BuildOptions, ImageInfo, TemplateInfo, VolumeInfo } from "./types/storage.js";
 
 export class Images {
   /** @internal */

@@ -21,7 +21,7 @@ import {
 import { errnoOf, HostlerError, IN_DOUBT, messageOf } from "../wire/errors.js";
 import { errorFromWire } from "../wire/rpc-errors.js";
 import type { Client } from "../wire/services.js";
-import type { Abortable } from "./types.js";
+import type { Abortable } from "./types/common.js";
 
 /** Where the agent is, and how to get connections to it. */
 export type Endpoint = RequestOptions & { headers: OutgoingHttpHeaders; servername?: string };

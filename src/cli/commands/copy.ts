@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import type { CopyProgress } from "../../sdk/types.js";
+import type { CopyProgress } from "../../sdk/types/files.js";
 import { HostlerError } from "../../wire/errors.js";
 import { formatBytes } from "../../wire/limits.js";
 import type { Context } from "../context.js";

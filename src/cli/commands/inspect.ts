@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import type { Sandbox } from "../../sdk/sandbox.js";
-import type { PublishedPort, SandboxInfo } from "../../sdk/types.js";
+import type { PublishedPort, SandboxInfo } from "../../sdk/types/sandbox.js";
 import { mainTagOf } from "../../wire/commands.js";
 import { HostlerError } from "../../wire/errors.js";
 import { formatBytes, MiB } from "../../wire/limits.js";

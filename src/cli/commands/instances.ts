@@ -3,7 +3,7 @@ import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import type { Instance } from "../../sdk/instance.js";
-import type { InstanceInfo } from "../../sdk/types.js";
+import type { InstanceInfo } from "../../sdk/types/instance.js";
 import { messageOf } from "../../wire/errors.js";
 import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";

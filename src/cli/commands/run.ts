@@ -1,7 +1,7 @@
 import { Command } from "commander";
 import { NETWORK_TOOLS } from "../../linux/packages.js";
 import type { Sandbox } from "../../sdk/sandbox.js";
-import type { SandboxInfo } from "../../sdk/types.js";
+import type { SandboxInfo } from "../../sdk/types/sandbox.js";
 import { MAIN_LABEL, MAIN_TAG } from "../../wire/commands.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
 import type { Context } from "../context.js";

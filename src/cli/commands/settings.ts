@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import type { Network } from "../../sdk/types.js";
+import type { Network } from "../../sdk/types/sandbox.js";
 import { HostlerError } from "../../wire/errors.js";
 import type { Context } from "../context.js";
 import {

@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import type { Command } from "commander";
 import { readTextFile } from "../../linux/text-file.js";
-import type { Step } from "../../sdk/data-types.js";
+import type { Step } from "../../sdk/types/data.js";
 import { formatBytes } from "../../wire/limits.js";
 import type { Context } from "../context.js";
 import { withJsonFlag, withYesFlag } from "../flags.js";

@@ -1,5 +1,6 @@
 import type { Command } from "commander";
-import type { ImageInfo, Reporting } from "../../sdk/types.js";
+import type { Reporting } from "../../sdk/types/common.js";
+import type { ImageInfo } from "../../sdk/types/storage.js";
 import { formatBytes, MiB } from "../../wire/limits.js";
 import type { Context } from "../context.js";
 import { type ProcessFlags, withJsonFlag, withProcessFlags } from "../flags.js";

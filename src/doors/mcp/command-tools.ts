@@ -1,6 +1,6 @@
 import * as z from "zod";
 import type { Process } from "../../sdk/process.js";
-import type { Exit } from "../../sdk/types.js";
+import type { Exit } from "../../sdk/types/process.js";
 import { hasCode } from "../../wire/errors.js";
 import { Clip } from "./clip.js";
 import { SHOWN_BYTES, sandboxId, tool } from "./tool.js";

@@ -1,7 +1,7 @@
 // What one MCP server has made, which is all that it can reach.
 import type { Hostler } from "../../sdk/hostler.js";
 import type { Sandbox } from "../../sdk/sandbox.js";
-import type { CreateOptions } from "../../sdk/types.js";
+import type { CreateOptions } from "../../sdk/types/sandbox.js";
 import { HostlerError } from "../../wire/errors.js";
 
 /** Its value is the session's id. Forks inherit it, and by it another process can find what a killed server left. */

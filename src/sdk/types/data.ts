@@ -1,5 +1,5 @@
 // The types of desired state, storage, backups and jobs.
-import type { Abortable } from "./types.js";
+import type { Abortable } from "./common.js";
 
 export interface ApplyOptions extends Abortable {
   /** The absolute path that the text was read from. Its relative paths start there. */
