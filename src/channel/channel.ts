@@ -1,4 +1,5 @@
 import type { Duplex } from "node:stream";
+import { corkForThisTick } from "../wire/cork.js";
 import { abortError, deferred, within } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
 import { encodeFrame, type Frame, FrameSplitter, isRefusal, openEnvelope, readMessage } from "../wire/frames.js";
@@ -41,7 +42,6 @@ export class GuestChannel implements StreamHost {
   #ready: Payload<"core.ready"> | undefined;
   #generation = GENERATION;
   #nextId = OWN_IDS.id_start;
-  #corked = false;
   #acknowledged = false;
   #unanswered = 0;
   /** Answers the guest's own requests, and never rejects. Without it they are dropped. */
@@ -149,14 +149,7 @@ export class GuestChannel implements StreamHost {
       this.close(brokenProtocol("it has stopped reading"));
       return;
     }
-    if (!this.#corked) {
-      this.#corked = true;
-      this.link.cork();
-      process.nextTick(() => {
-        this.#corked = false;
-        this.link.uncork();
-      });
-    }
+    corkForThisTick(this.link);
     for (const part of parts) this.link.write(part);
   }
 

@@ -1,5 +1,6 @@
 import type { Duplex } from "node:stream";
 import { noteBuffered } from "../linux/garbage.js";
+import { corkForThisTick } from "../wire/cork.js";
 import { messageOf } from "../wire/errors.js";
 import {
   encodeFrame,
@@ -42,7 +43,6 @@ export class Connection implements Outlet {
   #window: number | undefined;
   readonly #buffers = new SpareBuffers();
   #backlog = 0;
-  #corked = false;
 
   constructor(
     private readonly link: Duplex,
@@ -70,15 +70,7 @@ export class Connection implements Outlet {
 
   write(frame: Uint8Array, written?: () => void): void {
     if (this.link.destroyed) return;
-    if (!this.#corked) {
-      // What one event produces leaves in one write, and wakes the host once.
-      this.#corked = true;
-      this.link.cork();
-      process.nextTick(() => {
-        this.#corked = false;
-        this.link.uncork();
-      });
-    }
+    corkForThisTick(this.link);
     this.link.write(frame, written);
   }
 
