@@ -16,6 +16,7 @@ import { dataChecks } from "../core/data/status.js";
 import { Drift } from "../core/desired/drift.js";
 import { Reconciler } from "../core/desired/reconciler.js";
 import type { Check } from "../core/driver.js";
+import { factOf } from "../core/facts.js";
 import { AGENT } from "../core/gate.js";
 import { GuestDisks } from "../core/instances/guest-disks.js";
 import { GuestRunner } from "../core/instances/guest-runner.js";
@@ -29,7 +30,6 @@ import type { UserNamespace } from "../linux/user-namespace.js";
 import { Sealer } from "../storage/sealer.js";
 import { Targets } from "../storage/targets/targets.js";
 import { type Config, desiredIn } from "./config.js";
-import { factOf } from "./facts.js";
 import { wireProxmox } from "./proxmox-wiring.js";
 import { bundle, type InstanceWiring } from "./wiring.js";
 

@@ -1,5 +1,6 @@
 // Stands the E2B door before this agent's own API.
 import { randomBytes } from "node:crypto";
+import { factOf } from "../core/facts.js";
 import { apiOf } from "../doors/connect/api.js";
 import { type Door, reach } from "../doors/connect/door.js";
 import { TCP_CALLER } from "../doors/connect/listeners.js";
@@ -9,7 +10,6 @@ import { E2bDoor } from "../doors/e2b/door.js";
 import { forwardRequest, forwardUpgrade, type Router } from "../http/forward.js";
 import { inProcess } from "../http/in-process.js";
 import type { Config } from "./config.js";
-import { factOf } from "./facts.js";
 
 /** Its callers are those of the TCP listener, and may do the same. */
 export function wireE2b(parts: Omit<Door, "caller">, { e2b }: Config): E2bDoor {

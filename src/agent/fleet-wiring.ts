@@ -1,6 +1,8 @@
 // The host's place in a fleet: from [agent], or else from `hostler join`, which takes effect at once.
-import { readFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
+import { factOf } from "../core/facts.js";
 import { ACCESS_LEVELS, type Access } from "../core/gate.js";
+import type { Progress } from "../core/image.js";
 import type { Store } from "../core/store.js";
 import type { Door, Membership } from "../doors/connect/door.js";
 import { HubFront } from "../doors/connect/hub-front.js";
@@ -10,7 +12,6 @@ import { HostlerError, unless } from "../wire/errors.js";
 import { randomId } from "../wire/names.js";
 import type { PollUp } from "../wire/poll.js";
 import type { Config } from "./config.js";
-import { factOf } from "./facts.js";
 
 /** The licence is apart from the sealed rest, since it names the host even if the key is lost. */
 type Joined = { license: string; sealed: string } | null;
@@ -90,11 +91,16 @@ export class Fleet {
     this.open();
   }
 
-  inherit(access: Access): void {
-    const { store, gate } = this.parts().core;
+  inherit(configuration: string, access: Access, progress: Progress): void {
+    const { core, agent } = this.parts();
+    const { store, gate } = core;
     factOf<Access>(store, "inherited access").put(access);
     store.sync();
     gate.remoteAccess = remoteAccessOf(this.config, store);
+    if (!configuration) return;
+    const file = `${agent.configFile}.recovered`;
+    writeFileSync(file, configuration, { encoding: "base64", mode: 0o600 });
+    progress(`the lost host's settings are in ${file}; copy what still holds, above all operator_key`);
   }
 
   requireFree(): void {

@@ -1,5 +1,6 @@
 // Puts together what an operator has of the machine itself: signed jobs, updates, break-glass, the tunnel and the report.
 import type { Check } from "../core/driver.js";
+import { factOf } from "../core/facts.js";
 import { dataActions } from "../core/jobs/actions.js";
 import { Jobs } from "../core/jobs/jobs.js";
 import { BreakGlass } from "../host/break-glass.js";
@@ -11,7 +12,6 @@ import { updateAction } from "../update/job.js";
 import { Updater } from "../update/updater.js";
 import type { Config } from "./config.js";
 import type { Estate } from "./data-wiring.js";
-import { factOf } from "./facts.js";
 import { hostIdOf } from "./fleet-wiring.js";
 import { bundle } from "./wiring.js";
 

@@ -2,6 +2,7 @@
 import { statSync } from "node:fs";
 import type { Audit } from "../core/audit.js";
 import type { Check } from "../core/driver.js";
+import { factOf } from "../core/facts.js";
 import type { JobAction } from "../core/jobs/jobs.js";
 import type { Core } from "../core/parts.js";
 import { BreakGlassRecords } from "../linux/break-glass-records.js";
@@ -117,9 +118,9 @@ export class BreakGlass {
   /** A crash between an entry and the cursor repeats that entry, and loses none. */
   catchUp(): void {
     const { core, audit, hostId } = this.options;
-    const facts = core.store.table<number>("facts");
+    const cursor = factOf<number>(core.store, CURSOR);
     try {
-      for (const { event, end } of this.#records.eventsAfter(facts.get(CURSOR) ?? 0)) {
+      for (const { event, end } of this.#records.eventsAfter(cursor.get() ?? 0)) {
         if (event) {
           const { actor, outcome, time, detail } = event;
           audit.append({
@@ -131,7 +132,7 @@ export class BreakGlass {
           });
           core.events.publish(`break_glass.${outcome}`, hostId(), detail);
         }
-        facts.put(CURSOR, end);
+        cursor.put(end);
       }
     } catch (err) {
       core.log.warn({ err }, "could not copy break-glass into the audit log");

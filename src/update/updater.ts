@@ -1,5 +1,6 @@
 // The agent's half of an update: it fetches, checks and stages a release, and leaves the rest to its warden.
 import type { Audit } from "../core/audit.js";
+import { factOf } from "../core/facts.js";
 import type { Caller } from "../core/gate.js";
 import { migrations } from "../core/migrations.js";
 import type { Core } from "../core/parts.js";
@@ -160,12 +161,12 @@ export class Updater {
     this.#timer = undefined;
     core.gate.probation = undefined;
     this.#prune();
-    const facts = core.store.table<string>("facts");
-    if (!last || facts.get("update") === last.id) return;
+    const audited = factOf<string>(core.store, "update");
+    if (!last || audited.get() === last.id) return;
     try {
       const outcome = last.committed ? "committed" : "rolled back";
       audit.append({ actor: "warden", action: "update", target: last.version, outcome, detail: last.detail });
-      facts.put("update", last.id);
+      audited.put(last.id);
     } catch (err) {
       core.log.warn({ err }, "could not audit an update");
     }

@@ -24,6 +24,23 @@ export async function destroyInstance(
   await data.instances.remove(instance, removal);
 }
 
+/** By a command, which leaves its folders on the host. */
+export async function removeInstance(
+  data: Data,
+  caller: Caller,
+  instance: Instance,
+  { confirmed, volumes }: { confirmed: boolean; volumes: boolean },
+): Promise<void> {
+  const { declared, source } = instance.record;
+  if (caller.local && declared && source === "config" && !confirmed)
+    throw new HostlerError(
+      "conflict",
+      `"${instance.id}" is an instance; take it out of hostler.toml and run "hostler reload" first`,
+    );
+  // Its owner has dropped it from its file already, and its data stays.
+  return destroyInstance(data, caller, instance, { volumes, folders: false }, confirmed || (!declared && !volumes));
+}
+
 export function targetNamed({ targets }: Data, id: string): TargetStatus {
   const target = targets.find(id);
   if (target) return target;

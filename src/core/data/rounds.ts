@@ -3,11 +3,11 @@ import { messageOf } from "../../wire/errors.js";
 import { AGENT } from "../gate.js";
 import type { Instance } from "../instances/instance.js";
 import { backUpAll, declaredSeries, occasion } from "./back-up.js";
+import { checkStorage, lastCheckOf, recordCheck } from "./checks.js";
 import type { Data } from "./data.js";
 import { restoreTest } from "./restore-test.js";
 import { attemptAt, isOverdue, testAt } from "./schedule.js";
 import { keyOf, type Series } from "./series.js";
-import { type CheckRecord, lastCheckOf } from "./status.js";
 
 const ROUND_MS = 1000;
 const BACKUPS_AT_ONCE = 2;
@@ -95,7 +95,7 @@ export class DataRounds {
   #tend(storage: string, now: number): void {
     if (this.#checking) return;
     const last = lastCheckOf(this.data, storage);
-    if (!last) this.data.core.store.table<CheckRecord>("facts").put(`check:${storage}`, { at: now, problem: "" });
+    if (!last) recordCheck(this.data, storage, "");
     if (!last || Math.abs(now - last.at) < CHECK_EVERY_MS) return;
     this.#checking = true;
     void checkStorage(this.data, storage, CHECKED_PERCENT)
@@ -104,25 +104,4 @@ export class DataRounds {
         this.#checking = false;
       });
   }
-}
-
-/** Checks the backups on a target, and only if they are whole, frees the space of those that have expired. */
-export function checkStorage({ core, custodians }: Data, storage: string, readPercent: number): Promise<void> {
-  const record = (problem: string): void =>
-    core.store.table<CheckRecord>("facts").put(`check:${storage}`, { at: Date.now(), problem });
-  return core.queues.run(`check:${storage}`, async (signal) => {
-    try {
-      for (const custodian of custodians) {
-        if ((await custodian.list(storage, signal)).length === 0) continue;
-        await custodian.check(storage, readPercent, signal);
-        await custodian.prune(storage, signal);
-      }
-      record("");
-    } catch (error) {
-      signal.throwIfAborted();
-      record(`its check failed: ${messageOf(error)}`);
-      core.events.publish("storage.damaged", storage, messageOf(error));
-      throw error;
-    }
-  });
 }

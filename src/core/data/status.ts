@@ -3,6 +3,7 @@ import type { Check } from "../driver.js";
 import type { Instance } from "../instances/instance.js";
 import { declaredSeries } from "./back-up.js";
 import { newestOf, SNAPSHOTS } from "./backup.js";
+import { lastCheckOf } from "./checks.js";
 import type { Data } from "./data.js";
 import type { SeriesRecord } from "./ledger.js";
 import { dueAt, isOverdue, isTestOverdue } from "./schedule.js";
@@ -60,15 +61,6 @@ export function agesOf(data: Data, { record }: Instance): { lastAt: number | und
   );
   const newest = (mark: "last" | "good"): number | undefined => newestOf(records.map(([, series]) => series[mark]))?.at;
   return { lastAt: newest("last"), goodAt: newest("good") };
-}
-
-export interface CheckRecord {
-  at: number;
-  problem: string;
-}
-
-export function lastCheckOf({ core }: Data, storage: string): CheckRecord | undefined {
-  return core.store.table<CheckRecord>("facts").get(`check:${storage}`);
 }
 
 /** For `hostler doctor`. */

@@ -7,7 +7,11 @@ export function admit(core: Core, limits: Limits, self?: Workload): void {
   core.capacity.admit(limits, self ? 0 : core.registry.all().length, runningLimits(core, self));
 }
 
-export function runningLimits({ registry }: Core, except?: Workload): Limits[] {
+export function roomOf(core: Core): { roomMb: number; short: boolean } {
+  return core.capacity.room(core.registry.all().length, runningLimits(core));
+}
+
+function runningLimits({ registry }: Core, except?: Workload): Limits[] {
   return registry
     .all()
     .filter((workload) => workload !== except && ["running", "pending", "warm"].includes(workload.record.status))

@@ -1,7 +1,7 @@
 // mvm's requests, to a guest and from one.
-import { HostlerError } from "../../wire/errors.js";
+import { HostlerError, messageOf } from "../../wire/errors.js";
 import type { GuestRequest, GuestResponse } from "../../wire/lifecycle.js";
-import type { Caller } from "../gate.js";
+import { type Caller, GUEST } from "../gate.js";
 import type { Core } from "../parts.js";
 import { isResting } from "../sleep-policy.js";
 import type { Workload } from "../workload.js";
@@ -44,4 +44,13 @@ export function findPeer(
   const { spec } = peer?.record ?? {};
   if (peer && wanted.tenant === tenant && spec?.tenant === tenant && spec.pool === wanted.pool) return peer;
   throw new HostlerError("sandbox_not_found", "instance not found");
+}
+
+/** Resolves with why it does not run, if it does not. */
+export async function wakePeer(core: Core, asker: Workload, peer: Workload): Promise<string | undefined> {
+  // Two that wake each other from their restore commands must not wait for each other.
+  if (peer.waking && peer.record.status === "running") return undefined;
+  const problem = await wakeOnDemand(core, GUEST, peer, `${asker.id} asked for it`).then(() => undefined, messageOf);
+  const { status } = peer.record;
+  return status === "running" ? undefined : (problem ?? `it is ${status}, and only its owner can resume it`);
 }

@@ -3,6 +3,7 @@ import type { Reconciler } from "../../core/desired/reconciler.js";
 import type { Desired } from "../../core/desired/step.js";
 import type { Check } from "../../core/driver.js";
 import type { Access, Caller } from "../../core/gate.js";
+import type { Progress } from "../../core/image.js";
 import type { Instances } from "../../core/instances/instances.js";
 import type { Jobs } from "../../core/jobs/jobs.js";
 import type { Core } from "../../core/parts.js";
@@ -29,8 +30,8 @@ export interface AgentControls {
     readonly isPolled: boolean;
     /** Throws if the configuration names a fleet. */
     requireFree(): void;
-    /** From the lost host whose place this one takes. */
-    inherit(access: Access): void;
+    /** From the lost host whose place this one takes. `configuration` is its hostler.toml, in base64. */
+    inherit(configuration: string, access: Access, progress: Progress): void;
     join(membership: Membership | undefined): Promise<void>;
   };
   listenAddress(): string;

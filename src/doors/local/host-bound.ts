@@ -1,7 +1,5 @@
 import type { Socket } from "node:net";
-import { GUEST } from "../../core/gate.js";
-import { findPeer } from "../../core/operations/lifecycle.js";
-import { wakeOnDemand } from "../../core/operations/wake.js";
+import { findPeer, wakePeer } from "../../core/operations/lifecycle.js";
 import type { Core } from "../../core/parts.js";
 import type { Workload } from "../../core/workload.js";
 import { messageOf } from "../../wire/errors.js";
@@ -21,21 +19,12 @@ export async function answerHostBound(core: Core, asker: Workload, body: Uint8Ar
     const { tenant_id, pool_id, instance_id } =
       "WakeInstance" in request ? request.WakeInstance : request.QueryInstanceStatus;
     const peer = findPeer(core, asker, { tenant: tenant_id, pool: pool_id, reference: instance_id });
-    return "WakeInstance" in request ? await wake(core, asker, peer) : describe(peer);
+    if (!("WakeInstance" in request)) return describe(peer);
+    const problem = await wakePeer(core, asker, peer);
+    return { WakeResult: { success: problem === undefined, detail: problem ?? null } };
   } catch (error) {
     return { Error: { message: messageOf(error) } };
   }
-}
-
-async function wake(core: Core, asker: Workload, peer: Workload): Promise<HostResponse> {
-  // Two that wake each other from their restore commands must not wait for each other.
-  if (peer.waking && peer.record.status === "running") return { WakeResult: { success: true, detail: null } };
-  const problem = await wakeOnDemand(core, GUEST, peer, `${asker.id} asked for it`).then(() => undefined, messageOf);
-  const { status } = peer.record;
-  const success = status === "running";
-  return {
-    WakeResult: { success, detail: success ? null : (problem ?? `it is ${status}, and only its owner can resume it`) },
-  };
 }
 
 function describe({ record, link }: Workload): HostResponse {

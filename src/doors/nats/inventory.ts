@@ -2,10 +2,9 @@
 import type { Data } from "../../core/data/data.js";
 import type { HostEvent } from "../../core/events.js";
 import { isGuest } from "../../core/instances/spec.js";
-import { runningLimits } from "../../core/operations/admit.js";
 import type { Core } from "../../core/parts.js";
 import { limits } from "../../wire/limits.js";
-import type { Inventory, PolledEvent, PollUp } from "../../wire/poll.js";
+import type { Inventory, PolledEvent } from "../../wire/poll.js";
 import { splitName } from "../../wire/teams.js";
 
 export function inventoryOf({ core, instances }: Data): Inventory {
@@ -31,10 +30,6 @@ export function inventoryOf({ core, instances }: Data): Inventory {
     workloads: [...servers, ...sandboxes].slice(0, limits.hostWorkloads),
     assets: assets.slice(0, limits.hostWorkloads),
   };
-}
-
-export function roomOf(core: Core): Pick<PollUp, "roomMb" | "short"> {
-  return core.capacity.room(core.registry.all().length, runningLimits(core));
 }
 
 export async function driversSetUp({ drivers }: Core): Promise<string[]> {

@@ -5,6 +5,7 @@ import type { NatsConnection } from "@nats-io/transport-node";
 import type { Data } from "../../core/data/data.js";
 import { escrowOf } from "../../core/data/replacement.js";
 import type { HostEvent } from "../../core/events.js";
+import { roomOf } from "../../core/operations/admit.js";
 import { Cached } from "../../host/report/cached.js";
 import type { Reporter } from "../../host/report/reporter.js";
 import { type Deferred, deferred, within } from "../../wire/deadline.js";
@@ -18,7 +19,7 @@ import {
   parsePollDown,
   SUBJECTS,
 } from "../../wire/poll.js";
-import { driversSetUp, eventLabeller, inventoryOf, roomOf } from "./inventory.js";
+import { driversSetUp, eventLabeller, inventoryOf } from "./inventory.js";
 import { Orders, type OrdersParts } from "./orders.js";
 
 const JITTER = 0.2;

@@ -2,8 +2,9 @@
 // servers, may hold secrets.
 
 import type { Mark } from "../../core/data/backup.js";
+import { lastCheckOf } from "../../core/data/checks.js";
 import type { Data } from "../../core/data/data.js";
-import { lastCheckOf, statusOf } from "../../core/data/status.js";
+import { statusOf } from "../../core/data/status.js";
 import type { Instance } from "../../core/instances/instance.js";
 import { isCrashLooping } from "../../core/instances/restart-policy.js";
 import { isGuest } from "../../core/instances/spec.js";

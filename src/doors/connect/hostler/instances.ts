@@ -1,8 +1,9 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
 import type { Data } from "../../../core/data/data.js";
-import { destroyInstance } from "../../../core/data/retire.js";
+import { removeInstance } from "../../../core/data/retire.js";
 import { agesOf } from "../../../core/data/status.js";
+import { asConfigured } from "../../../core/desired/commands.js";
 import type { Verdict } from "../../../core/desired/reconciler.js";
 import { rcon, restart, sendLine, start, stop } from "../../../core/instances/commands.js";
 import type { Instance } from "../../../core/instances/instance.js";
@@ -10,39 +11,24 @@ import { installOxide, steamUpdate, withFiles } from "../../../core/instances/ma
 import { isGuest } from "../../../core/instances/spec.js";
 import { manageFiles } from "../../../files/manager.js";
 import { reporting } from "../../../http/streams.js";
-import { HostlerError } from "../../../wire/errors.js";
 import type { InstanceSchema, InstanceService } from "../../../wire/gen/hostler/v1/instance_pb.js";
 import { parseJson } from "../../../wire/json.js";
 import { optionalBigInt } from "../../../wire/numbers.js";
 import type { Door } from "../door.js";
+import { unwaited } from "../unwaited.js";
 
 type Description = MessageInitShape<typeof InstanceSchema>;
 
-export function instanceHandlers({
-  core,
-  instances,
-  data,
-  reconciler,
-  caller,
-  agent,
-}: Door): ServiceImpl<typeof InstanceService> {
+const MOST_UNREAD_LINES = 1000;
+
+export function instanceHandlers(door: Door): ServiceImpl<typeof InstanceService> {
+  const { core, instances, data, reconciler, caller, agent } = door;
   const describe = (instance: Instance): Description => describeInstance(data, instance);
   const after = async (instance: Instance, work: (instance: Instance) => Promise<void>): Promise<Description> => {
     await work(instance);
     return describe(instance);
   };
-  /** The owner expects a start to use the file as it is now. A bad one matters only if the instance is not known without it. */
-  const afresh = (id: string): Instance => {
-    try {
-      if (caller.local) reconciler.apply(caller, agent.configured(), { source: "config", edited: true, only: id });
-    } catch (error) {
-      if (!instances.find(id)) throw error;
-      instances
-        .get(id)
-        .console.say('the configuration has a mistake, so the last good one is used; see "hostler reload"');
-    }
-    return instances.get(id);
-  };
+  const afresh = (id: string): Instance => asConfigured(door, id, agent.configured);
 
   return {
     listInstances: () => ({ instances: instances.all().map(describe) }),
@@ -64,13 +50,8 @@ export function instanceHandlers({
     }),
     steamUpdate: ({ instance }, { signal }) =>
       reporting(signal, async (report) => {
-        // An update does not wait for its watcher, who misses lines instead.
-        let unread = 0;
-        await steamUpdate(instances.reach(afresh(instance).id, caller), caller, (line) => {
-          if (unread > 1000) return;
-          unread++;
-          void report({ lines: [line] }).then(() => unread--);
-        });
+        const tell = unwaited(report, MOST_UNREAD_LINES);
+        await steamUpdate(instances.reach(afresh(instance).id, caller), caller, (line) => tell({ lines: [line] }));
         return undefined;
       }),
     installOxide: ({ instance }) => after(instances.reach(instance, caller), (each) => installOxide(each, caller)),
@@ -96,18 +77,8 @@ export function instanceHandlers({
         needsRestart,
       };
     },
-    removeInstance: async ({ instance: id, confirmed, volumes }) => {
-      const instance = instances.get(id);
-      const { declared, source } = instance.record;
-      if (caller.local && declared && source === "config" && !confirmed)
-        throw new HostlerError(
-          "conflict",
-          `"${id}" is an instance; take it out of hostler.toml and run "hostler reload" first`,
-        );
-      // Its owner has dropped it from its file already, and its data stays.
-      await destroyInstance(data, caller, instance, { volumes, folders: false }, confirmed || (!declared && !volumes));
-      return {};
-    },
+    removeInstance: ({ instance, confirmed, volumes }) =>
+      removeInstance(data, caller, instances.get(instance), { confirmed, volumes }).then(() => ({})),
   };
 }
 

@@ -1,7 +1,8 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
-import { setStorageState, targetNamed } from "../../../core/data/retire.js";
-import { lastCheckOf } from "../../../core/data/status.js";
+import { lastCheckOf } from "../../../core/data/checks.js";
+import { setStorageState } from "../../../core/data/retire.js";
+import { approveHeld, listHeld, removeStorage } from "../../../core/desired/commands.js";
 import type { Verdict } from "../../../core/desired/reconciler.js";
 import type { TargetState, TargetStatus } from "../../../storage/targets/target.js";
 import { HostlerError } from "../../../wire/errors.js";
@@ -11,7 +12,8 @@ import type { Door } from "../door.js";
 
 const STATES: readonly string[] = ["attached", "disconnected", "decommissioned"] satisfies TargetState[];
 
-export function stateHandlers({ core, data, reconciler, caller, agent }: Door): ServiceImpl<typeof pb.StateService> {
+export function stateHandlers(door: Door): ServiceImpl<typeof pb.StateService> {
+  const { core, data, reconciler, caller, agent } = door;
   const describeTarget = ({
     spec,
     state,
@@ -37,36 +39,15 @@ export function stateHandlers({ core, data, reconciler, caller, agent }: Door): 
       await act();
       return { stale, steps: steps.map(describeStep) };
     },
-    listHeld: () => ({
-      // The owner's own files are not the hub's to read.
-      steps: reconciler
-        .held()
-        .map((held) => describeStep({ ...held, held, ...(!caller.local && held.source !== "hub" && { changes: [] }) })),
-    }),
-    approve: async ({ target, confirmed }) => {
-      const held = reconciler.heldFor(target);
-      core.gate.requireConsent(
-        caller,
-        confirmed,
-        `the change to "${held.id}" (${held.concerns.map(({ reason }) => reason).join("; ")})`,
-        `approve ${target}`,
-      );
-      await reconciler.approve(caller, held);
-      return {};
-    },
+    listHeld: () => ({ steps: listHeld(door).map((held) => describeStep({ ...held, held })) }),
+    approve: ({ target, confirmed }) => approveHeld(door, target, confirmed).then(() => ({})),
     listTargets: () => ({ targets: data.targets.all().map(describeTarget) }),
     setTargetState: async ({ target, state, confirmed }) => {
       if (!STATES.includes(state))
         throw new HostlerError("invalid_request", `the state must be one of ${STATES.join(", ")}`);
       return describeTarget(await setStorageState(data, caller, target, { state: state as TargetState }, confirmed));
     },
-    removeTarget: async ({ target, confirmed }) => {
-      const { id } = targetNamed(data, target).spec;
-      core.gate.requireConsent(caller, confirmed, `removing the storage "${id}"`, `decommission ${id}`);
-      await reconciler.forgetStorage(id);
-      data.audit.append({ actor: caller.door, action: "remove storage", target: id, outcome: "done" });
-      return {};
-    },
+    removeTarget: ({ target, confirmed }) => removeStorage(door, target, confirmed).then(() => ({})),
   };
 }
 

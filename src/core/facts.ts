@@ -1,4 +1,4 @@
-import type { Store } from "../core/store.js";
+import type { Store } from "./store.js";
 
 /** One value that the store keeps, for a part that needs nothing else of it. */
 export function factOf<T>(store: Store, key: string): { get(): T | undefined; put(value: T): void } {

@@ -1,0 +1,29 @@
+// Showing the owner the secrets that open the backups.
+import type { Caller } from "../gate.js";
+import { listBackups } from "./catalogue.js";
+import type { Data } from "./data.js";
+
+const TELL_TARGETS_MS = 120_000;
+
+/** It can be had once. With `renew` it is a new one. */
+export async function takeRecoveryCode(data: Data, caller: Caller, renew: boolean): Promise<string> {
+  const { core, repositories, audit } = data;
+  core.gate.requireOwner(caller, "the recovery code");
+  const code = await repositories.takeRecoveryCode(renew);
+  if (renew) core.events.publish("backup.code_renewed", "");
+  audit.append({
+    actor: caller.door,
+    action: `${renew ? "renew" : "show"} recovery code`,
+    target: "",
+    outcome: "done",
+  });
+  // A target learns of a new code with its next use.
+  if (renew) await listBackups(data, AbortSignal.timeout(TELL_TARGETS_MS)).catch(() => {});
+  return code;
+}
+
+/** For an owner who wants to use plain restic. */
+export async function backupKey(data: Data, caller: Caller, storage: string, signal: AbortSignal): Promise<string> {
+  data.core.gate.requireOwner(caller, "the backups' key");
+  return data.targets.use(storage, (place) => data.repositories.passwordOf(storage, place, signal));
+}
