@@ -1,8 +1,8 @@
 // Puts together the ways in: the agent's socket, TCP, previews, metrics and the fleet's broker.
 import { join } from "node:path";
 import { Tokens } from "../core/tokens.js";
-import type { AgentControls, Door } from "../doors/connect/door.js";
-import { type Listener, listenLocally, listenOnTcp } from "../doors/connect/listeners.js";
+import type { AgentControls, Door, Listener } from "../doors/connect/door.js";
+import { listenLocally, listenOnTcp } from "../doors/connect/listeners.js";
 import { listenForScrapers } from "../doors/connect/monitoring.js";
 import { Previews } from "../doors/connect/proxy/previews.js";
 import { agentSocket } from "../linux/home.js";

@@ -1,5 +1,5 @@
 // `hostler ui`: serves the console, and passes its calls to the agent's socket for whoever has this run's token.
-import { createHash, randomBytes, timingSafeEqual } from "node:crypto";
+import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { createServer, request as httpRequest, type IncomingMessage, type ServerResponse } from "node:http";
 import { type AddressInfo, isIP } from "node:net";
@@ -9,11 +9,13 @@ import { fileURLToPath } from "node:url";
 import { create, toBinary } from "@bufbuild/protobuf";
 import { serveConsole } from "../http/console.js";
 import { defaultHome, isServiceHome } from "../linux/home.js";
+import { cannotListen, listenTcp } from "../linux/tcp-listener.js";
 import { LocalAgent } from "../sdk/local-agent.js";
-import type { Address } from "../wire/address.js";
+import { type Address, formatAddress } from "../wire/address.js";
 import { UNARY_TYPE } from "../wire/envelopes.js";
-import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
+import { errnoOf, HostlerError } from "../wire/errors.js";
 import { GetCallerResponseSchema } from "../wire/gen/hostler/v1/fleet_pb.js";
+import { isSameSecret } from "../wire/same-secret.js";
 import { DEFAULT_TEAM } from "../wire/teams.js";
 
 /** A port that stays the same keeps the browser's drafts, which belong to an origin. */
@@ -46,23 +48,22 @@ export async function startUi(address: Address | undefined): Promise<Ui> {
       refuse(response, 403, "permission_denied", 'use the address in the link that "hostler ui" printed');
     else if (serveConsole(folder, request, response)) return;
     else if (method !== "POST" || !CALL.test(url)) refuse(response, 404, "not_found", "there is nothing at this path");
-    else if (!isSameSecret(headers.authorization ?? "", `Bearer ${token}`))
+    else if (!isSameSecret(headers.authorization, `Bearer ${token}`))
       refuse(response, 401, "unauthenticated", 'this is not the token of the link that "hostler ui" last printed');
     else if (url === GET_CALLER) answerCaller(request, response);
     else void passOn(agent, request, response);
   });
 
-  const listen = (on: number): Promise<unknown> => once(server.listen(on, host), "listening");
+  const listen = (on: number): Promise<number> => listenTcp(server, { host, port: on });
   await listen(port)
     .catch((error: unknown) => (!address && errnoOf(error) === "EADDRINUSE" ? listen(0) : Promise.reject(error)))
     .catch((cause: unknown) => {
-      const message = `cannot listen on ${host}:${port} (${messageOf(cause)}); give another address with --listen`;
-      throw new HostlerError("invalid_request", message, { cause });
+      throw cannotListen({ host, port }, cause, "give another address with --listen");
     });
   const bound = server.address() as AddressInfo;
   const reachable = ["0.0.0.0", "::"].includes(bound.address) ? USUAL.host : host;
   return {
-    link: `http://${reachable.includes(":") ? `[${reachable}]` : reachable}:${bound.port}/#token=${token}`,
+    link: `http://${formatAddress({ host: reachable, port: bound.port })}/#token=${token}`,
     isLoopback: /^127\.|^::1$/.test(bound.address),
     close: () => server.close().closeAllConnections(),
   };
@@ -73,11 +74,6 @@ function isForUs({ headers: { host = "", origin } }: IncomingMessage, names: str
   const [, bracketed, plain = ""] = /^(?:\[(.+)\]|([^:]+))(?::\d+)?$/.exec(host.toLowerCase()) ?? [];
   const isOurs = isIP(bracketed ?? plain) !== 0 || names.includes(plain);
   return isOurs && (origin === undefined || origin === `http://${host}`);
-}
-
-function isSameSecret(one: string, other: string): boolean {
-  const digest = (text: string): Buffer => createHash("sha256").update(text).digest();
-  return timingSafeEqual(digest(one), digest(other));
 }
 
 function refuse(response: ServerResponse, status: number, code: string, message: string): void {

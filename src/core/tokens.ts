@@ -1,5 +1,6 @@
 import { createHash, randomBytes } from "node:crypto";
 import { HostlerError } from "../wire/errors.js";
+import { TOKEN_PREFIXES } from "../wire/pin.js";
 import type { Store, Table } from "./store.js";
 
 export interface TokenInfo {
@@ -8,7 +9,12 @@ export interface TokenInfo {
   createdAt: number;
 }
 
-function hashOf(token: string): string {
+/** Some releases of E2B's SDK take no key of another shape. */
+export function newToken(kind: keyof typeof TOKEN_PREFIXES): string {
+  return TOKEN_PREFIXES[kind] + randomBytes(24).toString("hex");
+}
+
+export function hashOf(token: string): string {
   return createHash("sha256").update(token).digest("hex");
 }
 
@@ -21,8 +27,7 @@ export class Tokens {
   }
 
   create(label: string): string {
-    // Some releases of E2B's SDK take no key of another shape.
-    const token = `e2b_${randomBytes(24).toString("hex")}`;
+    const token = newToken("api");
     const hash = hashOf(token);
     this.#table.put(hash, { id: hash.slice(0, 12), label, createdAt: Date.now(), hash });
     this.store.sync();

@@ -65,8 +65,3 @@ export function checkOptions(options: HubOptions): void {
   ].find(Boolean);
   if (problem) throw new HostlerError("invalid_request", problem);
 }
-
-/** Where this machine reaches a listener of its own. */
-export function reachableAt(host: string): string {
-  return ["0.0.0.0", "::"].includes(host) ? "127.0.0.1" : host;
-}

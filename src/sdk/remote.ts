@@ -1,8 +1,9 @@
 // Connections to a hub, or to an agent's TCP listener.
 import { Agent, type AgentOptions } from "node:http";
 import type { TLSSocket } from "node:tls";
+import { isLoopback } from "../wire/address.js";
 import { HostlerError } from "../wire/errors.js";
-import { isLoopback, pinIn, pinOf } from "../wire/pin.js";
+import { pinIn, pinOf } from "../wire/pin.js";
 import type { ConnectionOptions } from "./types/client.js";
 
 const HANDSHAKE_MS = 30_000;

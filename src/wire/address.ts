@@ -14,3 +14,12 @@ export function parseAddress(text: string, otherwise = "0.0.0.0"): Address | und
 export function formatAddress({ host, port }: Address): string {
   return `${host.includes(":") ? `[${host}]` : host}:${port}`;
 }
+
+/** Where this machine reaches a listener of its own. */
+export function reachableAt(host: string): string {
+  return ["0.0.0.0", "::"].includes(host) ? "127.0.0.1" : host;
+}
+
+export function isLoopback(host: string | undefined): boolean {
+  return /^(localhost|.+\.localhost|(::ffff:)?127(\.\d+){3}|\[?::1\]?)$/.test(host ?? "");
+}

@@ -1,6 +1,7 @@
 // A one-shot job: a JSON file whose exact bytes the operator signs.
 import { HostlerError } from "./errors.js";
 import { parseJson } from "./json.js";
+import { formatBytes, limits } from "./limits.js";
 import { decodeText } from "./text.js";
 
 const FORMAT = 1;
@@ -84,4 +85,9 @@ export function parseJob(bytes: Uint8Array): Job {
       throw invalid('needs delete_folders as "true" or "false"');
   }
   return job;
+}
+
+export function requireJobSize(job: Uint8Array, signature: string): void {
+  if (job.length + signature.length > limits.jobBytes)
+    throw new HostlerError("limit_exceeded", `a job and its signature have at most ${formatBytes(limits.jobBytes)}`);
 }

@@ -13,7 +13,3 @@ export function pinOf(certificate: string | Buffer): string {
   const key = new X509Certificate(certificate).publicKey.export({ type: "spki", format: "der" });
   return createHash("sha256").update(key).digest("hex");
 }
-
-export function isLoopback(host: string | undefined): boolean {
-  return /^(localhost|.+\.localhost|(::ffff:)?127(\.\d+){3}|\[?::1\]?)$/.test(host ?? "");
-}

@@ -1,8 +1,8 @@
 // What an instance may ask about, and do to, itself.
-import { timingSafeEqual } from "node:crypto";
 import { HostlerError } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { randomId, requireName } from "../../wire/names.js";
+import { isSameSecret } from "../../wire/same-secret.js";
 import { GUEST } from "../gate.js";
 import type { Instance } from "../instances/instance.js";
 import { isGuest } from "../instances/spec.js";
@@ -47,8 +47,7 @@ export function guestServices(data: Data, rounds: DataRounds): GuestServices {
     callerOf: (token) => {
       const instance = data.instances.find(token.split(".")[0] ?? "");
       if (!instance?.spec.guestApi) return undefined;
-      const [given, own] = [Buffer.from(token), Buffer.from(tokenOf(data, instance))];
-      return given.length === own.length && timingSafeEqual(given, own) ? instance.id : undefined;
+      return isSameSecret(token, tokenOf(data, instance)) ? instance.id : undefined;
     },
 
     storage: (id) => {

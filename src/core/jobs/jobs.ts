@@ -1,8 +1,7 @@
 // Signed one-shot jobs. Whoever delivers one is trusted with nothing; each runs once.
 import { createHash } from "node:crypto";
 import { HostlerError, messageOf } from "../../wire/errors.js";
-import { type Job, type JobOperation, parseJob } from "../../wire/job.js";
-import { formatBytes, limits } from "../../wire/limits.js";
+import { type Job, type JobOperation, parseJob, requireJobSize } from "../../wire/job.js";
 import { type PublicKey, verifySignature } from "../../wire/minisign.js";
 import type { Audit } from "../audit.js";
 import { type Caller, OPERATOR } from "../gate.js";
@@ -99,8 +98,7 @@ export class Jobs {
 
   #authenticate(bytes: Uint8Array, signature: string): Job {
     const [{ operatorKey }, hostId] = [this.options, this.options.hostId()];
-    if (bytes.length + signature.length > limits.jobBytes)
-      throw new HostlerError("limit_exceeded", `a job and its signature have at most ${formatBytes(limits.jobBytes)}`);
+    requireJobSize(bytes, signature);
     if (!operatorKey)
       throw refusal(
         'this host has no operator_key; make one with "hostler job keygen", set it under [agent], and restart the agent',

@@ -67,3 +67,10 @@ export function reach({ core, instances, caller }: Door, id: string): string {
   core.gate.requireReach(caller, instances.find(id) ? { id, kind: "instance" } : core.registry.find(id)?.record);
   return id;
 }
+
+export interface Listener {
+  address: string;
+  /** Takes no new connections. Those that are open are served until `close`. */
+  refuse(): void;
+  close(): Promise<void>;
+}

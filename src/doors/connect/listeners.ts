@@ -1,7 +1,6 @@
-import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import type { IncomingMessage, ServerResponse } from "node:http";
-import { type AddressInfo, createServer, type Server } from "node:net";
+import { createServer, type Server } from "node:net";
 import { createServer as createTlsServer, type TLSSocket } from "node:tls";
 
 import type { Caller } from "../../core/gate.js";
@@ -12,21 +11,15 @@ import { type Exchange, HttpFront } from "../../http/front.js";
 import { bearerToken, rpcServer, turnAway } from "../../http/rpc.js";
 import type { Upgrader } from "../../http/upgrades.js";
 import { listenUnix } from "../../linux/socket-path.js";
-import { HostlerError, messageOf } from "../../wire/errors.js";
+import { cannotListen, listenTcp } from "../../linux/tcp-listener.js";
+import { formatAddress } from "../../wire/address.js";
 import { SERVICES } from "../../wire/services.js";
 import { apiOf } from "./api.js";
-import type { Door } from "./door.js";
+import type { Door, Listener } from "./door.js";
 import { serveMonitor } from "./monitoring.js";
 import { isProxied, proxyRouter, toGuest } from "./proxy/routers.js";
 
 const NEEDS_TOKEN = "this listener needs a bearer token from `hostler token create`, or a client certificate";
-
-export interface Listener {
-  address: string;
-  /** Takes no new connections. Those that are open are served until `close`. */
-  refuse(): void;
-  close(): Promise<void>;
-}
 
 export interface TcpSettings {
   host: string;
@@ -82,17 +75,16 @@ export async function listenOnTcp(parts: Parts, { host, port, tls }: TcpSettings
     return true;
   });
   let server: Server;
+  let bound: number;
   try {
     server = tls ? createTlsServer(tlsOptions(tls), front.accept) : createServer({ noDelay: true }, front.accept);
-    await once(server.listen(port, host), "listening");
+    bound = await listenTcp(server, { host, port });
   } catch (cause) {
     await front.close();
-    const message = `cannot listen on ${host}:${port} (${messageOf(cause)}); check [agent] listen and the tls_ settings`;
-    throw new HostlerError("invalid_request", message, { cause });
+    throw cannotListen({ host, port }, cause, "check [agent] listen and the tls_ settings");
   }
   server.on("error", (err) => parts.core.log.warn({ err }, "could not accept a connection"));
-  const address = `${host.includes(":") ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`;
-  return { address, refuse: () => server.close(), close: () => front.close() };
+  return { address: formatAddress({ host, port: bound }), refuse: () => server.close(), close: () => front.close() };
 }
 
 function tlsOptions({

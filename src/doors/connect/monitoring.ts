@@ -1,22 +1,14 @@
 // Plain HTTP for monitors: health and metrics.
-import { once } from "node:events";
 import { createServer, type ServerResponse } from "node:http";
-import type { AddressInfo } from "node:net";
 import { METRICS_TYPE } from "../../host/report/exposition.js";
 import type { Exchange } from "../../http/front.js";
+import { cannotListen, listenTcp } from "../../linux/tcp-listener.js";
 import { type Address, formatAddress } from "../../wire/address.js";
-import { HostlerError, messageOf } from "../../wire/errors.js";
-import type { Door } from "./door.js";
+import type { Door, Listener } from "./door.js";
 
 const MOST_SCRAPERS = 64;
 
 type Parts = Pick<Door, "core" | "reporter">;
-
-export interface MetricsListener {
-  address: string;
-  refuse(): void;
-  close(): Promise<void>;
-}
 
 function reply(response: Exchange[1], status: number, body: string, type = "text/plain; charset=utf-8"): void {
   const headers = { "content-type": type, "cache-control": "no-store", allow: "GET, HEAD" };
@@ -47,18 +39,17 @@ export function serveMonitor(
 }
 
 /** For a scraper without a token. It serves nothing else. */
-export async function listenForScrapers(parts: Parts, { host, port }: Address): Promise<MetricsListener> {
+export async function listenForScrapers(parts: Parts, address: Address): Promise<Listener> {
   const server = createServer({ requestTimeout: 10_000, headersTimeout: 10_000 }, (request, response) => {
     if (!serveMonitor(parts, () => true, request, response)) reply(response, 404, "here are /metrics and /healthz\n");
   });
   server.maxConnections = MOST_SCRAPERS;
-  await once(server.listen(port, host), "listening").catch((cause: unknown) => {
-    const message = `cannot listen on ${host}:${port} (${messageOf(cause)}); check [agent] metrics_listen`;
-    throw new HostlerError("invalid_request", message, { cause });
+  const port = await listenTcp(server, address).catch((cause: unknown) => {
+    throw cannotListen(address, cause, "check [agent] metrics_listen");
   });
   server.on("error", (err) => parts.core.log.warn({ err }, "could not accept a connection"));
   return {
-    address: formatAddress({ host, port: (server.address() as AddressInfo).port }),
+    address: formatAddress({ ...address, port }),
     // It changes nothing, so it stays to say that the agent is draining.
     refuse: () => {},
     close: async () => server.close().closeAllConnections(),

@@ -1,9 +1,10 @@
 // Who may go inside a sandbox. Its tokens are derived and never stored, so any process with the secret can check them.
-import { createHash, createHmac, timingSafeEqual } from "node:crypto";
+import { createHash, createHmac } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { HostlerError } from "../../wire/errors.js";
 import type { Sandbox } from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { limits } from "../../wire/limits.js";
+import { isSameSecret } from "../../wire/same-secret.js";
 import type { Api, Backend, Identity } from "./backend.js";
 
 /** About a millisecond's work. */
@@ -28,11 +29,6 @@ export function tokenOf(backend: Backend, kind: "access" | "traffic", { host, id
   return createHmac("sha256", backend.secret()).update(`e2b/${kind}/${host}/${createdAtMs}/${id}`).digest("hex");
 }
 
-export function isSame(given: string | undefined, expected: string): boolean {
-  const [a, b] = [Buffer.from(given ?? ""), Buffer.from(expected)];
-  return a.length === b.length && timingSafeEqual(a, b);
-}
-
 /** The caller has yet to show a right to it. */
 export async function lookUp(backend: Backend, id: string): Promise<Entered> {
   const api = await backend.forSandbox(id);
@@ -46,7 +42,7 @@ export async function enterByToken(
   token: string | undefined,
 ): Promise<Entered> {
   const entered = id && token ? await lookUp(backend, id) : undefined;
-  if (entered && isSame(token, tokenOf(backend, "access", entered.sandbox))) return entered;
+  if (entered && isSameSecret(token, tokenOf(backend, "access", entered.sandbox))) return entered;
   const message = "this needs the sandbox's E2b-Sandbox-Id and X-Access-Token; Sandbox.connect gets them";
   throw new HostlerError("unauthenticated", message);
 }
@@ -100,6 +96,9 @@ export class Signatures {
       tokenOf(this.backend, "access", sandbox),
       ...(expiry === null ? [] : [expiry]),
     ];
-    return isSame(signature, `v1_${createHash("sha256").update(signed.join(":")).digest("base64").replace(/=+$/, "")}`);
+    return isSameSecret(
+      signature,
+      `v1_${createHash("sha256").update(signed.join(":")).digest("base64").replace(/=+$/, "")}`,
+    );
   }
 }

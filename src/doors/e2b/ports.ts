@@ -3,7 +3,8 @@ import type { IncomingMessage } from "node:http";
 import { isIP } from "node:net";
 import { HostlerError } from "../../wire/errors.js";
 import { requirePort } from "../../wire/network.js";
-import { isSame, lookUp, tokenOf } from "./access.js";
+import { isSameSecret } from "../../wire/same-secret.js";
+import { lookUp, tokenOf } from "./access.js";
 import type { Backend, PortTarget } from "./backend.js";
 import { headerOf, hostOf } from "./call.js";
 import { hasPublicPorts } from "./settings.js";
@@ -41,7 +42,7 @@ export async function admitToPort(
 ): Promise<PortTarget> {
   requirePort(port);
   const { sandbox } = await lookUp(backend, id);
-  if (!hasPublicPorts(sandbox) && !isSame(headerOf(request, TRAFFIC_TOKEN), tokenOf(backend, "traffic", sandbox)))
+  if (!hasPublicPorts(sandbox) && !isSameSecret(headerOf(request, TRAFFIC_TOKEN), tokenOf(backend, "traffic", sandbox)))
     throw new HostlerError(
       "forbidden",
       `this sandbox's ports are private; send its trafficAccessToken as ${TRAFFIC_TOKEN}`,

@@ -1,4 +1,3 @@
-import { once } from "node:events";
 import { mkdirSync } from "node:fs";
 import { type AddressInfo, createServer, type Server } from "node:net";
 import { join } from "node:path";
@@ -7,6 +6,8 @@ import type { Log } from "../../core/log.js";
 import type { Networks } from "../../core/network.js";
 import { RecordFile } from "../../linux/durable.js";
 import { listenUnix } from "../../linux/socket-path.js";
+import { listenPreferably, listenTcp } from "../../linux/tcp-listener.js";
+import { type Address, formatAddress, reachableAt } from "../../wire/address.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { LOOPBACK } from "../../wire/network.js";
 import { credentialsFor } from "./certificate.js";
@@ -14,11 +15,6 @@ import { Front, type Handler } from "./front.js";
 import { guestHandler } from "./handler.js";
 
 type Side = Parameters<GuestApi["endpoint"]>[0];
-
-interface Address {
-  host: string;
-  port: number;
-}
 
 export interface GuestDoorOptions {
   /** Its own. It is made on first use. */
@@ -65,7 +61,7 @@ export class GuestDoor implements GuestApi {
     mkdirSync(directory, { recursive: true, mode: 0o700 });
     const socketPath = join(directory, "link.sock");
     const gateway = side === "link" ? await networks.relayApi(socketPath) : undefined;
-    const host = gateway?.host ?? (!listen || ["0.0.0.0", "::"].includes(listen.host) ? LOOPBACK : listen.host);
+    const host = gateway?.host ?? reachableAt(listen?.host ?? LOOPBACK);
     const credentials = await credentialsFor(host, directory);
     const front = new Front(credentials, this.#handler);
     const server = createServer({ noDelay: true }, front.accept);
@@ -73,7 +69,7 @@ export class GuestDoor implements GuestApi {
     server.on("error", (err) => log.warn({ err }, "could not accept a guest's connection"));
     this.#closers.push(stop, () => front.close());
     const { port } = gateway ?? (server.address() as AddressInfo);
-    return { url: `https://${host.includes(":") ? `[${host}]` : host}:${port}`, certificate: credentials.cert };
+    return { url: `https://${formatAddress({ host, port })}`, certificate: credentials.cert };
   }
 
   /** Returns the way to stop. */
@@ -81,10 +77,10 @@ export class GuestDoor implements GuestApi {
     const { directory, listen, log } = this.options;
     const memo = new RecordFile<{ port: number }>(join(directory, "port.json"), 1);
     const [host, last] = [listen?.host ?? LOOPBACK, memo.read()?.port];
-    const take = (port: number): Promise<unknown> => once(server.listen(port, host), "listening");
     try {
-      await (listen?.port ? take(listen.port) : take(last ?? 0).catch(() => take(0)));
-      const { port } = server.address() as AddressInfo;
+      const port = await (listen?.port
+        ? listenTcp(server, listen)
+        : listenPreferably(server, { host, port: last ?? 0 }));
       if (port !== last) memo.write({ port });
       if (last && port !== last) log.warn({ last, port }, "the guests' API has moved; restart the servers that use it");
       return () => void server.close();

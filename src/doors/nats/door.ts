@@ -9,6 +9,7 @@ import { HostlerError, messageOf } from "../../wire/errors.js";
 import { parseJson } from "../../wire/json.js";
 import { formatBytes } from "../../wire/limits.js";
 import { SUBJECTS } from "../../wire/poll.js";
+import { ShareLimit } from "../../wire/rate-limit.js";
 import { timestamp } from "../../wire/units.js";
 import { acceptPipes, type PipeHandler } from "./pipes.js";
 import { jittered, Poller, type PollerParts } from "./poller.js";
@@ -30,7 +31,7 @@ export class NatsDoor {
   readonly #prober: Prober;
   readonly #poller: Poller;
   readonly #broker: Broker;
-  readonly #busy = new Map<string, number>();
+  readonly #shares = new ShareLimit<string>(MOST_AT_ONCE);
   readonly #stopListening: () => void;
   #beat: NodeJS.Timeout | undefined;
   #probing: NodeJS.Timeout | undefined;
@@ -136,11 +137,9 @@ export class NatsDoor {
   }
 
   async #counted(subject: string, work: () => Promise<object>): Promise<object> {
-    const busy = (): number => this.#busy.get(subject) ?? 0;
-    if (busy() >= MOST_AT_ONCE)
-      throw new HostlerError("capacity_unavailable", `${MOST_AT_ONCE} requests are under way; try again`);
-    this.#busy.set(subject, busy() + 1);
-    return work().finally(() => (busy() > 1 ? this.#busy.set(subject, busy() - 1) : this.#busy.delete(subject)));
+    const giveBack = this.#shares.take(subject);
+    if (!giveBack) throw new HostlerError("capacity_unavailable", `${MOST_AT_ONCE} requests are under way; try again`);
+    return work().finally(giveBack);
   }
 }
 

@@ -5,7 +5,7 @@ import type { Api } from "../../http/rpc.js";
 import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
 import type { InstanceSchema } from "../../wire/gen/hostler/v1/instance_pb.js";
 import type { JobSchema } from "../../wire/gen/hostler/v1/job_pb.js";
-import { parseJob } from "../../wire/job.js";
+import { parseJob, requireJobSize } from "../../wire/job.js";
 import { formatBytes, limits } from "../../wire/limits.js";
 import { decodeText } from "../../wire/text.js";
 import { documentOf, findHost, type HostAddress } from "../store/hosts.js";
@@ -102,11 +102,7 @@ export function jobCalls(call: Call): Partial<Api["jobs"]> {
     },
     // The hub reads the job to learn where it goes. It has no key with which to check or make a signature.
     submitJob: async (request, context) => {
-      if (request.job.length + request.signature.length > limits.jobBytes)
-        throw new HostlerError(
-          "limit_exceeded",
-          `a job and its signature have at most ${formatBytes(limits.jobBytes)}`,
-        );
+      requireJobSize(request.job, request.signature);
       const { host: id, nonce, operation, target, expires } = parseJob(request.job);
       const host = await findHost(database, id, [call.team]);
       const waitsForWindow = operation === "update" && host.update_window !== "";

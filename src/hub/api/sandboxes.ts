@@ -1,5 +1,6 @@
 // The calls about sandboxes that the hub has a part in. All others go straight to the sandbox's host.
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { isResting } from "../../core/sleep-policy.js";
 import type { Api } from "../../http/rpc.js";
 import { reporting } from "../../http/streams.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
@@ -160,7 +161,7 @@ export function wrennCalls(call: Call): Partial<Api["hostagent"]> {
         },
         ({ id, status, image }, detail) => ({
           sandboxId: id,
-          status: /^(warm|asleep)$/.test(status) ? "paused" : status,
+          status: isResting(status) ? "paused" : status,
           template: image,
           metadata: { detail },
         }),

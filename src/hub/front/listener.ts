@@ -1,11 +1,11 @@
 import { once } from "node:events";
-import { type AddressInfo, createServer, type Server, type Socket } from "node:net";
+import { createServer, type Server, type Socket } from "node:net";
 import { createServer as createTlsServer } from "node:tls";
 import type { Log } from "../../core/log.js";
 import type { HttpFront } from "../../http/front.js";
-import type { Address } from "../../wire/address.js";
-import { HostlerError, messageOf } from "../../wire/errors.js";
-import { isLoopback } from "../../wire/pin.js";
+import { cannotListen, listenTcp } from "../../linux/tcp-listener.js";
+import { type Address, isLoopback } from "../../wire/address.js";
+import { HostlerError } from "../../wire/errors.js";
 
 const TLS_HANDSHAKE = 0x16;
 const FIRST_BYTE_MS = 30_000;
@@ -39,15 +39,10 @@ export class Listener {
   }
 
   /** Gives the port. `flag` is the one that sets the address. */
-  async listen({ host, port }: Address, flag: string): Promise<number> {
-    await once(this.#server.listen(port, host), "listening").catch((cause: unknown) => {
-      throw new HostlerError(
-        "invalid_request",
-        `cannot listen on ${host}:${port} (${messageOf(cause)}); check ${flag}`,
-        { cause },
-      );
+  listen(address: Address, flag: string): Promise<number> {
+    return listenTcp(this.#server, address).catch((cause: unknown) => {
+      throw cannotListen(address, cause, `check ${flag}`);
     });
-    return (this.#server.address() as AddressInfo).port;
   }
 
   renew(credentials: Credentials): void {
@@ -79,14 +74,8 @@ export class Listener {
 export async function freePort(host: string, ports: (number | undefined)[]): Promise<number> {
   for (const port of [...ports.flatMap((each) => each || []), 0]) {
     const server = createServer();
-    if (
-      await once(server.listen(Math.min(port, 0xffff), host), "listening").then(
-        () => false,
-        () => true,
-      )
-    )
-      continue;
-    const taken = (server.address() as AddressInfo).port;
+    const taken = await listenTcp(server, { host, port: Math.min(port, 0xffff) }).catch(() => undefined);
+    if (taken === undefined) continue;
     await once(server.close(), "close");
     return taken;
   }

@@ -1,16 +1,11 @@
 // API tokens and join tokens. Only their hashes are stored.
-import { createHash, randomBytes } from "node:crypto";
 import type { Selectable } from "kysely";
-import { TOKEN_PREFIXES } from "../../wire/pin.js";
+import { hashOf, newToken } from "../../core/tokens.js";
 import type { Database } from "./database.js";
 import type { Tables } from "./schema.js";
 import { ensureTeam } from "./teams.js";
 
 export type Token = Selectable<Tables["tokens"]>;
-
-function hashOf(token: string): string {
-  return createHash("sha256").update(token).digest("hex");
-}
 
 function unexpired(database: Database) {
   return database
@@ -23,7 +18,7 @@ export async function createToken(
   terms: Omit<Token, "hash" | "id" | "created_at">,
   pin: string,
 ): Promise<string> {
-  const token = TOKEN_PREFIXES[terms.role === "join" ? "join" : "api"] + randomBytes(24).toString("hex") + pin;
+  const token = newToken(terms.role === "join" ? "join" : "api") + pin;
   const hash = hashOf(token);
   await ensureTeam(database, terms.team);
   await database

@@ -1,11 +1,11 @@
-import { once } from "node:events";
 import { createServer, type Server } from "node:http";
-import type { AddressInfo } from "node:net";
 import type { Core } from "../../../core/parts.js";
 import type { Preview } from "../../../core/workload.js";
 import { forwardRequest, forwardUpgrade } from "../../../http/forward.js";
 import { takeUpgrades } from "../../../http/upgrades.js";
 import { RecordFile } from "../../../linux/durable.js";
+import { listenPreferably, listenTcp } from "../../../linux/tcp-listener.js";
+import { formatAddress, reachableAt } from "../../../wire/address.js";
 import { HostlerError, messageOf } from "../../../wire/errors.js";
 import { LOOPBACK } from "../../../wire/network.js";
 import { previewPath, previewRouter, toGuest } from "./routers.js";
@@ -64,11 +64,10 @@ export class Previews {
     const { listen, origin, memoPath } = this.settings;
     const memo = new RecordFile<{ port: number }>(memoPath, 1);
     const host = listen?.host ?? LOOPBACK;
-    const take = (port: number): Promise<unknown> => once(this.#server.listen(port, host), "listening");
-    await (listen?.port ? take(listen.port) : take(memo.read()?.port ?? 0).catch(() => take(0)));
-    const { port } = this.#server.address() as AddressInfo;
+    const port = await (listen?.port
+      ? listenTcp(this.#server, listen)
+      : listenPreferably(this.#server, { host, port: memo.read()?.port ?? 0 }));
     memo.write({ port });
-    const reachable = ["0.0.0.0", "::"].includes(host) ? LOOPBACK : host;
-    return origin ?? `http://${reachable.includes(":") ? `[${reachable}]` : reachable}:${port}`;
+    return origin ?? `http://${formatAddress({ host: reachableAt(host), port })}`;
   }
 }

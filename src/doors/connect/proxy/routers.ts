@@ -1,4 +1,3 @@
-import { timingSafeEqual } from "node:crypto";
 import type { IncomingMessage } from "node:http";
 import { withPort } from "../../../core/operations/use.js";
 import type { Core } from "../../../core/parts.js";
@@ -7,6 +6,7 @@ import type { Dial, Router } from "../../../http/forward.js";
 import type { Target } from "../../../http/headers.js";
 import { HostlerError } from "../../../wire/errors.js";
 import { requirePort } from "../../../wire/network.js";
+import { isSameSecret } from "../../../wire/same-secret.js";
 import { type Door, reach } from "../door.js";
 
 export function isProxied({ url }: Pick<IncomingMessage, "url">): boolean {
@@ -46,9 +46,8 @@ export function previewRouter({ registry }: Core): Router {
     const preview = registry.find(id)?.record.previews.find((each) => `${each.port}` === port);
     if (!preview) return undefined;
     const prefix = previewPath(id, preview).slice(0, -1);
-    const [given, rest] = [Buffer.from(url.slice(0, prefix.length)), url.slice(prefix.length)];
-    const matches =
-      given.length === prefix.length && timingSafeEqual(given, Buffer.from(prefix)) && /^([/?]|$)/.test(rest);
+    const [given, rest] = [url.slice(0, prefix.length), url.slice(prefix.length)];
+    const matches = isSameSecret(given, prefix) && /^([/?]|$)/.test(rest);
     return matches ? { id, port: preview.port, prefix, path: rooted(rest), bare: !rest.startsWith("/") } : undefined;
   };
   return ({ url = "", headers: { referer = "" } }) => {
