@@ -3,7 +3,7 @@ import { noteBuffered } from "../linux/garbage.js";
 import { type ByteSource, NO_BYTES } from "../wire/bytes.js";
 import { UNKNOWN_USER } from "../wire/commands.js";
 import { within } from "../wire/deadline.js";
-import { type ErrorCode, HostlerError, hasCode } from "../wire/errors.js";
+import { type ErrorCode, excerpt, HostlerError, hasCode } from "../wire/errors.js";
 import {
   type FsAttrs,
   type FsChange,
@@ -253,7 +253,7 @@ function checkedMetadata(metadata: Record<string, string>): { key: string; value
   const bad = entries.find(({ key }) => key === "" || key.includes("\0") || Buffer.byteLength(key) > LONGEST_KEY_BYTES);
   if (bad) {
     const rule = `use 1 to ${LONGEST_KEY_BYTES} bytes, and no NUL`;
-    throw new HostlerError("invalid_request", `${JSON.stringify(bad.key.slice(0, 80))} is not a metadata key; ${rule}`);
+    throw new HostlerError("invalid_request", `${excerpt(bad.key)} is not a metadata key; ${rule}`);
   }
   const bytes = entries.reduce((sum, { key, value }) => sum + Buffer.byteLength(key + value) + XATTR_OVERHEAD_BYTES, 0);
   if (bytes <= limits.fileMetadataBytes) return entries;

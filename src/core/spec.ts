@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { posix } from "node:path";
 import { assignments } from "../channel/commands.js";
-import { HostlerError } from "../wire/errors.js";
+import { invalid } from "../wire/errors.js";
 import { DEFAULT_PROCESSES, RUNTIME_MOUNT } from "../wire/guest-boot.js";
 import { requireName } from "../wire/names.js";
 import type { Port } from "../wire/network.js";
@@ -88,10 +88,6 @@ export function isHostPath({ source }: MountRequest): boolean {
 
 export function volumesOf({ mounts }: SandboxSpec): MountRequest[] {
   return mounts.filter((mount) => !isHostPath(mount));
-}
-
-function invalid(message: string): HostlerError {
-  return new HostlerError("invalid_request", message);
 }
 
 export function checkRequest(request: SandboxRequest): void {

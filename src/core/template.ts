@@ -1,4 +1,4 @@
-import { HostlerError } from "../wire/errors.js";
+import { excerpt, HostlerError } from "../wire/errors.js";
 import { randomId } from "../wire/names.js";
 import type { Limits } from "./driver.js";
 import type { Origin } from "./image.js";
@@ -22,10 +22,7 @@ export interface Template {
 export function requireTemplateName(name: string): string {
   if (/^[A-Za-z0-9][\w.:/@-]{0,199}$/.test(name)) return name;
   const rule = "up to 200 letters, digits and _ . : / @ -, starting with a letter or digit";
-  throw new HostlerError(
-    "invalid_request",
-    `${JSON.stringify(name.slice(0, 80))} is not a valid template name; use ${rule}`,
-  );
+  throw new HostlerError("invalid_request", `${excerpt(name)} is not a valid template name; use ${rule}`);
 }
 
 export function newTemplateName(sandbox: string): string {

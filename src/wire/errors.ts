@@ -75,6 +75,15 @@ export class HostlerError extends Error {
   }
 }
 
+export function invalid(message: string): HostlerError {
+  return new HostlerError("invalid_request", message);
+}
+
+/** A caller's text, fit for a message: it could be of any length, and hold any character. */
+export function excerpt(text: string): string {
+  return JSON.stringify(text.slice(0, 80));
+}
+
 export function hasCode(error: unknown, ...codes: ErrorCode[]): error is HostlerError {
   return error instanceof HostlerError && codes.includes(error.code);
 }

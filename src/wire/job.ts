@@ -1,5 +1,5 @@
 // A one-shot job: a JSON file whose exact bytes the operator signs.
-import { HostlerError } from "./errors.js";
+import { excerpt, HostlerError } from "./errors.js";
 import { parseJson } from "./json.js";
 import { formatBytes, limits } from "./limits.js";
 import { decodeText } from "./text.js";
@@ -42,7 +42,7 @@ export function operationNamed(name: string): JobOperation {
   if (Object.hasOwn(SYNONYMS, name)) return SYNONYMS[name] as JobOperation;
   if (Object.hasOwn(JOB_OPERATIONS, name)) return name as JobOperation;
   const known = Object.keys(JOB_OPERATIONS).join(", ");
-  throw new HostlerError("unsupported", `there is no job ${JSON.stringify(name.slice(0, 80))}; there are ${known}`);
+  throw new HostlerError("unsupported", `there is no job ${excerpt(name)}; there are ${known}`);
 }
 
 export function formatJob(job: Omit<Job, "format">): string {
@@ -66,7 +66,7 @@ export function parseJob(bytes: Uint8Array): Job {
     throw new HostlerError("unsupported", "the job has a format that this agent does not know; upgrade the agent");
   const names = ["operation", "host", "target", "incarnation", "nonce", "expires"];
   const odd = Object.keys(fields).find((name) => !names.includes(name));
-  if (odd !== undefined) throw invalid(`has the unknown field ${JSON.stringify(odd.slice(0, 80))}`);
+  if (odd !== undefined) throw invalid(`has the unknown field ${excerpt(odd)}`);
   const lacking = names.find((name) => typeof fields[name] !== "string" || !/^[\x21-\x7e]{1,128}$/.test(fields[name]));
   if (lacking) throw invalid(`needs "${lacking}", as short text`);
   const job = { format, ...fields, operation: operationNamed(fields.operation as string), arguments: given } as Job;
@@ -77,9 +77,7 @@ export function parseJob(bytes: Uint8Array): Job {
   const takes: readonly string[] = JOB_OPERATIONS[job.operation].takes;
   for (const [name, argument] of Object.entries(given)) {
     if (!takes.includes(name))
-      throw invalid(
-        `${job.operation} takes ${takes.join(" and ") || "no arguments"}, and not ${JSON.stringify(name.slice(0, 80))}`,
-      );
+      throw invalid(`${job.operation} takes ${takes.join(" and ") || "no arguments"}, and not ${excerpt(name)}`);
     if (typeof argument !== "string") throw invalid(`needs the argument "${name}" as text`);
     if (name === "delete_folders" && !["true", "false"].includes(argument))
       throw invalid('needs delete_folders as "true" or "false"');

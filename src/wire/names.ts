@@ -1,10 +1,10 @@
-import { HostlerError } from "./errors.js";
+import { excerpt, HostlerError } from "./errors.js";
 
 /** Names become folder names and hostnames, so they are kept to what is safe as both. */
 export function requireName(what: string, name: string): string {
   if (/^[A-Za-z0-9][A-Za-z0-9_.-]{0,62}$/.test(name)) return name;
   const rule = 'up to 63 letters, digits, "_", "." and "-", starting with a letter or digit';
-  throw new HostlerError("invalid_request", `${JSON.stringify(name.slice(0, 80))} is not a valid ${what}; use ${rule}`);
+  throw new HostlerError("invalid_request", `${excerpt(name)} is not a valid ${what}; use ${rule}`);
 }
 
 export function randomId(): string {
@@ -20,8 +20,5 @@ export const SLUG = /^[a-z0-9_-]{1,64}$/;
 export function requireInstanceId(id: string): string {
   if (SLUG.test(id) && !RESERVED_INSTANCE_IDS.includes(id)) return id;
   const rule = `up to 64 of a-z, 0-9, "_" and "-", but not ${RESERVED_INSTANCE_IDS.join(" or ")}`;
-  throw new HostlerError(
-    "invalid_request",
-    `${JSON.stringify(id.slice(0, 80))} is not a valid instance id; use ${rule}`,
-  );
+  throw new HostlerError("invalid_request", `${excerpt(id)} is not a valid instance id; use ${rule}`);
 }

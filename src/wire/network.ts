@@ -1,6 +1,6 @@
 // What a workload may reach, and how it is reached, as people write it.
 import { domainToASCII } from "node:url";
-import { HostlerError } from "./errors.js";
+import { excerpt, HostlerError, invalid } from "./errors.js";
 import { type Cidr, formatCidr, parseAddress, parseCidr } from "./ipv4.js";
 import { limits } from "./limits.js";
 
@@ -27,12 +27,8 @@ const DOMAIN = /^(?=.{1,253}$)([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}$/;
 /** No longer text comes down to the 253 characters of a domain. */
 const LONGEST_WRITTEN_NAME = 1024;
 
-function invalid(message: string): HostlerError {
-  return new HostlerError("invalid_request", message);
-}
-
 function quoted(text: string): string {
-  return JSON.stringify(text.slice(0, 80));
+  return excerpt(text);
 }
 
 /** `public`, `none`, or `allow=` and a list with commas. */

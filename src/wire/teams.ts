@@ -1,4 +1,4 @@
-import { HostlerError } from "./errors.js";
+import { excerpt, HostlerError } from "./errors.js";
 
 /** It runs the hub, and its hosts take every team's sandboxes. */
 export const DEFAULT_TEAM = "default";
@@ -16,7 +16,7 @@ export function isTeamName(name: string): boolean {
 
 export function requireTeamName(name: string): string {
   if (isTeamName(name)) return name;
-  const message = `${JSON.stringify(name.slice(0, 80))} is not a valid team; use up to 20 of a-z, 0-9 and "-"`;
+  const message = `${excerpt(name)} is not a valid team; use up to 20 of a-z, 0-9 and "-"`;
   throw new HostlerError("invalid_request", message);
 }
 

@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { HostlerError } from "./errors.js";
+import { excerpt, HostlerError } from "./errors.js";
 import { splitName } from "./teams.js";
 
 const ZERO_UUID = "00000000-0000-0000-0000-000000000000";
@@ -14,8 +14,7 @@ export function newSandboxId(): string {
 
 function uuid(field: string, text: string): string {
   const groups = UUID.exec(text.toLowerCase() || ZERO_UUID);
-  if (!groups)
-    throw new HostlerError("invalid_request", `${field} must be a UUID, not ${JSON.stringify(text.slice(0, 80))}`);
+  if (!groups) throw new HostlerError("invalid_request", `${field} must be a UUID, not ${excerpt(text)}`);
   return groups.slice(1).join("-");
 }
 

@@ -1,5 +1,5 @@
 // Making backups, and dropping those that have had their time.
-import { HostlerError, messageOf } from "../../wire/errors.js";
+import { excerpt, HostlerError, messageOf } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
 import { AGENT, type Caller } from "../gate.js";
@@ -72,10 +72,7 @@ function chooseSeries(data: Data, instance: Instance, storage: string | undefine
   if (target === SNAPSHOTS || (target && data.targets.find(target)))
     return [adHocSeries(instance.spec, target), ...declared];
   throw storage
-    ? new HostlerError(
-        "not_found",
-        `there is no storage ${JSON.stringify(storage.slice(0, 80))}; see "hostler storage ls"`,
-      )
+    ? new HostlerError("not_found", `there is no storage ${excerpt(storage)}; see "hostler storage ls"`)
     : new HostlerError(
         "invalid_request",
         `"${instance.id}" has nowhere to be backed up; declare a [[storage]], and give the instance backup = { storage = "ITS_ID" }`,

@@ -1,5 +1,5 @@
 // Finding backups, across every target that answers.
-import { HostlerError, messageOf } from "../../wire/errors.js";
+import { excerpt, HostlerError, messageOf } from "../../wire/errors.js";
 import { type Backup, oldestFirst, SNAPSHOTS } from "./backup.js";
 import type { Data } from "./data.js";
 import { TIERS, type Tier, tierOf } from "./series.js";
@@ -72,6 +72,6 @@ export function choose(
   ];
   const [first, ...rest] = ways.find(({ length }) => length > 0) ?? [];
   if (first) return [first, ...rest];
-  const what = `"${instance.slice(0, 80)}" has no backup${from && ` ${JSON.stringify(from.slice(0, 80))}`}`;
+  const what = `"${instance.slice(0, 80)}" has no backup${from && ` ${excerpt(from)}`}`;
   throw new HostlerError("not_found", [what, ...problems, 'see "hostler backup ls"'].join("; "));
 }

@@ -1,6 +1,6 @@
 // Removing instances and detaching storage, which the owner confirms and anybody else needs a signature for.
 import type { TargetSpec, TargetStatus } from "../../storage/targets/target.js";
-import { HostlerError } from "../../wire/errors.js";
+import { excerpt, HostlerError } from "../../wire/errors.js";
 import type { Caller } from "../gate.js";
 import type { Instance, Removal } from "../instances/instance.js";
 import { convergeLater } from "../instances/supervise.js";
@@ -44,10 +44,7 @@ export async function removeInstance(
 export function targetNamed({ targets }: Data, id: string): TargetStatus {
   const target = targets.find(id);
   if (target) return target;
-  throw new HostlerError(
-    "not_found",
-    `there is no storage ${JSON.stringify(id.slice(0, 80))}; see "hostler storage ls"`,
-  );
+  throw new HostlerError("not_found", `there is no storage ${excerpt(id)}; see "hostler storage ls"`);
 }
 
 /** Instances with data on it are stopped before it goes, and start again when it is back. */
@@ -98,10 +95,7 @@ export async function removeBackup(
   const matches = backups.filter((each) => each.id === id || (id.length >= 8 && each.id.startsWith(id)));
   const [backup] = matches;
   if (!backup || matches.some((each) => each.id !== backup.id))
-    throw new HostlerError(
-      "not_found",
-      `there is no one backup ${JSON.stringify(id.slice(0, 80))}; see "hostler backup ls"`,
-    );
+    throw new HostlerError("not_found", `there is no one backup ${excerpt(id)}; see "hostler backup ls"`);
   data.core.gate.requireConsent(caller, confirmed, `deleting the backup ${id} of "${backup.instance}"`, "");
   await custodianOf(data, backup).forget(backup.foundOn, [backup], signal);
   const { last, good } = data.ledgers.find(backup.lineage, backup) ?? {};

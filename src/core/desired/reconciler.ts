@@ -1,5 +1,5 @@
 // Desired state comes in here, from the configuration, from `hostler apply` and from the hub, and through one gate.
-import { HostlerError, messageOf } from "../../wire/errors.js";
+import { excerpt, HostlerError, messageOf } from "../../wire/errors.js";
 import { standsOn } from "../data/care.js";
 import type { Data } from "../data/data.js";
 import { putStorage } from "../data/retire.js";
@@ -97,11 +97,7 @@ export class Reconciler {
     // The name comes first, since the hub could give an instance the name of the owner's change for an id.
     const matches = byName.length > 0 ? byName : byId;
     const [held] = matches;
-    if (!held)
-      throw new HostlerError(
-        "not_found",
-        `no change to ${JSON.stringify(target.slice(0, 80))} is held; see "hostler job ls"`,
-      );
+    if (!held) throw new HostlerError("not_found", `no change to ${excerpt(target)} is held; see "hostler job ls"`);
     if (matches.every(({ change }) => change === held.change)) return held;
     const choices = matches.map(
       ({ change, action, kind, source }) => `${change.slice(0, SHORT_NAME)} (${action} ${kind}, from ${source})`,

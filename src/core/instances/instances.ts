@@ -1,6 +1,6 @@
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
-import { HostlerError, messageOf } from "../../wire/errors.js";
+import { excerpt, HostlerError, messageOf } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
 import { AGENT, type Caller, type Resource } from "../gate.js";
 import { obtainImage } from "../operations/images.js";
@@ -75,10 +75,7 @@ export class Instances {
   get(id: string): Instance {
     const instance = this.find(id);
     if (instance) return instance;
-    throw new HostlerError(
-      "not_found",
-      `there is no instance ${JSON.stringify(id.slice(0, 80))}; declare it in hostler.toml`,
-    );
+    throw new HostlerError("not_found", `there is no instance ${excerpt(id)}; declare it in hostler.toml`);
   }
 
   /** For a caller who is to use its console, its RCON or its files. */

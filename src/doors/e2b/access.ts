@@ -1,7 +1,7 @@
 // Who may go inside a sandbox. Its tokens are derived and never stored, so any process with the secret can check them.
 import { createHash, createHmac } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { HostlerError } from "../../wire/errors.js";
+import { excerpt, HostlerError } from "../../wire/errors.js";
 import type { Sandbox } from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { limits } from "../../wire/limits.js";
 import { isSameSecret } from "../../wire/same-secret.js";
@@ -33,7 +33,7 @@ export function tokenOf(backend: Backend, kind: "access" | "traffic", { host, id
 export async function lookUp(backend: Backend, id: string): Promise<Entered> {
   const api = await backend.forSandbox(id);
   if (api) return { api, sandbox: await api.sandboxes.get({ sandbox: id }) };
-  throw new HostlerError("sandbox_not_found", `there is no sandbox ${JSON.stringify(id.slice(0, 80))}`);
+  throw new HostlerError("sandbox_not_found", `there is no sandbox ${excerpt(id)}`);
 }
 
 export async function enterByToken(

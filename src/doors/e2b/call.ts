@@ -5,12 +5,11 @@ import { fromThrown } from "../../http/errors.js";
 import { Gatherer } from "../../wire/bytes.js";
 import { within } from "../../wire/deadline.js";
 import { writeAll } from "../../wire/envelopes.js";
-import { HostlerError } from "../../wire/errors.js";
+import { excerpt, HostlerError, invalid } from "../../wire/errors.js";
 import { describeIssue } from "../../wire/fields.js";
 import { parseJson } from "../../wire/json.js";
 import { formatBytes } from "../../wire/limits.js";
 import type { Backend } from "./backend.js";
-import { invalid } from "./failures.js";
 
 const STALLED_BODY_MS = 300_000;
 
@@ -116,6 +115,6 @@ export function decodePart(text: string): string {
   try {
     return decodeURIComponent(text);
   } catch {
-    throw invalid(`${JSON.stringify(text.slice(0, 80))} is not percent-encoded text`);
+    throw invalid(`${excerpt(text)} is not percent-encoded text`);
   }
 }

@@ -43,10 +43,6 @@ export function connectCode({ code, details }: HostlerError): string {
   return details.unknown_user ? "unauthenticated" : translations[code][2];
 }
 
-export function invalid(message: string): HostlerError {
-  return new HostlerError("invalid_request", message);
-}
-
 /** `what` is a plural, or a mass noun. */
 export function notOffered(what: string, instead: string): HostlerError {
   return new HostlerError("unsupported", `Hostler does not offer ${what}; ${instead}`);

@@ -1,10 +1,11 @@
 // E2B's network options: the policy of ours that they amount to, and the label in which they are kept as given.
 import * as z from "zod/mini";
+import { excerpt, invalid } from "../../wire/errors.js";
 import { flag, list, maybe, text } from "../../wire/fields.js";
 import type { Sandbox } from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { isPrivate, parseCidr } from "../../wire/ipv4.js";
 import { parsePolicy } from "../../wire/network.js";
-import { invalid, notOffered } from "./failures.js";
+import { notOffered } from "./failures.js";
 
 /** Every sandbox that the door has made has this label, and its forks inherit it. */
 export const SETTINGS_LABEL = "hostler.e2b";
@@ -77,8 +78,7 @@ export function labelFor(kept: Settings): Record<string, string> {
 export function policyFor({ allowOut, denyOut, allowInternetAccess }: Settings): string {
   const allowed = allowOut ?? [];
   const run = allowed.find((entry) => !/^[^\s,]+$/.test(entry));
-  if (run !== undefined)
-    throw invalid(`cannot allow ${JSON.stringify(run.slice(0, 80))}; give one name or range in each entry`);
+  if (run !== undefined) throw invalid(`cannot allow ${excerpt(run)}; give one name or range in each entry`);
   const allowList = `${CLOSED}${allowed.join(",")}`;
   parsePolicy(allowList);
   // Sandboxes have no IPv6.
@@ -86,7 +86,7 @@ export function policyFor({ allowOut, denyOut, allowInternetAccess }: Settings):
   const ranges = denied.map((entry) => {
     const range = parseCidr(entry);
     if (range) return range;
-    throw invalid(`cannot deny ${JSON.stringify(entry.slice(0, 80))}; give an address or a CIDR range`);
+    throw invalid(`cannot deny ${excerpt(entry)}; give an address or a CIDR range`);
   });
   if (allowInternetAccess === false || ranges.some(({ bits }) => bits === 0)) return allowList;
   if (!ranges.every(isPrivate))

@@ -1,5 +1,5 @@
 import type { GuestServices } from "../../core/data/guest-services.js";
-import { HostlerError } from "../../wire/errors.js";
+import { HostlerError, invalid } from "../../wire/errors.js";
 import { parseJson } from "../../wire/json.js";
 import { requireName } from "../../wire/names.js";
 
@@ -56,8 +56,4 @@ function fieldsOf(body: Uint8Array): [string, unknown][] {
   const value = parseJson(body, "the body");
   if (typeof value === "object" && value !== null && !Array.isArray(value)) return Object.entries(value);
   throw invalid("the body must be a JSON object, or empty");
-}
-
-function invalid(message: string): HostlerError {
-  return new HostlerError("invalid_request", message);
 }

@@ -9,7 +9,7 @@ import { installOxide, steamUpdate, withFiles } from "../../core/instances/maint
 import { manageFiles } from "../../files/manager.js";
 import type { Prober } from "../../host/prober.js";
 import type { Updater } from "../../update/updater.js";
-import { HostlerError } from "../../wire/errors.js";
+import { excerpt, HostlerError } from "../../wire/errors.js";
 import { agentFacts, wireState } from "./reports.js";
 
 const PANEL: Caller = { door: "nats", local: false };
@@ -28,7 +28,7 @@ function dispatch(request: unknown, funcs: Funcs): object | Promise<object> {
   const func = textField(request, "func");
   const chosen = Object.hasOwn(funcs, func) ? funcs[func] : undefined;
   if (chosen) return chosen();
-  const message = `unknown func ${JSON.stringify(func.slice(0, 80))}; supported: ${Object.keys(funcs).join(", ")}`;
+  const message = `unknown func ${excerpt(func)}; supported: ${Object.keys(funcs).join(", ")}`;
   throw new HostlerError("unsupported", message);
 }
 

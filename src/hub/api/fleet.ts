@@ -2,7 +2,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
 import { Prober } from "../../host/prober.js";
 import { parseWindow } from "../../update/settings.js";
-import { HostlerError } from "../../wire/errors.js";
+import { HostlerError, invalid } from "../../wire/errors.js";
 import type * as pb from "../../wire/gen/hostler/v1/fleet_pb.js";
 import { requireName } from "../../wire/names.js";
 import { requirePort } from "../../wire/network.js";
@@ -18,10 +18,6 @@ import type { Call } from "./call.js";
 const PAGE = { usual: 100, most: 1000 };
 const MOST_PROBED_PORTS = 16;
 const MOST_QUOTA = 2 ** 31 - 1;
-
-function invalid(message: string): HostlerError {
-  return new HostlerError("invalid_request", message);
-}
 
 function sizeOf(asked: number): number {
   return Math.min(asked || PAGE.usual, PAGE.most);

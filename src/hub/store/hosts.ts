@@ -1,5 +1,5 @@
 import type { Selectable } from "kysely";
-import { HostlerError } from "../../wire/errors.js";
+import { excerpt, HostlerError } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
 import { DEFAULT_TEAM } from "../../wire/teams.js";
 import { type Database, putSetting } from "./database.js";
@@ -26,10 +26,7 @@ export function landlordsOf(team: string): string[] {
 }
 
 function noSuchHost(reference: string): HostlerError {
-  return new HostlerError(
-    "not_found",
-    `there is no host ${JSON.stringify(reference.slice(0, 80))}; see "hostler host ls"`,
-  );
+  return new HostlerError("not_found", `there is no host ${excerpt(reference)}; see "hostler host ls"`);
 }
 
 /** An id comes before a name, and an earlier team's name before a later one's. Without `teams`, any host. */

@@ -4,7 +4,7 @@ import type { Doorway, Doorways } from "../../core/instances/doorway.js";
 import type { Log } from "../../core/log.js";
 import type { Admission } from "../../core/network.js";
 import { Queues } from "../../core/queues.js";
-import { HostlerError } from "../../wire/errors.js";
+import { excerpt, HostlerError } from "../../wire/errors.js";
 import type { Port } from "../../wire/network.js";
 import { AttendedDoorway } from "./attended-doorway.js";
 import { type DoormanPlace, DoormanProcess, recordedIds } from "./doorman-process.js";
@@ -28,10 +28,7 @@ export class Doormen implements Doorways {
   async open(id: string, ports: Port[], admission: Admission, knocked: () => void): Promise<Doorway> {
     if (!ID.test(id)) {
       const rule = 'up to 80 letters, digits, "_", "." and "-"';
-      throw new HostlerError(
-        "invalid_request",
-        `${JSON.stringify(id.slice(0, 80))} cannot name a doorway; use ${rule}`,
-      );
+      throw new HostlerError("invalid_request", `${excerpt(id)} cannot name a doorway; use ${rule}`);
     }
     const inTurn = <T>(work: () => Promise<T>): Promise<T> => this.#inTurn(id, work);
     return inTurn(async () => {

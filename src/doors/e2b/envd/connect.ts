@@ -4,12 +4,12 @@ import { codeFromString, codeToHttpStatus } from "@connectrpc/connect/protocol-c
 import type * as z from "zod/mini";
 import { LONGEST_TIMER_MS } from "../../../wire/deadline.js";
 import { END_OF_STREAM, envelope } from "../../../wire/envelopes.js";
-import { HostlerError } from "../../../wire/errors.js";
+import { HostlerError, invalid } from "../../../wire/errors.js";
 import { limits } from "../../../wire/limits.js";
 import { enterByToken } from "../access.js";
 import type { Api } from "../backend.js";
 import { type Call, parseBody } from "../call.js";
-import { connectCode, invalid, notOffered } from "../failures.js";
+import { connectCode, notOffered } from "../failures.js";
 
 const STREAM_TYPE = "application/connect+json";
 const ENVELOPE_BYTES = 5;

@@ -1,7 +1,7 @@
 // multipart/form-data, read as a stream in constant memory.
 import { Gatherer } from "../../../wire/bytes.js";
+import { invalid } from "../../../wire/errors.js";
 import { KiB } from "../../../wire/limits.js";
-import { invalid } from "../failures.js";
 
 const MOST_HEAD_BYTES = 32 * KiB;
 /** RFC 2046 allows 70. Looking for one costs up to its length for each byte of the form. */

@@ -2,10 +2,9 @@
 import * as z from "zod/mini";
 import { asBuffer } from "../../../wire/bytes.js";
 import { type ExitCause, exitCauseText, signalName } from "../../../wire/commands.js";
-import { HostlerError, hasCode } from "../../../wire/errors.js";
+import { HostlerError, hasCode, invalid } from "../../../wire/errors.js";
 import { flag, list, maybe, text, u16, u32 } from "../../../wire/fields.js";
 import type { Exit, ProcessEvent } from "../../../wire/gen/hostler/v1/process_pb.js";
-import { invalid } from "../failures.js";
 import { texts } from "../texts.js";
 import { type Inside, type Method, stream, unary } from "./connect.js";
 

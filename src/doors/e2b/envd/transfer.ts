@@ -3,11 +3,11 @@ import { posix } from "node:path";
 import { pipeline, Readable } from "node:stream";
 import { createGunzip } from "node:zlib";
 import { noteBuffered } from "../../../linux/garbage.js";
-import { errnoOf, messageOf } from "../../../wire/errors.js";
+import { errnoOf, invalid, messageOf } from "../../../wire/errors.js";
 import { limits } from "../../../wire/limits.js";
 import { type Entered, enterByToken, type Signatures } from "../access.js";
 import type { Call } from "../call.js";
-import { envdStatus, invalid } from "../failures.js";
+import { envdStatus } from "../failures.js";
 import { METADATA_PREFIX, placeOf } from "./entries.js";
 import { partsOf } from "./multipart.js";
 

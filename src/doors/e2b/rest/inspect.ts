@@ -1,7 +1,8 @@
 // Looking at sandboxes.
+
+import { invalid } from "../../../wire/errors.js";
 import { MiB } from "../../../wire/limits.js";
 import { decodePart } from "../call.js";
-import { invalid } from "../failures.js";
 import { cpuCountOf, infoOf, metadataOf, stateOf, templateOf } from "../views.js";
 import { pageOf } from "./paging.js";
 import type { Route } from "./route.js";

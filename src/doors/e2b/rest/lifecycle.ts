@@ -1,10 +1,10 @@
 // Making, changing and ending sandboxes.
 import * as z from "zod/mini";
-import { HostlerError, hasCode } from "../../../wire/errors.js";
+import { HostlerError, hasCode, invalid } from "../../../wire/errors.js";
 import { flag, list, maybe, text, u32 } from "../../../wire/fields.js";
 import type { Sandbox } from "../../../wire/gen/hostler/v1/sandbox_pb.js";
 import { requireName } from "../../../wire/names.js";
-import { invalid, notOffered } from "../failures.js";
+import { notOffered } from "../failures.js";
 import {
   CLOSED,
   egressFields,

@@ -1,5 +1,5 @@
+import { invalid } from "../../../wire/errors.js";
 import type { Call } from "../call.js";
-import { invalid } from "../failures.js";
 
 const MOST_PER_PAGE = 100;
 

@@ -2,7 +2,7 @@
 import { X509Certificate } from "node:crypto";
 import { createSecureContext, type SecureContext } from "node:tls";
 import { readTextFile } from "../../../linux/text-file.js";
-import { HostlerError } from "../../../wire/errors.js";
+import { invalid } from "../../../wire/errors.js";
 
 const PRODUCTS = {
   pve: { name: "Proxmox", port: 8006, scheme: "PVEAPIToken=", separator: "=" },
@@ -90,8 +90,4 @@ function readCertificates(caFile: string): string {
   } catch {
     throw invalid(`the CA file ${caFile} holds no PEM certificate; a cluster's is /etc/pve/pve-root-ca.pem`);
   }
-}
-
-function invalid(message: string): HostlerError {
-  return new HostlerError("invalid_request", message);
 }
