@@ -1,10 +1,8 @@
-import { readFileSync } from "node:fs";
+import { allMounts } from "../linux/mount-table.js";
 import { HostlerError } from "../wire/errors.js";
 
 export function mountPoints(): string[] {
-  const character = (_: string, octal: string): string => String.fromCharCode(Number.parseInt(octal, 8));
-  const rows = readFileSync("/proc/self/mountinfo", "utf8").split("\n");
-  return rows.flatMap((row) => row.split(" ")[4]?.replace(/\\(\d{3})/g, character) ?? []);
+  return allMounts().map(({ point }) => point);
 }
 
 /** A mount point cannot be moved, and what is mounted on it is not ours to delete. */

@@ -1,6 +1,7 @@
 // The audit log. Each line names the hash of the one before, and an anchor that is kept elsewhere names the last.
 import { closeSync, fstatSync, fsyncSync, ftruncateSync, openSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
+import { syncFolderNow } from "../linux/durable.js";
 import { type Line, linesBackwards, linesForwards } from "../linux/lines.js";
 import { HostlerError, messageOf, unless } from "../wire/errors.js";
 import { type AuditEntry, type AuditEvent, entryAfter, type Head, ORIGIN, parseEntry } from "./audit-entry.js";
@@ -82,7 +83,7 @@ export class Audit {
       const entry = entryAfter(head ?? anchored, event);
       writeFileSync(fd, `${last?.ended === false && !dropped ? "\n" : ""}${JSON.stringify(entry)}\n`);
       fsyncSync(fd);
-      if (!last?.start) syncFolder(dirname(this.path));
+      if (!last?.start) syncFolderNow(dirname(this.path));
       return entry;
     } finally {
       closeSync(fd);
@@ -124,13 +125,4 @@ async function checkChain(lines: AsyncIterable<Line> | Iterable<Line>, anchored:
   }
   if (head.sequence >= anchored.sequence) return { entries: head.sequence };
   return broken(`is missing: the log had ${anchored.sequence} entries, and was cut short or deleted`);
-}
-
-function syncFolder(path: string): void {
-  const fd = openSync(path, "r");
-  try {
-    fsyncSync(fd);
-  } finally {
-    closeSync(fd);
-  }
 }

@@ -18,7 +18,7 @@ export function memberParts(name: string): string[] {
 }
 
 /** A `..` counts only at the start: after a name, which may be a link itself, nobody can tell where it goes. */
-export function linkStaysInside(target: string, foldersAbove: number): boolean {
+function linkStaysInside(target: string, foldersAbove: number): boolean {
   const names = target.split("/").filter((name) => name !== "" && name !== ".");
   const climbs = names.lastIndexOf("..") + 1;
   const climbsFirst = names.slice(0, climbs).every((name) => name === "..");

@@ -3,6 +3,7 @@ import { readFileSync } from "node:fs";
 import { statfs } from "node:fs/promises";
 import { cpus, hostname, totalmem, uptime } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
+import { unescaped } from "../linux/mount-table.js";
 import { within } from "../wire/deadline.js";
 import { MiB } from "../wire/limits.js";
 
@@ -43,7 +44,7 @@ export function diskMounts(table: string): string[] {
   const byDevice = new Map<string, string>();
   for (const line of table.split("\n")) {
     const [device = "", escaped = "", type = ""] = line.split(" ");
-    const mount = escaped.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8)));
+    const mount = unescaped(escaped);
     const real = (device.startsWith("/dev/") && type !== "squashfs") || NETWORK_OR_POOLED.test(type);
     if (mount === "/" || (real && !byDevice.has(device))) byDevice.set(device, mount);
   }

@@ -34,13 +34,7 @@ export class RecordFile<T extends object> {
       throw error;
     }
     renameSync(draft, this.path);
-    if (!durable) return;
-    const directory = openSync(dirname(this.path), "r");
-    try {
-      fsyncSync(directory);
-    } finally {
-      closeSync(directory);
-    }
+    if (durable) syncFolderNow(dirname(this.path));
   }
 
   /** On a full disk, what runs must still be able to start again, and each start records its process. */
@@ -57,4 +51,14 @@ export class RecordFile<T extends object> {
 export async function syncPath(path: string): Promise<void> {
   const handle = await open(path, "r");
   await handle.sync().finally(() => handle.close());
+}
+
+/** The same for a directory, without yielding. */
+export function syncFolderNow(path: string): void {
+  const fd = openSync(path, "r");
+  try {
+    fsyncSync(fd);
+  } finally {
+    closeSync(fd);
+  }
 }

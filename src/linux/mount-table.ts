@@ -16,7 +16,8 @@ export interface Mount {
 
 export type MountFault = "has lost its disk" | "has shut down after an error" | "is read-only";
 
-function unescaped(field: string): string {
+/** The tables of mounts write a space, among others, in octal. */
+export function unescaped(field: string): string {
   return field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(Number.parseInt(octal, 8)));
 }
 

@@ -85,14 +85,14 @@ export function installCommand(names: readonly string[], manager: PackageManager
 }
 
 /** The command to type on this machine; for all three package managers if it has none of them. */
-export function installAdvice(tools: readonly Tool[]): string {
+function installAdvice(tools: readonly Tool[]): string {
   const local = localPackageManager();
   const choices = local ? [local] : (Object.keys(managers) as PackageManager[]);
   const sudo = process.getuid?.() === 0 ? "" : "sudo ";
   return choices.map((name) => sudo + installCommand(packagesFor(tools, name), name).join(" ")).join("  or  ");
 }
 
-export function missingTools(tools: readonly Tool[]): Tool[] {
+function missingTools(tools: readonly Tool[]): Tool[] {
   return tools.filter((tool) => !findProgram(tool));
 }
 

@@ -38,7 +38,7 @@ function subordinateStart(file: string): number | undefined {
 }
 
 /** Root inside is nobody in particular outside when we are root, and is we ourselves otherwise. */
-export function idMaps(): IdMaps {
+function idMaps(): IdMaps {
   if (isPrivileged()) {
     const all = [{ inside: 0, outside: PRIVILEGED_BASE, count: ID_COUNT }];
     return { uid: all, gid: all };

@@ -7,7 +7,7 @@ export const GENERATION = 5;
 export const Flag = { none: 0, terminal: 1, start: 2, shutdown: 4 } as const;
 
 /** Stream ids are dealt out in slots of this size: one to each relay client, and the last to the agent. */
-export const SLOT_SIZE = 33_554_431;
+const SLOT_SIZE = 33_554_431;
 
 export function slotOf(id: number): number {
   return Math.floor((id - 1) / SLOT_SIZE);

@@ -22,6 +22,8 @@ export interface Port {
 }
 
 export const LOOPBACK = "127.0.0.1";
+/** Those below are for the machine's owner to publish on. */
+export const FIRST_OPEN_PORT = 1024;
 export const EVERY_ADDRESS = "0.0.0.0";
 const DOMAIN = /^(?=.{1,253}$)([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}$/;
 /** No longer text comes down to the 253 characters of a domain. */

@@ -42,7 +42,7 @@ function plug(host) {
 }
 
 /** An agent that has folders to back up to, and the operator's key. */
-export class FleetHost extends Site {
+class FleetHost extends Site {
   constructor(fleet, name, network, settings) {
     const config = stringify({
       sandbox: { pool: 0, ...settings.sandbox },

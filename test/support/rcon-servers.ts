@@ -7,10 +7,10 @@ import { WebSocketServer } from "ws";
 export const RCON_PASSWORD = "s3cret-Rcon.pw";
 /** What `answer` returns to close the connection, or to say nothing. */
 export const HANG_UP = Symbol("hang up");
-export const SILENCE = Symbol("silence");
+const SILENCE = Symbol("silence");
 
 /** `repeat <count> <text>` gives a long reply, and `nothing` none. */
-export function defaultAnswer(command) {
+function defaultAnswer(command) {
   const [, count, text] = /^repeat (\d+) (.+)$/s.exec(command) ?? [];
   if (count) return text.repeat(Number(count));
   return { nothing: "", "hang up": HANG_UP, silence: SILENCE }[command] ?? `ran ${command}`;

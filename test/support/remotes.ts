@@ -9,7 +9,7 @@ import { killSession } from "../../src/linux/processes.js";
 import { locate } from "../../src/linux/tool.js";
 import { until } from "../../src/wire/deadline.js";
 
-export function remoteSpec(type, durableId, more) {
+function remoteSpec(type, durableId, more) {
   const policy = { keep: {}, isDefault: false, schedulable: true };
   const fixed = { label: type, path: "", class: "slow", role: "offsite", state: "attached", credentials: {} };
   return { id: type, type, durableId, policy, ...fixed, ...more };

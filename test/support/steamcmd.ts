@@ -6,7 +6,7 @@ const state = (hex) => `echo "Error! App '$app' state is ${hex} after update job
 const reason = (text) => `echo "ERROR! Failed to install app '$app' (${text})"; exit 8`;
 
 /** Shell text, which sees the app id as $app and the install folder as $root. */
-export const scenarios = {
+const scenarios = {
   installed: `progress; mkdir -p "$root/steamapps"; : > "$root/steamapps/appmanifest_$app.acf"; installed`,
   current: `echo "Success! App '$app' already up to date."`,
   "self-update": `echo '[----] Update complete, launching...'; exit 42`,

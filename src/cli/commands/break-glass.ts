@@ -1,6 +1,5 @@
 // The owner's side of break-glass. It goes to root's records directly, so all but consent works without an agent.
 import { realpathSync, statSync } from "node:fs";
-import { fileURLToPath } from "node:url";
 import type { Command } from "commander";
 import { BreakGlassRecords } from "../../linux/break-glass-records.js";
 import { defaultHome } from "../../linux/home.js";
@@ -13,6 +12,7 @@ import type { BreakGlassAction } from "../../wire/helper.js";
 import { confirm } from "../ask.js";
 import type { Context } from "../context.js";
 import { withJsonFlag, withYesFlag } from "../flags.js";
+import { loadHelper } from "../helper.js";
 import { note, print, printable } from "../output.js";
 
 const AUDIT_MS = 3000;
@@ -38,8 +38,7 @@ function describe({ state, consentedAt, open }: BreakGlassStatus): string {
 async function change(action: BreakGlassAction): Promise<BreakGlassStatus> {
   const home = localHome()?.home;
   if (!home) return { state: "off" };
-  const { Helper } = await import("../../linux/helper.js");
-  const helper = new Helper(fileURLToPath(new URL("helper.cjs", import.meta.url)));
+  const helper = await loadHelper();
   const status = await helper.call("break-glass", { ...action, home });
   // An agent that is away, or hangs, copies it when it is back.
   const agent = new Hostler({ autoStart: false });

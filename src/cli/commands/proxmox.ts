@@ -1,6 +1,6 @@
-import { fileURLToPath } from "node:url";
 import type { Command } from "commander";
 import { setupCommands } from "../../host/proxmox-access.js";
+import { loadHelper } from "../helper.js";
 import { note, print } from "../output.js";
 
 /** Longer than the helper gives all its steps. */
@@ -36,8 +36,7 @@ export function addProxmoxSetup(command: Command): void {
         const commands = setupCommands(tokenId);
         return print(["# As root on the Proxmox node:", ...commands, "", SETTINGS].join("\n"));
       }
-      const { Helper } = await import("../../linux/helper.js");
-      const helper = new Helper(fileURLToPath(new URL("helper.cjs", import.meta.url)));
+      const helper = await loadHelper();
       note("building the golden image, which takes some minutes");
       const { archive } = await helper.call("golden", { template, storage, archiveStorage, bridge }, GOLDEN_MS);
       note("put this under [proxmox] in hostler.toml, and start the agent again:");

@@ -8,6 +8,7 @@ import { Hostler } from "../../sdk/hostler.js";
 import { HostlerError } from "../../wire/errors.js";
 import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";
+import { loadHelper } from "../helper.js";
 import { note, print, table } from "../output.js";
 
 const DRY_RUN = ["--dry-run", "print every file and command, and change nothing"] as const;
@@ -73,9 +74,8 @@ export function addServiceCommands(service: Command, context: Context): void {
 
 async function uninstall({ removeTunnel, dryRun }: UninstallFlags, signal: AbortSignal): Promise<void> {
   const { tunnelRemovalSteps, uninstallSteps } = await import("../../host/service/uninstall.js");
-  const { Helper } = await import("../../linux/helper.js");
   const installed = installedService();
-  const steps = uninstallSteps(installed, new Helper(fileURLToPath(new URL("helper.cjs", import.meta.url))));
+  const steps = uninstallSteps(installed, await loadHelper());
   const tunnelSteps = (): Step[] => (removeTunnel ? tunnelRemovalSteps() : []);
   if (steps.length + tunnelSteps().length === 0) note("the service is not installed");
   else if (dryRun) show([...steps, ...tunnelSteps()]);

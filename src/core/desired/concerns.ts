@@ -1,15 +1,13 @@
 // The gate for desired state. It lists what is harmless, so that a setting which is added later is held until it is listed.
 import type { TargetSpec } from "../../storage/targets/target.js";
 import { isPrivate } from "../../wire/ipv4.js";
-import { parsePolicy } from "../../wire/network.js";
+import { FIRST_OPEN_PORT, parsePolicy } from "../../wire/network.js";
 import { isShorter, keepsAll } from "../data/retention.js";
 import { isFrequent } from "../data/schedule.js";
 import { keyOf, type Series } from "../data/series.js";
 import type { Access } from "../gate.js";
 import { type InstanceSpec, isDelegated, isGuest, isSame } from "../instances/spec.js";
 import type { Concern } from "./step.js";
-
-const FIRST_OPEN_PORT = 1024;
 
 /** What the gate needs to know of the host. */
 export interface Surroundings {

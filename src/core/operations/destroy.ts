@@ -4,9 +4,7 @@ import { HostlerError } from "../../wire/errors.js";
 import type { Caller } from "../gate.js";
 import { type Core, driverNamed } from "../parts.js";
 import { volumesOf } from "../spec.js";
-import { release } from "./tether.js";
-
-const LAST_FLUSH_MS = 30_000;
+import { lastFlush, release } from "./tether.js";
 
 /** Works in every state. Returns whether there was such a workload. `why` is for the event, and for open streams. */
 export async function destroy(core: Core, caller: Caller, id: string, quick = false, why = ""): Promise<boolean> {
@@ -28,10 +26,8 @@ export async function erase(core: Core, id: string, quick = false, why = ""): Pr
   const workload = core.registry.find(id);
   if (workload) {
     const { spec, machine } = workload.record;
-    // What a guest's own kernel has cached for a volume would go with it. One that is stuck cannot hold us up for long.
-    if (workload.tether?.machine.ownsKernel && volumesOf(spec).length > 0) {
-      await workload.tether.guest.quiesce(AbortSignal.timeout(LAST_FLUSH_MS)).catch(() => {});
-    }
+    // What a guest's own kernel has cached for a volume would go with it.
+    if (workload.tether?.machine.ownsKernel && volumesOf(spec).length > 0) await lastFlush(workload.tether);
     release(
       workload,
       new HostlerError("sandbox_not_found", `the sandbox "${id}" was destroyed${why && `, as ${why}`}`),

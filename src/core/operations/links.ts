@@ -1,7 +1,14 @@
 // Giving workloads their links, and hearing from them.
 import { HostlerError } from "../../wire/errors.js";
 import { isPrivate } from "../../wire/ipv4.js";
-import { formatPolicy, type Port, parsePolicy, parsePorts, requirePortCount } from "../../wire/network.js";
+import {
+  FIRST_OPEN_PORT,
+  formatPolicy,
+  type Port,
+  parsePolicy,
+  parsePorts,
+  requirePortCount,
+} from "../../wire/network.js";
 import { AGENT, type Caller } from "../gate.js";
 import type { Link } from "../network.js";
 import type { Core } from "../parts.js";
@@ -10,8 +17,6 @@ import type { SandboxRequest } from "../spec.js";
 import type { Workload } from "../workload.js";
 import { linkRules, plugIn, thaw } from "./surroundings.js";
 import { wakeOnDemand } from "./wake.js";
-
-const FIRST_OPEN_PORT = 1024;
 
 export interface WantedNetwork {
   network: string;

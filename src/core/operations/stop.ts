@@ -2,10 +2,8 @@ import type { ChangeContext } from "../changes.js";
 import { AGENT, type Caller } from "../gate.js";
 import type { Core } from "../parts.js";
 import type { Workload } from "../workload.js";
-import { mark } from "./tether.js";
+import { lastFlush, mark } from "./tether.js";
 import { wake } from "./wake.js";
-
-const LAST_FLUSH_MS = 30_000;
 
 /** For an instance's workload. One that is gone is fine. */
 export function stopMachine(core: Core, id: string): Promise<void> {
@@ -37,7 +35,7 @@ export async function keepDiskOnly(
   // Left as it is, its next start would bring its processes back.
   if (!workload.tether) await wake(core, workload, {}, signal);
   const { tether } = workload;
-  if (tether?.machine.ownsKernel) await tether.guest.quiesce(AbortSignal.timeout(LAST_FLUSH_MS)).catch(() => {});
+  if (tether?.machine.ownsKernel) await lastFlush(tether);
   reach("stopping");
   await tether?.machine.stop();
   await mark(core, workload, "stopped", why, announce);

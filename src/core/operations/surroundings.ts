@@ -13,7 +13,7 @@ import type { Status, Workload } from "../workload.js";
 
 const HELD_POLL_MS = 100;
 
-export function admissionFor(status: Status): Admission {
+function admissionFor(status: Status): Admission {
   if (isResting(status)) return "holding";
   return status === "running" || status === "pending" ? "open" : "refusing";
 }

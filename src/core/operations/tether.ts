@@ -16,6 +16,7 @@ import { alignLink, carryOn, plugIn, thaw } from "./surroundings.js";
 const SHUTDOWN_GRACE_MS = 8000;
 /** A guest that hangs up again this soon after we came back is not worth coming back to. */
 const SHORTEST_RETURN_MS = 1000;
+const LAST_FLUSH_MS = 30_000;
 
 type Announce = ChangeContext["announce"];
 
@@ -66,6 +67,11 @@ export async function atRest<T>(
   } finally {
     thaw(core, workload, tether.guest, tether.machine);
   }
+}
+
+/** Has a guest's own kernel write what it has cached, before its machine ends. One that is stuck cannot hold us up for long. */
+export function lastFlush({ guest }: Tether): Promise<void> {
+  return guest.quiesce(AbortSignal.timeout(LAST_FLUSH_MS)).catch(() => {});
 }
 
 export interface Reconciling {

@@ -10,7 +10,7 @@ import { admit } from "./admit.js";
 import { restoreIntegrations } from "./surroundings.js";
 import { hold, reconnect } from "./tether.js";
 
-export const PROCESSES_GONE = "it was started again from its disk, so its files are back but its processes are gone";
+const PROCESSES_GONE = "it was started again from its disk, so its files are back but its processes are gone";
 
 /** So that the call which resumed it is not cut short by a brief lifetime. */
 const LEAST_SECONDS_ON_DEMAND = 300;

@@ -3,7 +3,8 @@ import { type Stats, statSync } from "node:fs";
 import { dirname, isAbsolute } from "node:path";
 import { boundSocketPaths } from "../../linux/socket-tables.js";
 import { unless } from "../../wire/errors.js";
-import { isWithin, type SealedPaths } from "./sealed-paths.js";
+import { isWithin } from "../../wire/paths.js";
+import type { SealedPaths } from "./sealed-paths.js";
 
 export type Cover = { path: string } & (
   | { is: "copy"; copy: string }

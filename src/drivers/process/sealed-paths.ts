@@ -2,13 +2,10 @@ import { existsSync, readlinkSync } from "node:fs";
 import { join, relative } from "node:path";
 import type { Sealed } from "../../core/instances/spec.js";
 import { HostlerError, unless } from "../../wire/errors.js";
+import { isWithin } from "../../wire/paths.js";
 
 /** As in the kernel. */
 const MOST_LINKS = 40;
-
-export function isWithin(path: string, folder: string): boolean {
-  return path === folder || path.startsWith(join(folder, "/"));
-}
 
 /** What paths will mean to a sealed run, once the copies stand in for the live folders. */
 export class SealedPaths {

@@ -1,8 +1,8 @@
 // What the two kinds of RCON have in common.
 import { errnoOf, HostlerError } from "../../wire/errors.js";
 import { formatBytes, MiB } from "../../wire/limits.js";
+import { LOOPBACK } from "../../wire/network.js";
 
-export const LOOPBACK = "127.0.0.1";
 export const MOST_REPLY_BYTES = 16 * MiB;
 
 /** A connection that has logged in. */

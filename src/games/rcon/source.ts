@@ -3,10 +3,10 @@ import type { RconSettings } from "../../core/instances/spec.js";
 import { Gatherer } from "../../wire/bytes.js";
 import { abortingAt } from "../../wire/deadline.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
+import { LOOPBACK } from "../../wire/network.js";
 import {
   type Connection,
   connectionLost,
-  LOOPBACK,
   MOST_REPLY_BYTES,
   type Patience,
   replyTooLong,

@@ -4,10 +4,10 @@ import type { RconSettings } from "../../core/instances/spec.js";
 import { deferred, within } from "../../wire/deadline.js";
 import { errnoOf, type HostlerError } from "../../wire/errors.js";
 import { requireBoundedJson } from "../../wire/json.js";
+import { LOOPBACK } from "../../wire/network.js";
 import {
   type Connection,
   connectionLost,
-  LOOPBACK,
   MOST_REPLY_BYTES,
   otherProtocol,
   type Patience,

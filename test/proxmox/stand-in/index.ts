@@ -32,8 +32,6 @@ export interface StandInOptions {
   schema?: Schema;
 }
 
-export type StandIn = Awaited<ReturnType<typeof startStandIn>>;
-
 const published = loadSchema();
 
 /** It has no guests, and the storages `local` (a directory), `local-lvm` and `local-zfs`. Closing it throws if a request broke the schema. */
