@@ -12,6 +12,8 @@ import { HostlerError, hasCode, ignoring } from "../wire/errors.js";
 
 const INTERRUPTS = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"] as const;
 const HUB_START_MS = 10_000;
+/** The exit code for a failure that is not that of the user's command. */
+export const OUR_FAILURE = 125;
 
 /** What every command works with: the client, and what an interrupt means at the moment. */
 export class Context {

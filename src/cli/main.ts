@@ -1,7 +1,6 @@
 import { CommanderError } from "commander";
 import { type ErrorCode, HostlerError } from "../wire/errors.js";
-import { OUR_FAILURE } from "./commands/lifecycle.js";
-import { Context } from "./context.js";
+import { Context, OUR_FAILURE } from "./context.js";
 import { note } from "./output.js";
 import { createProgram } from "./program.js";
 

@@ -1,12 +1,14 @@
 import { Command } from "commander";
 import { buildInfo } from "../wire/build-info.js";
 import { addAgentCommands } from "./commands/agent.js";
+import { addApplyCommand } from "./commands/apply.js";
 import { addBackupCommands } from "./commands/backups.js";
 import { addBreakGlassCommands } from "./commands/break-glass.js";
 import { addCompletionCommand } from "./commands/completion.js";
 import { addCopyCommand } from "./commands/copy.js";
-import { addHostCommands, addTeamCommands } from "./commands/fleet.js";
+import { addHostCommands } from "./commands/hosts.js";
 import { addHubCommand } from "./commands/hub.js";
+import { addImageCommands } from "./commands/images.js";
 import { addInspectCommands } from "./commands/inspect.js";
 import { addInstanceCommands } from "./commands/instances.js";
 import { addJobCommands } from "./commands/jobs.js";
@@ -17,11 +19,13 @@ import { addReportCommand } from "./commands/report.js";
 import { addRunCommands } from "./commands/run.js";
 import { addServiceCommands } from "./commands/service.js";
 import { addSettingsCommands } from "./commands/settings.js";
-import { addStateCommands } from "./commands/state.js";
-import { addImageCommands, addVolumeCommands } from "./commands/storage.js";
+import { addSnapshotCommands } from "./commands/snapshots.js";
+import { addStorageCommands } from "./commands/storage.js";
+import { addTeamCommands } from "./commands/teams.js";
 import { addTokenCommands } from "./commands/tokens.js";
 import { addUiCommand } from "./commands/ui.js";
 import { addUpdateCommands } from "./commands/update.js";
+import { addVolumeCommands } from "./commands/volumes.js";
 import type { Context } from "./context.js";
 
 export function createProgram(context: Context): Command {
@@ -40,11 +44,16 @@ export function createProgram(context: Context): Command {
   addCopyCommand(program, context);
   addInspectCommands(program, context);
   addLifecycleCommands(program, context);
+  addSnapshotCommands(
+    program.command("snapshot").description("save a sandbox as a template, and manage templates"),
+    context,
+  );
   addInstanceCommands(program, context);
   addSettingsCommands(program, context);
   addImageCommands(program.command("image").description("manage images"), context);
   addVolumeCommands(program.command("volume").description("manage named volumes"), context);
-  addStateCommands(program, context);
+  addApplyCommand(program, context);
+  addStorageCommands(program.command("storage").description("list, attach and detach storage targets"), context);
   addBackupCommands(program, context);
   addJobCommands(program, context);
   addUpdateCommands(program, context);

@@ -1,10 +1,10 @@
 import { resolve } from "node:path";
 import type { Command } from "commander";
 import { HostlerError } from "../../wire/errors.js";
-import type { Context } from "../context.js";
+import { type Context, OUR_FAILURE } from "../context.js";
 import { withJsonFlag, withYesFlag } from "../flags.js";
+import { forEach } from "../for-each.js";
 import { age, note, print, printable, printListing, withProgress } from "../output.js";
-import { forEach, OUR_FAILURE } from "./lifecycle.js";
 
 type Flags = { json?: boolean; yes?: boolean; from?: string; to?: string };
 

@@ -5,10 +5,10 @@ import type { Command } from "commander";
 import type { Instance } from "../../sdk/instance.js";
 import type { InstanceInfo } from "../../sdk/types/instance.js";
 import { messageOf } from "../../wire/errors.js";
-import type { Context } from "../context.js";
+import { type Context, OUR_FAILURE } from "../context.js";
 import { withJsonFlag } from "../flags.js";
+import { forEach } from "../for-each.js";
 import { age, type Columns, note, print, printable, printListing } from "../output.js";
-import { forEach, OUR_FAILURE } from "./lifecycle.js";
 
 const CONSOLE_HISTORY = 50;
 /** For the answer to the last line of an input that is not a terminal. */

@@ -4,14 +4,14 @@ import { readTextFile } from "../../linux/text-file.js";
 import { HostlerError, hasCode, unless } from "../../wire/errors.js";
 import { JOB_OPERATIONS } from "../../wire/job.js";
 import { formatBytes, limits } from "../../wire/limits.js";
-import type { Context } from "../context.js";
+import { type Context, OUR_FAILURE } from "../context.js";
 import { withJsonFlag, withYesFlag } from "../flags.js";
+import { forEach } from "../for-each.js";
 import { age, note, print, printable, printListing } from "../output.js";
 import { acrossRestarts } from "../restart.js";
 import { duration, positiveInteger } from "../values.js";
+import { waitsFor } from "./apply.js";
 import { addJobKeyCommands } from "./job-keys.js";
-import { forEach, OUR_FAILURE } from "./lifecycle.js";
-import { waitsFor } from "./state.js";
 
 interface NewFlags {
   expires?: number;

@@ -1,31 +1,10 @@
 import type { Command } from "commander";
 import type { Sandbox } from "../../sdk/sandbox.js";
-import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
-import { formatBytes } from "../../wire/limits.js";
+import { HostlerError, hasCode } from "../../wire/errors.js";
 import type { Context } from "../context.js";
-import { withJsonFlag } from "../flags.js";
-import { age, note, print, printListing } from "../output.js";
+import { forEach } from "../for-each.js";
+import { note, print } from "../output.js";
 import { positiveInteger } from "../values.js";
-
-export const OUR_FAILURE = 125;
-
-/** Tries every one, printing those that worked and reporting those that did not. */
-export async function forEach(
-  context: Context,
-  names: string[],
-  work: (name: string) => Promise<unknown>,
-): Promise<void> {
-  for (const name of names) {
-    try {
-      await work(name);
-      print(name);
-    } catch (error) {
-      if (context.signal.aborted || hasCode(error, "agent_unreachable")) throw error;
-      note(messageOf(error));
-      context.exitCode = OUR_FAILURE;
-    }
-  }
-}
 
 export function addLifecycleCommands(program: Command, context: Context): void {
   const { signal } = context;
@@ -85,63 +64,4 @@ export function addLifecycleCommands(program: Command, context: Context): void {
     .action(async (reference: string, { count }: { count: number }) => {
       for (const { id } of await (await context.sandbox(reference)).fork(count, { signal })) print(id);
     });
-
-  addSnapshotCommands(
-    program.command("snapshot").description("save a sandbox as a template, and manage templates"),
-    context,
-  );
-}
-
-function addSnapshotCommands(snapshot: Command, context: Context): void {
-  const { signal } = context;
-  snapshot
-    .command("create", { isDefault: true })
-    .description("save a sandbox, which keeps running, and print the template's name (the word `create` is optional)")
-    .argument("<SANDBOX>")
-    .argument("[NAME]")
-    .option("--name <NAME>", "the same as NAME")
-    .option("--replace", "replace a template of that name")
-    .option("--disk-only", "leave out a VM's memory")
-    .action(
-      async (
-        reference: string,
-        name: string | undefined,
-        flags: { name?: string; replace?: boolean; diskOnly?: boolean },
-      ) => {
-        print((await (await context.sandbox(reference)).snapshot(name ?? flags.name, { ...flags, signal })).name);
-      },
-    );
-
-  withJsonFlag(snapshot.command("ls"))
-    .description("list templates")
-    .action(async (flags: { json?: boolean }) =>
-      printListing(await context.hostler.templates.list({ signal }), flags, {
-        NAME: ({ name }) => name,
-        DRIVER: ({ driver }) => driver,
-        IMAGE: ({ image }) => image,
-        HOLDS: ({ memory }) => (memory ? "disk, memory" : "disk"),
-        SIZE: ({ sizeBytes }) => formatBytes(sizeBytes),
-        CREATED: ({ createdAt }) => age(createdAt),
-      }),
-    );
-
-  snapshot
-    .command("rollback")
-    .description("put a sandbox back to a template; what it did since is lost")
-    .argument("<SANDBOX>")
-    .argument("<NAME>")
-    .action(async (reference: string, name: string) => {
-      print((await (await context.sandbox(reference)).rollback(name, { signal })).id);
-    });
-
-  snapshot
-    .command("rm")
-    .description("delete templates; sandboxes made from them keep working")
-    .argument("<NAME...>")
-    .action((names: string[]) =>
-      forEach(context, names, async (name) => {
-        if (await context.hostler.templates.remove(name, { signal })) return;
-        throw new HostlerError("template_not_found", `there is no template "${name}"; see "hostler snapshot ls"`);
-      }),
-    );
 }

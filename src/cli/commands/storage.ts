@@ -1,108 +1,52 @@
 import type { Command } from "commander";
-import type { Reporting } from "../../sdk/types/common.js";
-import type { ImageInfo } from "../../sdk/types/storage.js";
-import { formatBytes, MiB } from "../../wire/limits.js";
+import { formatBytes } from "../../wire/limits.js";
 import type { Context } from "../context.js";
-import { type ProcessFlags, withJsonFlag, withProcessFlags } from "../flags.js";
-import { age, type ProgressLine, print, printListing, withProgress } from "../output.js";
-import { each, environment, megabytes } from "../values.js";
-import { forEach } from "./lifecycle.js";
+import { withJsonFlag, withYesFlag } from "../flags.js";
+import { forEach } from "../for-each.js";
+import { printListing } from "../output.js";
 
-type BuildFlags = ProcessFlags & { from?: string; run?: string[]; entrypoint?: string; memory?: number; disk?: number };
-
-export function addImageCommands(image: Command, context: Context): void {
+export function addStorageCommands(storage: Command, context: Context): void {
   const { signal } = context;
-  const obtain = async (work: (options: Reporting, line: ProgressLine) => Promise<ImageInfo>): Promise<void> => {
-    print((await context.withSetup(() => withProgress((line) => work({ signal, onProgress: line.show }, line)))).name);
-  };
 
-  image
-    .command("pull")
-    .description("fetch an image from its registry, with Docker's stored credentials")
-    .argument("<NAME>")
-    .action((name: string) => obtain((options) => context.hostler.images.pull(name, options)));
-
-  image
-    .command("import")
-    .description("read a `docker save` archive, an OCI layout or a tarball of a root filesystem")
-    .argument("<FILE>")
-    .argument("<NAME>")
-    .action((file: string, name: string) => obtain((options) => context.hostler.images.import(file, name, options)));
-
-  withProcessFlags(image.command("build"))
-    .description("run commands in a sandbox, and keep the result as an image")
-    .argument("<NAME>")
-    .argument("[CMD...]", "after --, the image's default command")
-    .option("--from <IMAGE>", "the image to start from (default minimal)")
-    .option("--run <COMMAND>", "a shell command to run as root; give it once for each step", each(String))
-    .option("--entrypoint <PROGRAM>", "the image's entrypoint")
-    .option("-m, --memory <SIZE>", "memory for the build (default 512m)", megabytes)
-    .option("--disk <SIZE>", "disk for the build (default 5g)", megabytes)
-    .action((name: string, cmd: string[], flags: BuildFlags) => {
-      const { from, run, user, workdir, entrypoint, memory: memoryMb, disk: diskMb } = flags;
-      const recipe = {
-        from,
-        run,
-        user,
-        workdir,
-        cmd,
-        memoryMb,
-        diskMb,
-        env: environment(flags),
-        entrypoint: entrypoint ? [entrypoint] : [],
-      };
-      return obtain((options, line) => {
-        const onOutput = (data: Uint8Array): void => {
-          line.end();
-          process.stderr.write(data);
-        };
-        return context.hostler.images.build(name, { ...recipe, ...options, onOutput });
-      });
-    });
-
-  withJsonFlag(image.command("ls"))
-    .description("list images")
+  withJsonFlag(storage.command("ls", { isDefault: true }))
+    .description("list them")
     .action(async (flags: { json?: boolean }) =>
-      printListing(await context.hostler.images.list({ signal }), flags, {
-        NAME: ({ name }) => name,
-        DIGEST: ({ digest }) => digest.replace("sha256:", "").slice(0, 12),
-        SIZE: ({ sizeBytes }) => (sizeBytes === undefined ? "" : formatBytes(sizeBytes)),
-        ADDED: ({ builtIn, createdAt }) => (builtIn ? "built in" : age(createdAt)),
+      printListing(await context.hostler.storage.list({ signal }), flags, {
+        ID: ({ id }) => id,
+        TYPE: ({ type }) => type,
+        CLASS: (target) => target.class,
+        ROLE: ({ role }) => role,
+        WHERE: ({ path, durableId }) => path || durableId,
+        FREE: ({ freeBytes }) => (freeBytes === undefined ? "" : formatBytes(freeBytes)),
+        STATE: ({ state, detail, migratedTo }) =>
+          state + (migratedTo && `, moved to ${migratedTo}`) + (detail && ` (${detail})`),
       }),
     );
-
-  image
-    .command("rm")
-    .description("remove images; sandboxes and templates made from them keep working")
-    .argument("<NAME...>")
-    .action((names: string[]) => forEach(context, names, (name) => context.hostler.images.remove(name, { signal })));
-}
-
-export function addVolumeCommands(volume: Command, context: Context): void {
-  const { signal } = context;
-  volume
-    .command("create")
-    .description("make a volume of a chosen size; `-v NAME:/path` makes one by itself")
-    .argument("<NAME>")
-    .option("--size <SIZE>", "its size as a VM's disk (default 10g)", megabytes)
-    .action(async (name: string, { size }: { size?: number }) => {
-      print((await context.hostler.volumes.create(name, { sizeMb: size, signal })).name);
-    });
-
-  withJsonFlag(volume.command("ls"))
-    .description("list volumes")
-    .action(async (flags: { json?: boolean }) =>
-      printListing(await context.hostler.volumes.list({ signal }), flags, {
-        NAME: ({ name }) => name,
-        "SIZE IN A VM": ({ sizeMb }) => formatBytes(sizeMb * MiB),
-        CREATED: ({ createdAt }) => age(createdAt),
-        "USED BY": ({ sandboxes }) => sandboxes.join(", "),
-      }),
+  storage
+    .command("attach")
+    .description("take detached targets into use again")
+    .argument("<STORAGE...>")
+    .action((ids: string[]) =>
+      forEach(context, ids, (id) => context.hostler.storage.setState(id, "attached", { signal })),
     );
 
-  volume
-    .command("rm")
-    .description("delete volumes and their data")
-    .argument("<NAME...>")
-    .action((names: string[]) => forEach(context, names, (name) => context.hostler.volumes.remove(name, { signal })));
+  const retire = (
+    name: string,
+    description: string,
+    work: (id: string, confirm: boolean) => Promise<unknown>,
+  ): Command =>
+    withYesFlag(storage.command(name))
+      .description(`${description}; what is on them stays`)
+      .argument("<STORAGE...>")
+      .action((ids: string[], { yes }: { yes?: boolean }) =>
+        forEach(context, ids, (id) => context.withConsent(yes, (confirm) => work(id, confirm))),
+      );
+  for (const [name, state, description] of [
+    ["detach", "disconnected", "stop the instances on targets, and unmount those"],
+    ["decommission", "decommissioned", "detach targets for good"],
+  ] as const)
+    retire(name, description, (id, confirm) => context.hostler.storage.setState(id, state, { confirm, signal }));
+  retire("rm", "forget targets that nothing uses", (id, confirm) =>
+    context.hostler.storage.remove(id, { confirm, signal }),
+  );
 }

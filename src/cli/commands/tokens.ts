@@ -4,9 +4,9 @@ import type { Hostler } from "../../sdk/hostler.js";
 import { ROLES } from "../../wire/teams.js";
 import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";
+import { forEach } from "../for-each.js";
 import { age, print, printListing } from "../output.js";
 import { duration } from "../values.js";
-import { forEach } from "./lifecycle.js";
 
 interface CreateFlags {
   agent?: boolean;
