@@ -20,8 +20,8 @@ import { type Problem, problemsIn } from "./alerts.js";
 import { announce } from "./events.js";
 import type { Hub } from "./parts.js";
 import { documentOf, HOST_COLUMNS, type Host } from "./store/hosts.js";
+import { takeInventory } from "./store/inventory.js";
 import type { Tables } from "./store/schema.js";
-import { takeInventory } from "./store/workloads.js";
 
 const QUEUE = "hostler-hubs";
 /** When a whole fleet comes back at once, the rest are told to try again. */

@@ -7,11 +7,13 @@ import { readdress, referenceIn } from "../../wire/addressing.js";
 import { FleetService } from "../../wire/gen/hostler/v1/fleet_pb.js";
 import { SERVICES, type Services } from "../../wire/services.js";
 import type { Call } from "./call.js";
-import { instanceCalls, jobCalls, reportCalls, stateCalls } from "./estate.js";
+import { instanceCalls, reportCalls, stateCalls } from "./estate.js";
 import { fleetCalls } from "./fleet.js";
-import { sandboxCalls, wrennCalls } from "./sandboxes.js";
+import { jobCalls } from "./jobs.js";
+import { sandboxCalls } from "./sandboxes.js";
 import { storageCalls } from "./storage.js";
 import { hostCalls } from "./tokens.js";
+import { wrennCalls } from "./wrenn.js";
 
 export const HUB_SERVICES = { ...SERVICES, fleet: FleetService };
 

@@ -148,3 +148,11 @@ export class Call {
     );
   }
 }
+
+export type Context = { signal: AbortSignal };
+
+/** Undefined if the host is away. */
+export function unlessAway(error: unknown): undefined {
+  if (!hasCode(error, "agent_unreachable", "host_draining") || error.details.restarting) throw error;
+  return undefined;
+}

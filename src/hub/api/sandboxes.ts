@@ -1,20 +1,18 @@
 // The calls about sandboxes that the hub has a part in. All others go straight to the sandbox's host.
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { isResting } from "../../core/sleep-policy.js";
 import type { Api } from "../../http/rpc.js";
 import { reporting } from "../../http/streams.js";
-import { HostlerError, hasCode } from "../../wire/errors.js";
+import { HostlerError } from "../../wire/errors.js";
 import type * as pb from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
-import { newSandboxId, templateName } from "../../wire/wrenn-ids.js";
 import { placeCopies, placeResized } from "../placement/growth.js";
 import { place } from "../placement/place.js";
+import { holdersOf } from "../store/assets.js";
 import type { HostAddress } from "../store/hosts.js";
-import { forget, holdersOf, type Located, PLACING } from "../store/workloads.js";
-import type { Call } from "./call.js";
+import type { Call, Context } from "./call.js";
+import { deleteTemplate, destroying, saving } from "./fleet-wide.js";
 
-type Context = { signal: AbortSignal };
 type Sandbox = MessageInitShape<typeof pb.SandboxSchema>;
 
 export function sandboxCalls(call: Call): Partial<Api["sandboxes"]> {
@@ -118,115 +116,4 @@ export function sandboxCalls(call: Call): Partial<Api["sandboxes"]> {
     }),
     deleteTemplate: async ({ name }) => ({ existed: await deleteTemplate(call, name) }),
   };
-}
-
-export function wrennCalls(call: Call): Partial<Api["hostagent"]> {
-  const { hub, team } = call;
-  const turnIntoTemplate =
-    <Method extends "createSnapshot" | "flattenRootfs">(method: Method) =>
-    (request: Parameters<Api["hostagent"][Method]>[0], context: Context) =>
-      saving(call, request.sandboxId, { name: templateName(request, request.name), replace: true }, ({ id, on }) =>
-        call
-          .on(on, "hostagent")
-          [method]({ ...request, sandboxId: id } as never, context)
-          .then(({ $typeName, ...fields }) => fields),
-      );
-  return {
-    createSandbox: async (request, context) => {
-      const sandboxId = request.sandboxId || newSandboxId();
-      const wish = {
-        ...{ team, id: sandboxId, name: "", driver: "", image: "", volumes: [], host: await call.pinned() },
-        ...{ template: templateName(request, request.template), cpus: request.vcpus, memoryMb: request.memoryMb },
-      };
-      return place<{ sandboxId: string; status: string }>(hub, wish, {
-        make: (host) => call.on(host, "hostagent").createSandbox({ ...request, sandboxId }, context),
-        find: async (host) => {
-          const { status, hostIp, metadata } = await call.on(host, "sandboxes").get({ sandbox: sandboxId }, context);
-          return { sandboxId, status, hostIp, metadata };
-        },
-      });
-    },
-    destroySandbox: async ({ sandboxId }, context) =>
-      (await destroying(call, sandboxId, ({ id, on }) =>
-        call.on(on, "hostagent").destroySandbox({ sandboxId: id }, context),
-      )) ?? {},
-    listSandboxes: async () => {
-      const autoPausedSandboxIds: string[] = [];
-      const sandboxes = await call.list<{ sandboxId: string }>(
-        "sandbox",
-        async (host, options) => {
-          const listed = await call.on(host, "hostagent").listSandboxes({}, options);
-          for (const id of listed.autoPausedSandboxIds) autoPausedSandboxIds.push(id);
-          return listed.sandboxes;
-        },
-        ({ id, status, image }, detail) => ({
-          sandboxId: id,
-          status: isResting(status) ? "paused" : status,
-          template: image,
-          metadata: { detail },
-        }),
-      );
-      return { sandboxes, autoPausedSandboxIds };
-    },
-    createSnapshot: turnIntoTemplate("createSnapshot"),
-    flattenRootfs: turnIntoTemplate("flattenRootfs"),
-    deleteSnapshot: async (request) => {
-      const name = templateName(request, request.name);
-      if (!name) throw new HostlerError("invalid_request", "name the template by team_id and template_id");
-      return deleteTemplate(call, name).then(() => ({}));
-    },
-    terminate: () => Promise.reject(new HostlerError("forbidden", 'a hub ends no agent; see "hostler host drain"')),
-  };
-}
-
-/** Undefined if there is no such sandbox. */
-async function destroying<T>(
-  call: Call,
-  reference: string,
-  destroy: (sandbox: Located) => Promise<T>,
-): Promise<T | undefined> {
-  const found = await call.find(reference);
-  const result =
-    found &&
-    (await destroy(found).catch((error: unknown) =>
-      hasCode(error, "sandbox_not_found") ? undefined : Promise.reject(error),
-    ));
-  // Without its row, it would be made outside the quota.
-  if (found?.status === PLACING && result === undefined)
-    throw new HostlerError(
-      "conflict",
-      `"${reference}" is still being made; cancel that create, or try again in a minute`,
-    );
-  if (found?.kind === "sandbox") await forget(call.hub.database, found);
-  return result;
-}
-
-/** A template's name means one thing in the whole fleet, so it takes the place of those on other hosts. */
-async function saving<T>(
-  call: Call,
-  reference: string,
-  { name, replace }: { name: string; replace: boolean },
-  save: (sandbox: Located) => Promise<T>,
-): Promise<T> {
-  const { database, switchboard } = call.hub;
-  const sandbox = await call.locate(reference);
-  const holders = name ? await holdersOf(database, "template", [call.team], [name]) : [];
-  const isElsewhere = holders.some(({ host }) => host !== sandbox.host);
-  if (isElsewhere && !replace)
-    throw new HostlerError("conflict", `a template called "${name}" exists already; replace it, or use another name`);
-  const saved = await save(sandbox);
-  await switchboard.nudge(sandbox.on);
-  if (isElsewhere) await deleteTemplate(call, name, sandbox.host);
-  return saved;
-}
-
-async function deleteTemplate(call: Call, name: string, exceptOn?: string): Promise<boolean> {
-  const holders = (await holdersOf(call.hub.database, "template", [call.team], [name])).filter(
-    ({ host }) => host !== exceptOn,
-  );
-  for (const { on } of holders) {
-    await call.on(on, "sandboxes").deleteTemplate({ name });
-    await call.hub.switchboard.nudge(on);
-  }
-  return holders.length > 0;
 }

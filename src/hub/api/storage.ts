@@ -1,8 +1,8 @@
 // Images and volumes. Each is on the hosts that made or pulled it.
 import type { Api } from "../../http/rpc.js";
 import { HostlerError } from "../../wire/errors.js";
+import { type Asset, holdersOf } from "../store/assets.js";
 import { type HostAddress, landlordsOf } from "../store/hosts.js";
-import { type Asset, holdersOf } from "../store/workloads.js";
 import type { Call } from "./call.js";
 
 export function storageCalls(call: Call): Api["storage"] {

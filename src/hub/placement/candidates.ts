@@ -1,8 +1,8 @@
 import { sql } from "kysely";
 import { DEFAULT_LIMITS } from "../../core/spec.js";
+import { holdersOf, placesOfVolumes } from "../store/assets.js";
 import type { Database } from "../store/database.js";
 import { type HostAddress, landlordsOf } from "../store/hosts.js";
-import { holdersOf, placesOfVolumes } from "../store/workloads.js";
 
 const MOST_ATTEMPTS = 8;
 

@@ -1,9 +1,10 @@
 import { HostlerError } from "../../wire/errors.js";
 import { randomId, requireName } from "../../wire/names.js";
 import type { Hub } from "../parts.js";
+import { holdersOf } from "../store/assets.js";
 import type { Database } from "../store/database.js";
 import { withinQuota } from "../store/teams.js";
-import { holdersOf, LEASE_MS, type Located, PLACING, type Workload } from "../store/workloads.js";
+import { LEASE_MS, type Located, PLACING, type Workload } from "../store/workloads.js";
 
 /** Holds a place in the quota for each copy while `work` makes them. */
 export async function placeCopies<T extends { id: string; createdAtMs: bigint }>(

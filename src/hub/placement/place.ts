@@ -4,19 +4,11 @@ import { sql } from "kysely";
 import { type ErrorCode, HostlerError, hasCode, IN_DOUBT } from "../../wire/errors.js";
 import { requireName } from "../../wire/names.js";
 import type { Hub } from "../parts.js";
+import { placesOfVolumes } from "../store/assets.js";
 import type { Database } from "../store/database.js";
 import type { HostAddress } from "../store/hosts.js";
 import { withinQuota } from "../store/teams.js";
-import {
-  forget,
-  LEASE_MS,
-  type Located,
-  located,
-  PLACING,
-  placesOfVolumes,
-  type Workload,
-  withHosts,
-} from "../store/workloads.js";
+import { forget, LEASE_MS, type Located, located, PLACING, type Workload, withHosts } from "../store/workloads.js";
 import { type Candidate, candidatesFor, type Wish } from "./candidates.js";
 
 const ASK_MS = 10_000;
