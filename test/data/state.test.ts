@@ -36,6 +36,18 @@ it("shows a plan, converges, does nothing the second time, and ignores older sta
   await untilState(web, "running");
 });
 
+it("says so when a file has settings that it does not apply", async () => {
+  for (const settings of [
+    "[agent]",
+    "[e2b]",
+    "sandbox.pool = 1",
+    '[[probe]]\nname = "a"\nhost = "localhost"\nport = 1',
+  ])
+    expect((await applyFile(settings, "--dry-run")).stderr).toContain("own settings stay as they are");
+  const lookalike = `generation = 5\n[[instance]]\nid = "new"\nimage = "minimal"\nexecutable = "echo"\nargs = ["""\n[agent]\n"""]`;
+  expect(await applyFile(lookalike, "--dry-run")).toMatchObject({ code: 0, stderr: "" });
+});
+
 it("refuses state that breaks a rule, whole", async () => {
   const slow = `[[storage]]\nid = "slow"\npath = "slow"\nclass = "slow"\n[[instance]]\nid = "new"\nimage = "minimal"\n`;
   for (const [rest, problem] of [

@@ -18,6 +18,12 @@ function describe(step: Step, dryRun: boolean): string {
   return printable(`${action} ${kind} ${id}${outcome && `: ${outcome}`}${why}${details.join("")}`);
 }
 
+/** For text that the host or its hub has accepted as TOML. */
+async function hasAgentSettings(text: string): Promise<boolean> {
+  const { parse } = await import("smol-toml");
+  return Object.keys(parse(text)).some((key) => !["generation", "instance", "storage"].includes(key));
+}
+
 export function addApplyCommand(program: Command, context: Context): void {
   const { signal } = context;
 
@@ -34,7 +40,7 @@ export function addApplyCommand(program: Command, context: Context): void {
         else if (result.queued) print("queued: the host is away, and will take it when it is back");
         else if (stale) print("ignored: its generation is older than one that has been applied");
         else print(steps.map((step) => describe(step, dryRun)).join("\n") || "nothing to do");
-        if (/^\s*\[(agent|sandbox|vm|network|sleep|games|images)\]/m.test(text))
+        if (await hasAgentSettings(text))
           note("only [[instance]] and [[storage]] are applied; the agent's own settings stay as they are");
         // An instance that is no longer declared is as the file wants it for now: left alone.
         if (!dryRun && steps.some(({ failure, held, action }) => failure || (held && action !== "remove")))
