@@ -1,7 +1,7 @@
 // The hub's side of the poll. A host is known by the subject that the broker let it use, and can change only its own rows.
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
 import type { Updateable } from "kysely";
-import { publishQuietly } from "../doors/nats/broker.js";
+import { publishQuietly } from "../broker/broker.js";
 import { HostlerError, hasCode, messageOf } from "../wire/errors.js";
 import { limits } from "../wire/limits.js";
 import {
@@ -20,8 +20,8 @@ import { type Problem, problemsIn } from "./alerts.js";
 import { announce } from "./events.js";
 import type { Hub } from "./parts.js";
 import { documentOf, HOST_COLUMNS, type Host } from "./store/hosts.js";
+import { takeInventory } from "./store/inventory.js";
 import type { Tables } from "./store/schema.js";
-import { takeInventory } from "./store/workloads.js";
 
 const QUEUE = "hostler-hubs";
 /** When a whole fleet comes back at once, the rest are told to try again. */

@@ -24,7 +24,7 @@ import { limits } from "../wire/limits.js";
 import { requireBoundedMessage } from "../wire/protobuf.js";
 import { errorFromWire } from "../wire/rpc-errors.js";
 import type { Client } from "../wire/services.js";
-import type { Abortable } from "./types.js";
+import type { Abortable } from "./types/common.js";
 
 /** Room for the longest listing. A hub reads its hosts' replies through here, and does not trust them. */
 const MOST_REPLY_VALUES = 30 * limits.listedEntries;

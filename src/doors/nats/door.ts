@@ -1,16 +1,18 @@
 // Corrosion's wire protocol, version 2, and a hub's poll and pipes. Nothing here uses a subject outside `corrosion.LICENSE.>`, except to reply.
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
+import { Broker, type BrokerSettings } from "../../broker/broker.js";
 import type { Log } from "../../core/log.js";
+import { Prober, type ProbeTarget } from "../../host/prober.js";
 import type { Telemetry } from "../../host/telemetry.js";
 import type { Updater } from "../../update/updater.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { parseJson } from "../../wire/json.js";
 import { formatBytes } from "../../wire/limits.js";
 import { SUBJECTS } from "../../wire/poll.js";
-import { Broker, type BrokerSettings } from "./broker.js";
+import { ShareLimit } from "../../wire/rate-limit.js";
+import { timestamp } from "../../wire/units.js";
 import { acceptPipes, type PipeHandler } from "./pipes.js";
 import { jittered, Poller, type PollerParts } from "./poller.js";
-import { Prober, type ProbeTarget, timestamp } from "./prober.js";
 import { heartbeat, statusEvent } from "./reports.js";
 import { fileCommand, hostCommand, instanceCommand } from "./requests.js";
 
@@ -29,7 +31,7 @@ export class NatsDoor {
   readonly #prober: Prober;
   readonly #poller: Poller;
   readonly #broker: Broker;
-  readonly #busy = new Map<string, number>();
+  readonly #shares = new ShareLimit<string>(MOST_AT_ONCE);
   readonly #stopListening: () => void;
   #beat: NodeJS.Timeout | undefined;
   #probing: NodeJS.Timeout | undefined;
@@ -135,11 +137,9 @@ export class NatsDoor {
   }
 
   async #counted(subject: string, work: () => Promise<object>): Promise<object> {
-    const busy = (): number => this.#busy.get(subject) ?? 0;
-    if (busy() >= MOST_AT_ONCE)
-      throw new HostlerError("capacity_unavailable", `${MOST_AT_ONCE} requests are under way; try again`);
-    this.#busy.set(subject, busy() + 1);
-    return work().finally(() => (busy() > 1 ? this.#busy.set(subject, busy() - 1) : this.#busy.delete(subject)));
+    const giveBack = this.#shares.take(subject);
+    if (!giveBack) throw new HostlerError("capacity_unavailable", `${MOST_AT_ONCE} requests are under way; try again`);
+    return work().finally(giveBack);
   }
 }
 

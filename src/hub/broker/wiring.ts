@@ -1,17 +1,16 @@
 // Which broker the hub uses: its own, or the operator's.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import type { BrokerSettings } from "../../broker/broker.js";
 import type { Log } from "../../core/log.js";
-import type { BrokerSettings } from "../../doors/nats/broker.js";
 import { RecordFile } from "../../linux/durable.js";
 import { sendSignal } from "../../linux/processes.js";
 import { readTextFile } from "../../linux/text-file.js";
-import { formatAddress } from "../../wire/address.js";
+import { formatAddress, isLoopback, reachableAt } from "../../wire/address.js";
 import { HostlerError, unless } from "../../wire/errors.js";
-import { isLoopback } from "../../wire/pin.js";
 import { freePort } from "../front/listener.js";
 import type { Certificate, Secret } from "../identity.js";
-import { type HubOptions, reachableAt } from "../options.js";
+import type { HubOptions } from "../options.js";
 import type { Hub } from "../parts.js";
 import type { Database } from "../store/database.js";
 import { OwnBroker } from "./server.js";
