@@ -1,6 +1,7 @@
-import { readFileSync, statfsSync } from "node:fs";
+import { statfsSync } from "node:fs";
 import { availableParallelism, totalmem } from "node:os";
 import { serviceWorkloadCgroups } from "../linux/cgroup-layout.js";
+import { availableMemoryBytes } from "../linux/memory.js";
 import { HostlerError } from "../wire/errors.js";
 import { MiB } from "../wire/limits.js";
 import type { Limits } from "./driver.js";
@@ -29,7 +30,7 @@ export function measureHost(home: string): HostResources {
   return {
     cpus: availableParallelism(),
     memoryMb: Math.floor(Math.min(totalmem(), limit || Number.POSITIVE_INFINITY) / MiB),
-    freeMemoryMb: () => Number(/MemAvailable:\s*(\d+)/.exec(readFileSync("/proc/meminfo", "latin1"))?.[1]) / 1024,
+    freeMemoryMb: () => availableMemoryBytes() / MiB,
     freeDiskMb: () => {
       const { bavail, bsize } = statfsSync(home);
       return (bavail * bsize) / MiB;

@@ -3,6 +3,7 @@ import { readFileSync } from "node:fs";
 import { statfs } from "node:fs/promises";
 import { cpus, hostname, totalmem, uptime } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
+import { availableMemoryBytes } from "../linux/memory.js";
 import { unescaped } from "../linux/mount-table.js";
 import { within } from "../wire/deadline.js";
 import { MiB } from "../wire/limits.js";
@@ -61,13 +62,13 @@ export class Telemetry {
       const space = await this.space(mount);
       return space ? [{ mount, ...space }] : [];
     });
-    const availableKb = /MemAvailable:\s*(\d+)/.exec(readFileSync("/proc/meminfo", "latin1"))?.[1];
+    const usedBytes = totalmem() - availableMemoryBytes();
     return {
       hostname: hostname() || undefined,
       cpuPercent: await this.#cpuPercent(),
       cpuCores: cpus().length || undefined,
       memoryTotalMb: Math.floor(totalmem() / MiB),
-      memoryUsedMb: availableKb ? Math.floor((totalmem() - 1024 * Number(availableKb)) / MiB) : undefined,
+      memoryUsedMb: Number.isNaN(usedBytes) ? undefined : Math.floor(usedBytes / MiB),
       uptimeSeconds: Math.floor(uptime()),
       disks: (await Promise.all(measured)).flat(),
     };

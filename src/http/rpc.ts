@@ -73,7 +73,7 @@ function guard({ name, methodKind }: DescMethod, handler: Handler, log: Log): Ha
 }
 
 export function bearerToken({ headers }: Exchange[0]): string | undefined {
-  return /^Bearer (.+)$/i.exec(headers.authorization ?? "")?.[1];
+  return /^Bearer +(\S.*)$/i.exec(headers.authorization ?? "")?.[1];
 }
 
 /** Answers before the body is read, so that a stranger cannot make us hold one. */

@@ -1,10 +1,16 @@
-import { MiB } from "../wire/limits.js";
+import { readFileSync } from "node:fs";
+import { KiB, MiB } from "../wire/limits.js";
 import { libc } from "./libc.js";
 
 const LOOK_EVERY_MS = 5000;
 const WORTH_BYTES = 24 * MiB;
 /** A collection takes some tens of milliseconds, which only an agent that is all but idle can spare. */
 const QUIET_UTILISATION = 0.03;
+
+/** What the host could hand out without swapping. */
+export function availableMemoryBytes(): number {
+  return KiB * Number(/MemAvailable:\s*(\d+)/.exec(readFileSync("/proc/meminfo", "latin1"))?.[1]);
+}
 
 /** Gives back what a burst of work has left, which V8 and malloc would each keep for the next. Returns the way to stop. */
 export function trimMemoryWhenQuiet(): () => void {

@@ -1,32 +1,12 @@
-// An instance's files, and the updates that replace them.
+// The updates that replace an instance's files.
 import { chownSync, existsSync, mkdirSync } from "node:fs";
 import { HostlerError } from "../../wire/errors.js";
 import type { FileTree } from "../file-tree.js";
 import type { Caller } from "../gate.js";
-import { withGuest } from "../operations/use.js";
-import { notRunning, noWayIn } from "./commands.js";
+import { withFiles } from "./files.js";
 import { hostUser } from "./host-user.js";
 import type { Instance } from "./instance.js";
-import { isDelegated } from "./spec.js";
 import { admit, attach, cancelRestart, change, convergeLater, halt } from "./supervise.js";
-
-export function jailOf(instance: Instance | undefined, signal: AbortSignal): FileTree | undefined {
-  return instance?.spec.root ? instance.parts.openJail(instance.spec.root, { signal }) : undefined;
-}
-
-/** Its root if it has one, whatever its state. Otherwise its guest's files, while that runs. */
-export function withFiles<T>(
-  instance: Instance,
-  signal: AbortSignal,
-  work: (files: FileTree) => Promise<T>,
-): Promise<T> {
-  const { parts, id } = instance;
-  const jail = jailOf(instance, signal);
-  if (jail) return work(jail);
-  if (isDelegated(instance.spec.launch)) return Promise.reject(noWayIn(id));
-  if (!instance.current) return Promise.reject(notRunning(instance));
-  return withGuest(parts.core, id, signal, (guest) => work(guest.files(signal)));
-}
 
 /** Resolves with SteamCMD's word of success. Oxide is put back if it was there, since an update replaces its files. */
 export async function steamUpdate(instance: Instance, caller: Caller, said: (line: string) => void): Promise<string> {

@@ -5,12 +5,13 @@ import type { Duplex } from "node:stream";
 import { TeamView } from "../../core/teams.js";
 import { forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
 import { HttpFront } from "../../http/front.js";
+import { isProxied } from "../../http/port-paths.js";
 import { type Api, rpcServer } from "../../http/rpc.js";
 import { BY_NAME, PREVIEWS } from "../../wire/poll.js";
 import { SERVICES } from "../../wire/services.js";
 import { apiOf } from "./api.js";
 import type { Door } from "./door.js";
-import { isProxied, previewRouter, proxyRouter, toGuest } from "./proxy/routers.js";
+import { previewRouter, proxyRouter, toGuest } from "./proxy/routers.js";
 import { confined } from "./teams.js";
 
 const MOST_TEAMS_KEPT = 256;

@@ -8,6 +8,7 @@ import type { Caller } from "../../core/gate.js";
 import { forwardRequest, forwardUpgrade } from "../../http/forward.js";
 
 import { type Exchange, HttpFront } from "../../http/front.js";
+import { isProxied } from "../../http/port-paths.js";
 import { bearerToken, rpcServer, turnAway } from "../../http/rpc.js";
 import type { Upgrader } from "../../http/upgrades.js";
 import { listenUnix } from "../../linux/socket-path.js";
@@ -17,7 +18,7 @@ import { SERVICES } from "../../wire/services.js";
 import { apiOf } from "./api.js";
 import type { Door, Listener } from "./door.js";
 import { serveMonitor } from "./monitoring.js";
-import { isProxied, proxyRouter, toGuest } from "./proxy/routers.js";
+import { proxyRouter, toGuest } from "./proxy/routers.js";
 
 const NEEDS_TOKEN = "this listener needs a bearer token from `hostler token create`, or a client certificate";
 

@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { GuestServices } from "../../core/data/guest-services.js";
 import type { Log } from "../../core/log.js";
+import { bearerToken } from "../../http/rpc.js";
 import { within } from "../../wire/deadline.js";
 import { type ErrorCode, HostlerError } from "../../wire/errors.js";
 import { formatBytes, KiB } from "../../wire/limits.js";
@@ -37,7 +38,7 @@ export function guestHandler(services: GuestServices, log: Log): Handler {
   const shares = new ShareLimit<string>(MOST_AT_ONCE);
 
   const serve: Handler = async (request, response, admit) => {
-    const token = /^Bearer +(\S+)$/i.exec(request.headers.authorization ?? "")?.[1];
+    const token = bearerToken(request);
     const id = token && services.callerOf(token);
     if (!id) {
       response.setHeader("www-authenticate", "Bearer");

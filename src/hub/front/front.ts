@@ -4,6 +4,7 @@ import type { Duplex } from "node:stream";
 import { serveConsole } from "../../http/console.js";
 import { type Dial, forwardRequest, forwardUpgrade } from "../../http/forward.js";
 import { type Exchange, HttpFront } from "../../http/front.js";
+import { isProxied } from "../../http/port-paths.js";
 import { bearerToken, rpcServer, turnAway } from "../../http/rpc.js";
 import { HostlerError } from "../../wire/errors.js";
 import { JoinService } from "../../wire/gen/hostler/v1/fleet_pb.js";
@@ -70,7 +71,7 @@ export function hubFront(
     const [request, response] = exchange as [IncomingMessage, ServerResponse];
     const { url = "" } = request;
     if (e2b?.serve(request, response)) return;
-    if (url.startsWith("/proxy/")) return forwardRequest(dialFor(request, response), proxyRoute, request, response);
+    if (isProxied(request)) return forwardRequest(dialFor(request, response), proxyRoute, request, response);
     if (serveConsole(consoleFolder, request, response)) return;
     if (url === "/ca.pem" && authority) return void response.writeHead(200, PLAIN).end(authority);
     if (/^\/healthz?$/.test(url)) {
@@ -100,9 +101,9 @@ export function hubFront(
     },
     (request, socket) => {
       if (e2b?.upgrade(request, socket)) return true;
-      const isProxied = request.url?.startsWith("/proxy/") ?? false;
-      if (isProxied) void forwardUpgrade(dialFor(request, socket), proxyRoute, request, socket);
-      return isProxied;
+      if (!isProxied(request)) return false;
+      void forwardUpgrade(dialFor(request, socket), proxyRoute, request, socket);
+      return true;
     },
   );
 }

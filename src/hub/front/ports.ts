@@ -3,7 +3,7 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import { noSuchSandbox } from "../../core/registry.js";
 import { type Dial, forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
 import { HttpFront } from "../../http/front.js";
-import { HostlerError } from "../../wire/errors.js";
+import { noSuchPreview, parsePreviewPath, parseProxyPath, previewPageOf } from "../../http/port-paths.js";
 import { PREVIEWS } from "../../wire/poll.js";
 import type { Call } from "../api/call.js";
 import { greetingOf } from "../broker/switchboard.js";
@@ -37,9 +37,8 @@ export function toAdmitted(hub: Hub): Dial {
 }
 
 export const proxyRoute: Router = ({ url = "" }) => {
-  const [, id, port] = /^\/proxy\/([^/?]+)\/(\d+)/.exec(url) ?? [];
-  if (!id) throw new HostlerError("invalid_request", "the path must be /proxy/SANDBOX/PORT/...");
-  return { id, port: Number(port), prefix: "", path: url };
+  const { reference, port } = parseProxyPath(url);
+  return { id: reference, port, prefix: "", path: url };
 };
 
 /** For anybody, and on an origin of its own, so that a sandbox's pages cannot reach the console's. */
@@ -47,13 +46,13 @@ export function previewFront(hub: Hub): HttpFront {
   const dial = throughPipe(hub, async (id) => {
     const sandbox = id && (await sandboxById(hub.database, id));
     if (sandbox) return [sandbox.on, PREVIEWS];
-    throw new HostlerError("forbidden", "this is no preview, or it is private or revoked; ask its owner for the URL");
+    throw noSuchPreview();
   });
-  const route: Router = ({ url = "", headers: { referer = "" } }) => {
-    const page = url.startsWith("/preview/") || !URL.canParse(referer) ? url : new URL(referer).pathname;
-    const [, id = "", port] = /^\/preview\/([\w.-]+)\/(\d+)/.exec(page) ?? [];
-    return { id, port: Number(port), prefix: "", path: url };
-  };
+  const route: Router = (request) => ({
+    ...parsePreviewPath(previewPageOf(request)),
+    prefix: "",
+    path: request.url ?? "",
+  });
   return new HttpFront(
     (request, response) => void forwardRequest(dial, route, request as IncomingMessage, response as ServerResponse),
     (request, socket) => {

@@ -1,10 +1,8 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
 import type { FileTree } from "../../../core/file-tree.js";
-import { jailOf } from "../../../core/instances/maintenance.js";
-import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
+import { type FileAccess, readFileAt, watchFilesAt, withFilesAt } from "../../../core/instances/files.js";
 import { dataOf, opening } from "../../../http/streams.js";
-import { HostlerError } from "../../../wire/errors.js";
 import type { FsEntry } from "../../../wire/fs-ops.js";
 import type { FileInfoSchema, FileService } from "../../../wire/gen/hostler/v1/file_pb.js";
 import { type Door, reach } from "../door.js";
@@ -17,26 +15,19 @@ interface Target {
 
 export function fileHandlers(door: Door): ServiceImpl<typeof FileService> {
   const { core, instances } = door;
-  const idOf = ({ sandbox }: Target): string => reach(door, core.registry.idOf(sandbox));
-  /** An instance's folder on the host, if that is where its files are. */
-  const jailFor = ({ sandbox, user, metadata = {} }: Target, signal: AbortSignal): FileTree | undefined => {
-    const jail = jailOf(instances.find(reach(door, sandbox)), signal);
-    if (jail && (user || Object.keys(metadata).length > 0)) throw notInFolders("a user or metadata");
-    return jail;
+  const accessOf = ({ sandbox, user, metadata = {} }: Target, signal: AbortSignal): FileAccess => {
+    const instance = instances.find(sandbox);
+    const id = reach(door, instance?.id ?? core.registry.idOf(sandbox));
+    return { id, instance, user, keepsMetadata: Object.keys(metadata).length > 0, signal };
   };
-  const withFiles = <T>(target: Target, signal: AbortSignal, work: (files: FileTree) => Promise<T>): Promise<T> => {
-    const jail = jailFor(target, signal);
-    return jail ? work(jail) : withGuest(core, idOf(target), signal, (guest) => work(guest.files(signal, target.user)));
-  };
+  const withFiles = <T>(target: Target, signal: AbortSignal, work: (files: FileTree) => Promise<T>): Promise<T> =>
+    withFilesAt(core, accessOf(target, signal), work);
   const change = (target: Target, signal: AbortSignal, work: (files: FileTree) => Promise<void>): Promise<object> =>
     withFiles(target, signal, work).then(() => ({}));
 
   return {
     read: async function* (request, { signal }) {
-      const { path, user } = request;
-      for await (const data of jailFor(request, signal)?.read(path) ??
-        streamFromGuest(core, idOf(request), signal, (guest) => guest.files(signal, user).read(path)))
-        yield { data };
+      for await (const data of readFileAt(core, accessOf(request, signal), request.path)) yield { data };
     },
     write: async (messages, { signal }) => {
       const [first, rest] = await opening(messages);
@@ -61,21 +52,10 @@ export function fileHandlers(door: Door): ServiceImpl<typeof FileService> {
         files.setAttributes(request.path, { mode: request.mode, mtime: mtimeOf(request) }),
       ),
     watch: async function* (request, { signal }) {
-      const { path, recursive, user } = request;
-      if (jailFor(request, signal)) throw notInFolders("a watch");
-      const batches = streamFromGuest(core, idOf(request), signal, (guest) =>
-        guest.files(signal, user).watch(path, recursive),
-      );
+      const batches = watchFilesAt(core, accessOf(request, signal), request.path, request.recursive);
       for await (const changes of batches) yield { changes };
     },
   };
-}
-
-function notInFolders(what: string): HostlerError {
-  return new HostlerError(
-    "unsupported",
-    `${what} needs a container or a VM, and this instance's files are on the host`,
-  );
 }
 
 function mtimeOf({ modifiedAtSec }: { modifiedAtSec?: bigint | undefined }): number | undefined {
