@@ -2,6 +2,7 @@
 import { onAbort, within } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
 import { formatBytes, KiB } from "../wire/limits.js";
+import { encodingOf } from "../wire/text.js";
 import { printable } from "./output.js";
 
 const LINE_BYTES = 4 * KiB;
@@ -56,6 +57,7 @@ async function readLine(): Promise<string> {
     if (read.includes("\n") || read.length > LINE_BYTES) break;
   }
   const line = read.includes("\n") ? read.subarray(0, read.indexOf("\n")) : read;
-  if (line.length <= LINE_BYTES) return line.toString().replace(/^\ufeff|\r$/g, "");
+  // It may come from a file that Windows saved as UTF-16.
+  if (line.length <= LINE_BYTES) return new TextDecoder(encodingOf(read)).decode(read).replace(/\r?(\n.*)?$/s, "");
   throw new HostlerError("limit_exceeded", `the line on standard input is over ${formatBytes(LINE_BYTES)}`);
 }

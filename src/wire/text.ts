@@ -1,6 +1,6 @@
 import { HostlerError } from "./errors.js";
 
-function encodingOf(bytes: Uint8Array): "utf-8" | "utf-16le" | "utf-16be" {
+export function encodingOf(bytes: Uint8Array): "utf-8" | "utf-16le" | "utf-16be" {
   const [first, second] = bytes;
   // Without a byte-order mark, a settings file in UTF-16 still starts with an ASCII character and so a zero byte.
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return "utf-16le";

@@ -62,6 +62,9 @@ it("signs with minisign's keys, with and without a password", async () => {
   expect(wrong).toMatchObject({ code: 125, stderr: "hostler: wrong password for this key\n" });
   expect((await job(["sign", "-s", "locked.key", "-t", "mine", "job"], "pä ß\r\nmore")).code).toBe(0);
   expect(sh("minisign -VHQm job -p locked.pub")).toBe("mine\n");
+  const saved = Buffer.from("\ufeffpä ß\r\n", "utf16le");
+  for (const input of [saved, Buffer.from(saved).swap16(), "\ufeffpä ß"])
+    expect(await job(["sign", "-s", "locked.key", "job"], input)).toMatchObject({ code: 0 });
 });
 
 it("asks twice on a terminal without echo, and encrypts as minisign does", async () => {
