@@ -29,7 +29,7 @@ it("makes a key that minisign signs with, in the default place, and never overwr
   const { cwd, job, sh, read } = desk();
   const made = await job(["keygen"]);
   expect(made).toMatchObject({ code: 0, stdout: expect.stringMatching(/^RW\S{54}\n$/) });
-  expect(made.stderr).toMatch(/not encrypted.*operator_key = "RW/s);
+  expect(made.stderr).toMatch(/not encrypted.*operator_key = "RW.*\[update\] key/s);
   const path = ".config/hostler/operator.key";
   expect(statSync(join(cwd, path)).mode & 0o777).toBe(0o600);
 

@@ -69,7 +69,10 @@ async function keygen(flags: KeygenFlags, signal: AbortSignal): Promise<void> {
   const bare = publicKey.trimEnd().split("\n").at(-1) ?? "";
   if (flags.password && password === undefined) note("no password was given, so the secret key is not encrypted");
   note(`wrote ${secretPath} and ${publicPath}; keep the first off the hub and the hosts`);
-  note(`on each host, add this under [agent] in hostler.toml, and restart the agent: operator_key = "${bare}"`);
+  note(
+    `for jobs, add this under [agent] in hostler.toml on each host, and restart the agent: operator_key = "${bare}"`,
+  );
+  note("for releases, it is the value of [update] key instead");
   print(bare);
 }
 
