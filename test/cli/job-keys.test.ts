@@ -29,7 +29,7 @@ it("makes a key that minisign signs with, in the default place, and never overwr
   const { cwd, job, sh, read } = desk();
   const made = await job(["keygen"]);
   expect(made).toMatchObject({ code: 0, stdout: expect.stringMatching(/^RW\S{54}\n$/) });
-  expect(made.stderr).toMatch(/not encrypted.*operator_key = "RW/s);
+  expect(made.stderr).toMatch(/not encrypted.*operator_key = "RW.*\[update\] key/s);
   const path = ".config/hostler/operator.key";
   expect(statSync(join(cwd, path)).mode & 0o777).toBe(0o600);
 
@@ -62,6 +62,9 @@ it("signs with minisign's keys, with and without a password", async () => {
   expect(wrong).toMatchObject({ code: 125, stderr: "hostler: wrong password for this key\n" });
   expect((await job(["sign", "-s", "locked.key", "-t", "mine", "job"], "pä ß\r\nmore")).code).toBe(0);
   expect(sh("minisign -VHQm job -p locked.pub")).toBe("mine\n");
+  const saved = Buffer.from("\ufeffpä ß\r\n", "utf16le");
+  for (const input of [saved, Buffer.from(saved).swap16(), "\ufeffpä ß"])
+    expect(await job(["sign", "-s", "locked.key", "job"], input)).toMatchObject({ code: 0 });
 });
 
 it("asks twice on a terminal without echo, and encrypts as minisign does", async () => {
