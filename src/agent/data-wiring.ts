@@ -29,6 +29,7 @@ import { Helper } from "../linux/helper.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { Sealer } from "../storage/sealer.js";
 import { Targets } from "../storage/targets/targets.js";
+import { HostlerError, messageOf } from "../wire/errors.js";
 import { type Config, desiredIn } from "./config.js";
 import { wireProxmox } from "./proxmox-wiring.js";
 import { bundle, type InstanceWiring } from "./wiring.js";
@@ -74,7 +75,7 @@ export function wireData(home: string, config: Config, core: Core, ids: UserName
       proxmox.custodian,
     ],
     ledgers,
-    audit: new Audit(join(home, "audit.log"), factOf<Head>(store, "audit")),
+    audit: new Audit(join(home, "audit.log"), factOf<Head>(store, "audit"), log),
     get instances() {
       return instances;
     },
@@ -113,7 +114,17 @@ export function wireData(home: string, config: Config, core: Core, ids: UserName
     data,
     reconciler,
     open: (then) => {
-      reconciler.apply(AGENT, desiredIn(config), { source: "config", edited: true });
+      data.audit.reserve();
+      try {
+        reconciler.apply(AGENT, desiredIn(config), { source: "config", edited: true });
+      } catch (error) {
+        // What runs needs its agent all the more.
+        if (HostlerError.from(error).code !== "capacity_unavailable") throw error;
+        log.error(
+          { reason: messageOf(error) },
+          'kept the old instances and storage; run "hostler reload" when there is room',
+        );
+      }
       return takeOver(then);
     },
     checks: async () => [...(await proxmox.runner.probe()), ...dataChecks(data)],

@@ -1,12 +1,18 @@
 // The audit log. Each line names the hash of the one before, and an anchor that is kept elsewhere names the last.
 import { closeSync, fstatSync, fsyncSync, ftruncateSync, openSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
+import { reserveBlocks } from "../linux/descriptors.js";
 import { syncFolderNow } from "../linux/durable.js";
 import { type Line, linesBackwards, linesForwards } from "../linux/lines.js";
 import { HostlerError, messageOf, unless } from "../wire/errors.js";
+import { KiB } from "../wire/limits.js";
 import { type AuditEntry, type AuditEvent, entryAfter, type Head, ORIGIN, parseEntry } from "./audit-entry.js";
+import type { Log } from "./log.js";
 
 export type { AuditEntry, AuditEvent, Head };
+
+/** Some 800 entries. A full disk is when backups and instances most need to be removed, and each removal needs one. */
+const RESERVE_BYTES = 256 * KiB;
 
 /** Written after the file, so it may be behind the file, but never ahead of it. */
 export interface Anchor {
@@ -25,9 +31,19 @@ export class Audit {
   constructor(
     readonly path: string,
     private readonly anchor: Anchor,
+    private readonly log: Log,
   ) {}
 
-  /** The entry is on the disk when this returns. */
+  /** For what has happened, whether or not it can be written down. The agent's own log then has it. */
+  note(event: AuditEvent): void {
+    try {
+      this.append(event);
+    } catch (error) {
+      this.log.error({ event, reason: messageOf(error) }, "an event is missing from the audit log");
+    }
+  }
+
+  /** For what must not happen without a record. The entry is on the disk when this returns. */
   append(event: AuditEvent): AuditEntry {
     try {
       const entry = this.#write(event);
@@ -37,6 +53,14 @@ export class Audit {
       const message = `could not write the audit log ${this.path}: ${messageOf(cause)}`;
       throw new HostlerError(HostlerError.from(cause).code, message, { cause });
     }
+  }
+
+  /** Each entry renews the room for those after it. This makes it for the first. */
+  reserve(): void {
+    const fd = unless(["ENOSPC", "EDQUOT"], () => openSync(this.path, "a", 0o600));
+    if (fd === undefined) return;
+    reserveBlocks(fd, fstatSync(fd).size + RESERVE_BYTES);
+    closeSync(fd);
   }
 
   /** The last `count` entries, oldest first. Damaged lines are left out; `verify` tells of them. */
@@ -82,6 +106,7 @@ export class Audit {
       // Going on from the anchor leaves a break in such a log, which `verify` will always find.
       const entry = entryAfter(head ?? anchored, event);
       writeFileSync(fd, `${last?.ended === false && !dropped ? "\n" : ""}${JSON.stringify(entry)}\n`);
+      reserveBlocks(fd, size + RESERVE_BYTES);
       fsyncSync(fd);
       if (!last?.start) syncFolderNow(dirname(this.path));
       return entry;

@@ -106,7 +106,7 @@ export class Updater {
       return trial;
     } catch (error) {
       if (!this.#closed.signal.aborted && this.#refusals.take(caller.door) === 0)
-        audit.append({
+        audit.note({
           actor: caller.door,
           action: "update",
           target: "",

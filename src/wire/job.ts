@@ -62,6 +62,7 @@ export function parseJob(bytes: Uint8Array): Job {
   const value = parseJson(Buffer.from(decodeText(bytes, "the job")), "the job");
   if (typeof value !== "object" || value === null) throw invalid("is not a JSON object");
   const { format = FORMAT, arguments: given = {}, ...fields } = value as Record<string, unknown>;
+  if (typeof format !== "number") throw invalid('needs "format" as a number');
   if (format !== FORMAT)
     throw new HostlerError("unsupported", "the job has a format that this agent does not know; upgrade the agent");
   const names = ["operation", "host", "target", "incarnation", "nonce", "expires"];

@@ -65,3 +65,10 @@ fuzz(
     else expect(value.key.equals(openSecretKey(SECRET, undefined).key)).toBe(true);
   },
 );
+
+it.each([
+  ["1", /needs "format" as a number/],
+  [2, /upgrade the agent/],
+])("tells a mistyped format from a newer one: %j", (format, message) => {
+  expect(() => parseJob(Buffer.from(JSON.stringify({ format })))).toThrow(message);
+});

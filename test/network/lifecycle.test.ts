@@ -229,6 +229,13 @@ it("cancels a sleep, but not a pause by hand, for a critical integration that fa
   expect(logged(agent, "sandbox.woke", sandbox)).toEqual(["a Wake request"]);
 });
 
+it("says so when it pauses without a manifest that it cannot read", async () => {
+  const sandbox = await agent.sandbox({ network: "none" });
+  await sandbox.files.write("/etc/mvm/integrations.d/db.json", '{"name":"db","checkpoint_cmd":"sync",}');
+  expect((await sandbox.pause()).status).toBe("paused");
+  expect(logged(agent, "sandbox.checkpoint_failed", sandbox)).toEqual([expect.stringContaining("/db.json: ")]);
+});
+
 it("holds connections from before a checkpoint stops the server until a restore has started it again", async () => {
   const sandbox = await agent.sandbox({ ports: [80] });
   const visit = async () => (await fetch(`http://127.0.0.1:${sandbox.info.ports[0].hostPort}/hostname`)).text();

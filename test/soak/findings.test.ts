@@ -1,6 +1,6 @@
 // What the soak has found, made to happen every time.
 import { execFileSync, spawnSync } from "node:child_process";
-import { mkdirSync, readdirSync, rmSync, truncateSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, rmSync, symlinkSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import Database from "libsql";
 import { expect, it, onTestFinished } from "vitest";
@@ -29,8 +29,9 @@ it("adopts, records and routes on a disk that is full", async () => {
     execFileSync("umount", ["--lazy", agent.home]);
     await agent.dispose();
   });
-  agent.configure("[sandbox]\npool = 0");
+  agent.configure(`[sandbox]\npool = 0\n[[instance]]\nid = "dropped"\nroot = "${scratch()}"`);
   await agent.start();
+  agent.configure("[sandbox]\npool = 0");
   const [kept, killed] = [await agent.hostler.create({ network: "public" }), await agent.hostler.create()];
 
   fill(1);
@@ -45,8 +46,30 @@ it("adopts, records and routes on a disk that is full", async () => {
   await expect.poll(async () => (await killed.refresh()).status).toBe("error");
   expect([(await kept.refresh()).warnings, isAlive(agent.router)]).toEqual([[], true]);
   expect((await kept.update({ labels: { on: "record" } })).labels).toEqual({ on: "record" });
+  expect((await agent.hostler.jobs.audit()).entries).toMatchObject([{ target: "dropped", outcome: "held" }]);
   await killed.destroy();
   expect(agent.journal()).toEqual([]);
+});
+
+it("starts without its audit log, and takes no change that would need it until it is back", async () => {
+  const [before, after] = [scratch(), scratch()];
+  const declaring = (root) => `[[instance]]\nid = "moved"\nroot = "${root}"`;
+  const agent = await ownAgent({ config: declaring(before) });
+  const [log, root] = [
+    join(agent.home, "audit.log"),
+    async () => (await agent.hostler.instances.get("moved")).info.root,
+  ];
+  await agent.kill();
+  rmSync(log);
+  symlinkSync("/dev/full", log);
+  agent.configure(declaring(after));
+  await agent.start();
+  expect(await root()).toBe(before);
+
+  rmSync(log);
+  await agent.cli(["reload"]);
+  expect(await root()).toBe(after);
+  expect((await agent.hostler.jobs.audit()).entries).toMatchObject([{ target: "moved", outcome: "accepted" }]);
 });
 
 it("settles a fork and a stop that a kill cut short, and starts a disk that lost everything", async () => {

@@ -38,6 +38,9 @@ it("appends bounded entries to a private file, and says when it cannot", async (
   expect(statSync(path).mode & 0o777).toBe(0o600);
   expect(() => new Audit(join(path, "below"), anchor).append(event())).toThrow("could not write the audit log");
   expect(anchor.head).toEqual({ sequence: 3, hash: written[2].hash });
+  const logged = [];
+  new Audit(join(path, "below"), anchor, { error: (fields) => logged.push(fields.event) }).note(event("done"));
+  expect(logged).toEqual([event("done")]);
 });
 
 it.each([

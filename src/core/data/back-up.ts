@@ -133,7 +133,7 @@ async function backUpOne(
   });
   core.events.publish("backup.done", id, `${shortId(backup)} on ${series.storage}`);
   if (when.cause !== "schedule")
-    audit.append({ actor: when.cause, action: "backup", target: id, outcome: "done", detail: shortId(backup) });
+    audit.note({ actor: when.cause, action: "backup", target: id, outcome: "done", detail: shortId(backup) });
   if (when.cause === "request" || keepsAll(series.keep)) return backup;
   const spared = (): string[] => [backup.id, ledgers.find(record.lineage, series)?.good?.id ?? ""];
   await thin(data, instance, series, (backups) => expired(backups, series.keep, Date.now(), spared())).catch(
@@ -192,7 +192,7 @@ export function thin(
     if (old.length === 0) return;
     await custodian.forget(storage, old, signal);
     const detail = `${old.map(shortId).join(" ")} on ${storage}`;
-    data.audit.append({ actor: "agent", action: "expire", target: instance.id, outcome: "done", detail });
+    data.audit.note({ actor: "agent", action: "expire", target: instance.id, outcome: "done", detail });
     // Targets are pruned once a day, since that may rewrite much of them.
     if (storage === SNAPSHOTS) await custodian.prune(storage, signal);
   });

@@ -65,7 +65,7 @@ async function clearAway({ audit, core }: Data, { id, spec, parts }: Instance, s
     signal.throwIfAborted();
     const detail = messageOf(error);
     core.log.warn({ subject: id, reason: detail }, "its containers are left; remove them by hand");
-    audit.append({ actor: "agent", action: "remove containers", target: id, outcome: "failed", detail });
+    audit.note({ actor: "agent", action: "remove containers", target: id, outcome: "failed", detail });
   });
 }
 

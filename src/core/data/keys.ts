@@ -11,7 +11,7 @@ export async function takeRecoveryCode(data: Data, caller: Caller, renew: boolea
   core.gate.requireOwner(caller, "the recovery code");
   const code = await repositories.takeRecoveryCode(renew);
   if (renew) core.events.publish("backup.code_renewed", "");
-  audit.append({
+  audit.note({
     actor: caller.door,
     action: `${renew ? "renew" : "show"} recovery code`,
     target: "",

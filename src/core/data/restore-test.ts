@@ -45,7 +45,7 @@ export async function restoreTest(
     const detail = `${shortId(backup)} on ${backup.foundOn}${problem ? `: ${problem}` : ""}`;
     instance.underTest = undefined;
     ledgers.recordTest(record.lineage, result);
-    audit.append({ actor: caller.door, action: "restore-test", target: id, outcome, detail });
+    audit.note({ actor: caller.door, action: "restore-test", target: id, outcome, detail });
     core.events.publish(`restore_test.${outcome}`, id, detail);
     return result;
   });

@@ -87,11 +87,11 @@ export async function restoreInto(
       return bringUp(data, instance, sources, { signal, progress, job, occupied });
     });
     const detail = `${shortId(backup)} from ${backup.foundOn}`;
-    data.audit.append({ ...entry, outcome: "done", detail });
+    data.audit.note({ ...entry, outcome: "done", detail });
     data.core.events.publish("instance.restored", instance.id, detail);
     return backup;
   } catch (error) {
-    data.audit.append({ ...entry, outcome: "failed", detail: messageOf(error) });
+    data.audit.note({ ...entry, outcome: "failed", detail: messageOf(error) });
     throw error;
   } finally {
     await (instance.record.removal ? data.instances.bringIntoLine(instance).catch(() => {}) : convergeLater(instance));

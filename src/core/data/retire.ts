@@ -104,7 +104,7 @@ export async function removeBackup(
   );
   if (last?.id === backup.id) data.ledgers.update(backup.lineage, backup, { last: next && markOf(next) });
   if (good?.id === backup.id) data.ledgers.update(backup.lineage, backup, { good: undefined });
-  data.audit.append({
+  data.audit.note({
     actor: caller.door,
     action: "delete backup",
     target: backup.instance,

@@ -38,7 +38,7 @@ export async function removeStorage(
   const { id } = targetNamed(data, target).spec;
   data.core.gate.requireConsent(caller, confirmed, `removing the storage "${id}"`, `decommission ${id}`);
   await reconciler.forgetStorage(id);
-  data.audit.append({ actor: caller.door, action: "remove storage", target: id, outcome: "done" });
+  data.audit.note({ actor: caller.door, action: "remove storage", target: id, outcome: "done" });
 }
 
 /** The owner expects a start to use the file as it is now. A bad one matters only if the instance is not known without it. */

@@ -66,20 +66,14 @@ export class Reconciler {
     this.#judge(steps, source, options);
     if (options.dryRun) return { stale: false, steps, act: async () => {} };
 
+    const passed = steps.filter(({ held }) => !held);
     const effects = core.store.together(() => {
+      for (const step of passed) this.#audit(step, source, caller);
       this.#remember(source, caller, desired, generation, steps, options.only);
-      return steps.filter(({ held }) => !held).map((step) => this.#record(step, source, caller, !options.only));
+      return passed.map((step) => this.#record(step, source, !options.only));
     });
     if (steps.length > 0) core.store.sync();
-    return {
-      stale: false,
-      steps,
-      act: () =>
-        carryOut(
-          steps.filter(({ held }) => !held),
-          effects,
-        ),
-    };
+    return { stale: false, steps, act: () => carryOut(passed, effects) };
   }
 
   /** Those that can still be approved. */
@@ -117,7 +111,8 @@ export class Reconciler {
       refuse(problemsOf(held.spec, known, ({ id }) => targets.find(id)?.path ?? ""));
     const effect = core.store.together(() => {
       const { seen, held: all } = this.#sources.get(source);
-      const effect = this.#record(held, source, caller, true);
+      this.#audit(held, source, caller);
+      const effect = this.#record(held, source, true);
       const taken = held.spec && { [keyOf(held)]: this.#sources.digest(held.spec) };
       this.#sources.put(source, { seen: { ...seen, ...taken }, held: all.filter((each) => each !== held) });
       return effect;
@@ -207,19 +202,28 @@ export class Reconciler {
     for (const { kind, id, action, concerns } of held.filter((each) => !known.has(each))) {
       const detail = concerns.map(({ reason }) => reason).join("; ");
       if (kind === "instance" && action === "remove") instances.find(id)?.update({ declared: false });
-      audit.append({ actor: caller.door, action: `${action} ${kind}`, target: id, outcome: "held", detail });
+      audit.note({ actor: caller.door, action: `${action} ${kind}`, target: id, outcome: "held", detail });
       core.events.publish("change.held", id, detail);
     }
   }
 
-  /** Returns what makes it so. Without `asserting`, the state that it declares is left for the command that follows. */
-  #record(step: Verdict, source: Source, caller: Caller, asserting: boolean): () => Promise<void> {
-    const { instances, audit } = this.data;
-    const { kind, id, action, changes } = step;
-    const detail = action === "update" ? changes.map((change) => change.split(" ")[0]).join(", ") : "";
+  /** Before anything is recorded, so that a change which cannot be audited is not half taken. */
+  #audit({ kind, id, action, changes, concerns }: Step, source: Source, caller: Caller): void {
     // What the owner writes in the configuration is its own record.
-    if (source !== "config" || step.concerns.length > 0)
-      audit.append({ actor: caller.door, action: `${action} ${kind}`, target: id, outcome: "accepted", detail });
+    if (source === "config" && concerns.length === 0) return;
+    const detail = action === "update" ? changes.map((change) => change.split(" ")[0]).join(", ") : "";
+    this.data.audit.append({
+      actor: caller.door,
+      action: `${action} ${kind}`,
+      target: id,
+      outcome: "accepted",
+      detail,
+    });
+  }
+
+  /** Returns what makes it so. Without `asserting`, the state that it declares is left for the command that follows. */
+  #record(step: Verdict, source: Source, asserting: boolean): () => Promise<void> {
+    const [{ instances }, { kind, id, action }] = [this.data, step];
     this.data.core.events.publish("change.accepted", id, `${action} ${kind}`);
     if (step.kind === "storage") {
       if (!step.spec) return () => this.forgetStorage(id);

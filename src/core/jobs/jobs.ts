@@ -127,7 +127,7 @@ export class Jobs {
       const ended = { ...record, state, result, endedAt: Date.now() };
       this.#table.put(job.nonce, ended);
       core.store.sync();
-      audit.append({
+      audit.note({
         actor: "operator",
         action: `job ${job.operation}`,
         target: job.target,
@@ -152,7 +152,7 @@ export class Jobs {
     this.#refusals = { minute, count: 1 + (this.#refusals.minute === minute ? this.#refusals.count : 0) };
     if (this.#refusals.count > REFUSALS_LOGGED_PER_MINUTE) return;
     const action = job ? `job ${job.operation}` : "job";
-    this.options.audit.append({ actor: caller.door, action, target: job?.target ?? "", outcome: "refused", detail });
+    this.options.audit.note({ actor: caller.door, action, target: job?.target ?? "", outcome: "refused", detail });
   }
 }
 

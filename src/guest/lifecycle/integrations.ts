@@ -54,11 +54,12 @@ export class Integrations {
     return manifests;
   }
 
-  /** With no names, all of them. */
+  /** With no names, all of them. A manifest that cannot be used then fails too, under its path. */
   async checkpoint(names: string[]): Promise<CheckpointOutcome> {
-    const { integrations } = this.load();
+    const { integrations, problems } = this.load();
     const unknown = names.filter((name) => !integrations.some((known) => known.name === name));
     const failed = new Map(unknown.map((name) => [name, "no manifest declares it"]));
+    for (const [path, problem] of names.length === 0 ? problems : []) failed.set(path, problem);
     const chosen = integrations.filter(({ name }) => names.length === 0 || names.includes(name));
     const end = performance.now() + HOOKS_MS;
     for (const integration of chosen) {
