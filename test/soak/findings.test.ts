@@ -54,7 +54,7 @@ it("adopts, records and routes on a disk that is full", async () => {
 it("starts without its audit log, and takes no change that would need it until it is back", async () => {
   const [before, after] = [scratch(), scratch()];
   const declaring = (root) => `[[instance]]\nid = "moved"\nroot = "${root}"`;
-  const agent = await ownAgent({ config: declaring(before) });
+  const agent = await ownAgent({ config: declaring(before), errors: [/kept the old instances/] });
   const [log, root] = [
     join(agent.home, "audit.log"),
     async () => (await agent.hostler.instances.get("moved")).info.root,
