@@ -33,6 +33,13 @@ export function allProcesses(): ProcessStat[] {
   return readdirSync("/proc").flatMap((name) => (/^\d+$/.test(name) && processStat(Number(name))) || []);
 }
 
+/** Whether it has been sent SIGKILL, and has yet to act on it. */
+export function isBeingKilled(pid: number): boolean {
+  const status = unless(GONE, () => readFileSync(`/proc/${pid}/status`, "latin1")) ?? "";
+  const SIGKILL_BIT = 1n << 8n;
+  return [...status.matchAll(/^(?:Sig|Shd)Pnd:\s*(\w+)/gm)].some(([, mask]) => BigInt(`0x${mask}`) & SIGKILL_BIT);
+}
+
 /** Signals a process, or the group `-pid`, that may have ended already. */
 export function sendSignal(pid: number, signal: number | NodeJS.Signals): void {
   unless(["ESRCH"], () => process.kill(pid, signal));

@@ -47,6 +47,7 @@ it("adopts, records and routes on a disk that is full", async () => {
   expect([(await kept.refresh()).warnings, isAlive(agent.router)]).toEqual([[], true]);
   expect((await kept.update({ labels: { on: "record" } })).labels).toEqual({ on: "record" });
   expect((await agent.hostler.jobs.audit()).entries).toMatchObject([{ target: "dropped", outcome: "held" }]);
+  await expect(killed.resume()).rejects.toMatchObject({ code: "capacity_unavailable" });
   await killed.destroy();
   expect(agent.journal()).toEqual([]);
 });
@@ -70,6 +71,19 @@ it("starts without its audit log, and takes no change that would need it until i
   await agent.cli(["reload"]);
   expect(await root()).toBe(after);
   expect((await agent.hostler.jobs.audit()).entries).toMatchObject([{ target: "moved", outcome: "accepted" }]);
+});
+
+it("starts a container from its disk at the first resume, if it was killed while it was paused", async () => {
+  const agent = await ownAgent();
+  const sandbox = await agent.sandbox({ network: "none" });
+  await sandbox.files.write("/kept", "here");
+  await sandbox.pause();
+  process.kill(agent.machineOf(sandbox.id).init.pid, "SIGKILL");
+  expect(await sandbox.resume()).toMatchObject({
+    status: "running",
+    detail: expect.stringMatching(/processes are gone/),
+  });
+  expect(await sandbox.files.readText("/kept")).toBe("here");
 });
 
 it("settles a fork and a stop that a kill cut short, and starts a disk that lost everything", async () => {
@@ -96,6 +110,7 @@ it("settles a fork and a stop that a kill cut short, and starts a disk that lost
   // Empty, damaged, and marked clean.
   await formatExt4(join(path, "disk.ext4"));
   execFileSync("debugfs", ["-w", "-R", "zap_block -f / 0", join(path, "disk.ext4")], { stdio: "ignore" });
+  expect((await sandbox.snapshot("of-nothing")).name).toBe("of-nothing");
   await sandbox.resume();
   expect((await sandbox.exec("touch /new; stat -c '%U %a' / /dev/shm")).stdout).toBe("root 755\nroot 1777\n");
 });

@@ -8,9 +8,10 @@ import { socketWithBorrowedReads } from "../../linux/borrowed-reads.js";
 import { Cgroup } from "../../linux/cgroup.js";
 import type { CgroupPaths } from "../../linux/cgroup-layout.js";
 import type { RecordFile } from "../../linux/durable.js";
+import { blameFullDisk } from "../../linux/full-disk.js";
 import { bareListener } from "../../linux/listener.js";
 import { measureProcesses, setTreeStopped } from "../../linux/process-tree.js";
-import { bootId, identify, isAlive, killAndWait, type ProcessIdentity } from "../../linux/processes.js";
+import { bootId, identify, isAlive, isBeingKilled, killAndWait, type ProcessIdentity } from "../../linux/processes.js";
 import { connectUnix } from "../../linux/socket-path.js";
 import { awaitTool, startTool, tailOf, toolFailure } from "../../linux/tool.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
@@ -80,6 +81,11 @@ export class Container implements Machine {
 
   get isAlive(): boolean {
     return this.record.init !== undefined && isAlive(this.record.init);
+  }
+
+  /** On cgroup v1, one that is killed while it is frozen stays alive until it thaws. */
+  get canGoOn(): boolean {
+    return this.record.init !== undefined && this.isAlive && !isBeingKilled(this.record.init.pid);
   }
 
   async createDisk(limited: boolean): Promise<void> {
@@ -221,7 +227,8 @@ export class Container implements Machine {
     const code = await awaitTool(launcher, "exit", options);
     if (code === 0) return Number(readFileSync(join(this.directory, "pid"), "latin1"));
     await new Promise((resolve) => setTimeout(resolve, 20));
-    throw toolFailure(options.purpose, code, this.#stderr());
+    const failure = toolFailure(options.purpose, code, this.#stderr());
+    throw blameFullDisk(this.directory, failure, "the host's disk has no room to start the container; free some space");
   }
 
   #save(): void {

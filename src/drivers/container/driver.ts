@@ -89,7 +89,7 @@ export class ContainerDriver implements Driver {
   async adopt(key: string): Promise<Found> {
     const container = this.#containers.find(key);
     if (container?.record.paused) return { is: "paused" };
-    if (!container?.isAlive) return { is: "gone", cause: await container?.stop() };
+    if (!container?.canGoOn) return { is: "gone", cause: await container?.stop() };
     await container.openDisk();
     // A pause or a snapshot may have been cut short.
     await container.setFrozen(false);
@@ -125,7 +125,7 @@ export class ContainerDriver implements Driver {
     },
     resume: async (key, _hints, signal) => {
       const container = this.#containers.get(key);
-      const processesKept = container.isAlive;
+      const processesKept = container.canGoOn;
       if (processesKept) await container.openDisk();
       else {
         await container.stop();
@@ -154,6 +154,7 @@ export class ContainerDriver implements Driver {
     },
     export: async (key, directory, signal) => {
       const container = this.#containers.get(key);
+      if (!container.isAlive) await container.layOutDisk();
       const upper = join((await container.openDisk()).path, "upper");
       // Frozen, it cannot swap a folder for a link under the copy, which is then also of one moment.
       await container.setFrozen(true);

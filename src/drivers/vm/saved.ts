@@ -4,13 +4,14 @@ import { join } from "node:path";
 import { GuestChannel } from "../../channel/channel.js";
 import { Guest } from "../../channel/guest.js";
 import { RecordFile } from "../../linux/durable.js";
+import { blameFullDisk } from "../../linux/full-disk.js";
 import { runTool } from "../../linux/tool.js";
 import { type AssetLinks, type Assets, derivedId, uniqueId } from "../../storage/assets.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { type Disks, diskAssets, FILES, type Hardware, hardwareAssets } from "./hardware.js";
 import { lendToQemu, Qemu } from "./qemu.js";
-import { blameFullDisk, createMemoryFile, type VmTools } from "./saving.js";
+import { createMemoryFile, NO_ROOM_FOR_MEMORY, type VmTools } from "./saving.js";
 import { connectSerial } from "./serial.js";
 import type { Vm } from "./vm.js";
 
@@ -108,7 +109,7 @@ export function ensureBooted(
             await qemu.stop();
             await qemu.saveDevices(join(target, FILES.devices), signal);
           } catch (cause) {
-            throw blameFullDisk(target, cause);
+            throw blameFullDisk(target, cause, NO_ROOM_FOR_MEMORY);
           } finally {
             await qemu.kill();
           }

@@ -1,8 +1,8 @@
-import { mkdirSync, rmSync, statfsSync, truncateSync, writeFileSync } from "node:fs";
+import { mkdirSync, rmSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Cgroup } from "../../linux/cgroup.js";
+import { blameFullDisk } from "../../linux/full-disk.js";
 import type { Assets } from "../../storage/assets.js";
-import { HostlerError } from "../../wire/errors.js";
 import { MiB } from "../../wire/limits.js";
 import { FILES, type Hardware } from "./hardware.js";
 import { lendToQemu, Qemu } from "./qemu.js";
@@ -23,13 +23,8 @@ export function createMemoryFile(directory: string, { memoryMb }: Hardware): str
   return path;
 }
 
-/** A mapped file reports a full disk by SIGBUS, which leaves no words. Returns what to throw for a memory file in `directory`. */
-export function blameFullDisk(directory: string, cause: unknown, more = ""): unknown {
-  const { bavail, bsize } = statfsSync(directory);
-  if (bavail * bsize > 16 * MiB) return cause;
-  const message = `the host's disk has no room for the VM's memory; free some space${more}`;
-  return new HostlerError("capacity_unavailable", message, { cause });
-}
+/** A mapped file reports a full disk by SIGBUS, which leaves no words. */
+export const NO_ROOM_FOR_MEMORY = "the host's disk has no room for the VM's memory; free some space";
 
 /**
  * Saves a stopped VM as a flat, sparse memory file and its devices' state, which a restore can map and need not read.
@@ -56,7 +51,7 @@ export async function saveMemory(
     });
     await scribe?.saveDevices(join(target, FILES.devices), signal);
   } catch (cause) {
-    throw blameFullDisk(target, cause, ". The sandbox is as it was");
+    throw blameFullDisk(target, cause, `${NO_ROOM_FOR_MEMORY}. The sandbox is as it was`);
   } finally {
     await scribe?.kill();
     rmSync(directory, { recursive: true, force: true });
