@@ -1,3 +1,5 @@
+import { fstatSync, statSync } from "node:fs";
+import { HostlerError } from "../wire/errors.js";
 import { ioctl } from "./libc.js";
 
 const [FIFREEZE, FITHAW, SHUTDOWN] = [0xc0045877, 0xc0045878, 0x8004587d];
@@ -13,6 +15,9 @@ export async function checkpointExt4(fd: number): Promise<void> {
 }
 
 /** Gives up on unwritten data, which an unmount would otherwise write only for it to be deleted. */
-export async function abandonExt4(fd: number): Promise<void> {
+export async function abandonExt4(fd: number, device: string): Promise<void> {
+  // The kernel would do this as readily to the host's own filesystem.
+  if (fstatSync(fd).dev !== statSync(device).rdev)
+    throw new HostlerError("internal_error", `a sandbox's disk is not the filesystem on ${device}; restart the agent`);
   await ioctl.async(fd, SHUTDOWN, Int32Array.of(SHUTDOWN_WITHOUT_FLUSH));
 }

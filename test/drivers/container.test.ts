@@ -1,6 +1,7 @@
-import { chownSync, mkdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { chownSync, closeSync, mkdirSync, openSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { describe, expect, it } from "vitest";
+import { describe, expect, it, onTestFinished } from "vitest";
+import { abandonExt4 } from "../../src/linux/ext4-mount.js";
 import { ownAgent, scratch, sharedAgent } from "../support/agent.js";
 import { conformance } from "./conformance.js";
 
@@ -107,4 +108,10 @@ it("hands out each warm sandbox once, with what its claimer asked for", async ()
   expect(stdout).toMatch(new RegExp(`^claimed\nuser\nhunter2\n${100 << 20}\n6[34]\n$`));
   await expect.poll(async () => (await agent.hostler.info()).warmSandboxes).toBe(2);
   expect(agent.log).not.toContain("hunter2");
+});
+
+it("gives up on no filesystem but the one on a sandbox's own device", async () => {
+  const elsewhere = openSync("/proc/self/status", "r");
+  onTestFinished(() => closeSync(elsewhere));
+  await expect(abandonExt4(elsewhere, "/dev/null")).rejects.toThrow(/not the filesystem on \/dev\/null/);
 });

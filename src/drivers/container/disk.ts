@@ -131,7 +131,7 @@ export class ImageDisk implements Disk {
 
   async abandon(): Promise<void> {
     const fd = openSync(this.path, "r");
-    await abandonExt4(fd).finally(() => closeSync(fd));
+    await abandonExt4(fd, this.filesystem.device).finally(() => closeSync(fd));
   }
 
   /** The last holder's close unmounts, which takes a while. */
