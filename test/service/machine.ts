@@ -33,6 +33,7 @@ const MASKED =
 
 // The checkout's node_modules may be a link to somewhere else.
 // The kernel lets a sandbox mount a /proc only where one is fully visible, hence the second.
+// Without CAP_SYS_BOOT, systemd powers off by exiting, and asks nothing of the kernel that it shares with us.
 const BOOT = `set -e; mount --rbind "$ROOT" "$ROOT"; cd "$ROOT"
   mount -o bind,ro "$CHECKOUT" root/checkout; mkdir -p ".$MODULES"; mount -o bind,ro "$MODULES" ".$MODULES"
   mount -t proc proc proc; mount -t proc proc .proc; mount -o bind,ro proc/sys proc/sys
@@ -44,7 +45,7 @@ const BOOT = `set -e; mount --rbind "$ROOT" "$ROOT"; cd "$ROOT"
   mount -t devpts -o newinstance,ptmxmode=666 devpts dev/pts; ln -s pts/ptmx dev/ptmx
   eval "$CGROUP_MOUNTS"
   pivot_root . mnt; umount -l /mnt
-  exec env -i container=other setpriv --bounding-set=-sys_time,-sys_module,-sys_rawio /sbin/init`;
+  exec env -i container=other setpriv --bounding-set=-sys_boot,-sys_time,-sys_module,-sys_rawio /sbin/init`;
 
 function cgroupMounts() {
   const rows = readFileSync("/proc/self/mounts", "utf8").matchAll(/^\S+ \/(sys\/fs\/cgroup\S*) (\S+) (\S+)/gm);
