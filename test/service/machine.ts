@@ -67,7 +67,7 @@ export class Machine {
   #child;
   #init;
   #ended;
-  #relay = createServer();
+  #relay = createServer({ allowHalfOpen: true });
 
   constructor() {
     execFileSync("tar", ["-xf", SYSTEMD_TARBALL, "-C", this.root, "--exclude=./usr/share/[dlm][oa][cn]*"]);
@@ -120,7 +120,10 @@ export class Machine {
 
   /** Until it goes down, that port of its loopback leads to the same one of ours. It takes one port. */
   async forward(port) {
-    this.#relay.on("connection", (socket) => pipeline(socket, connect(port, "127.0.0.1"), socket, () => {}));
+    this.#relay.on("connection", (socket) => {
+      // Half open, or a server that hangs up would take with it what the client has not read yet.
+      pipeline(socket, connect({ port, host: "127.0.0.1", allowHalfOpen: true }), socket, () => {});
+    });
     await once(this.#relay.listen(join(this.root, "relay.sock")), "listening");
     const listen = `--socket-property=ListenStream=127.0.0.1:${port}`;
     await this.run(`systemd-run ${listen} /lib/systemd/systemd-socket-proxyd /relay.sock`);
