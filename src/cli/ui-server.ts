@@ -25,6 +25,8 @@ const CALL = /^\/hostler\.v1\.\w+\/\w+$/;
 const GET_CALLER = "/hostler.v1.FleetService/GetCaller";
 const OWNER = { team: DEFAULT_TEAM, role: "admin", fleet: false };
 const PASSED_HEADERS = ["content-type", "content-length", "connect-protocol-version", "connect-timeout-ms"];
+/** Longer than browsers keep an idle connection, so that we never close one just as a call is sent on it. */
+const KEEP_ALIVE_MS = 360_000;
 
 export interface Ui {
   link: string;
@@ -42,7 +44,7 @@ export async function startUi(address: Address | undefined): Promise<Ui> {
   const folder = fileURLToPath(new URL("console", import.meta.url));
   const names = ["localhost", hostname(), host].map((name) => name.toLowerCase());
 
-  const server = createServer((request, response) => {
+  const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS }, (request, response) => {
     const { method, url = "", headers } = request;
     if (!isForUs(request, names))
       refuse(response, 403, "permission_denied", 'use the address in the link that "hostler ui" printed');

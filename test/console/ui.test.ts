@@ -64,6 +64,7 @@ test("it passes on only API calls with its token, from its own page", async () =
   const { headers } = await ask("/", { method: "HEAD" });
   expect(headers["content-security-policy"]).toMatch(/script-src 'self';.*frame-ancestors 'none'/);
   expect(headers).toMatchObject({ "x-content-type-options": "nosniff", "referrer-policy": "no-referrer" });
+  expect(headers["keep-alive"]).toBe("timeout=360");
   const taken = await site.agent.cli(["ui", "--listen", new URL(origin).host]);
   expect(taken).toMatchObject({ code: 125, stderr: expect.stringContaining("give another address with --listen") });
 });
