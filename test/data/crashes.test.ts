@@ -88,7 +88,7 @@ it("unquiesces after a backup, and tears a restore test down", async () => {
   expect(entries(join(site.agent.home, "keepers")).sort()).toEqual(["once", "still"]);
 });
 
-itInLongRun("ends a failed update of an image with the old image and the old data", async () => {
+itInLongRun("ends a failed update of an image with the old image and the old data", { timeout: 600_000 }, async () => {
   await images.build("broken", { from: "minimal", cmd: ["sh", "-c", "echo ruined > /data/file; exit 4"] });
   const app = { network: "none", volumes: ["app:/data"] };
   await images.build("sound", { from: "minimal", cmd: ["sleep", "1d"] });
