@@ -6,6 +6,7 @@ import { Ask, attribute, bigEndian, Family, Netlink, nested, readAttributes, u32
 import { AF_INET } from "./sockets.js";
 
 const Link = { add: 16, remove: 17, get: 18, mac: 1, name: 3, info: 18, namespace: 28, kind: 1, data: 2, peer: 1 };
+const OperationalState = { attribute: 16, up: 6 };
 const Address = { add: 20, remove: 21, address: 1, local: 2, broadcasts: 0x10 };
 const Route = { add: 24, remove: 25, get: 26, destination: 1, link: 4, gateway: 5, main: 254, local: 255, onLink: 4 };
 const RouteType = { unicast: 1, local: 2, unreachable: 7 };
@@ -73,6 +74,12 @@ export class Interfaces {
     const changes = [attribute(Link.name, name), ...macAttribute(Link.mac, has ? undefined : mac)];
     this.#netlink.request(Link.add, Ask.plain, linkHeader(0, UP | (arp ? 0 : NO_ARP)), ...changes);
     return link?.readUInt32LE(4) ?? 0;
+  }
+
+  /** The kernel notices a carrier in the background, up to a second later. Until then it drops what is sent. */
+  canSend(name: string): boolean {
+    const state = readAttributes(this.#describe(name)?.subarray(16)).get(OperationalState.attribute);
+    return state?.[0] === OperationalState.up;
   }
 
   remove(name: string): void {

@@ -1,3 +1,5 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
 import { decode, encode } from "dns-packet";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { Docker } from "../../bench/docker.js";
@@ -131,6 +133,12 @@ it("takes the detour when a firewall starts to drop forwarded packets later on",
   await expect.poll(() => agent.log).toContain("slirp4netns beyond it");
   expect(await errands(agent, sandbox, ["tcp", "example.test", WHO])).toEqual([INTERNET.host]);
   expect(await world.lan.ask(LAN.host, hostPort(sandbox, 81), "who")).toBe(LAN.nas);
+
+  const socket = join(agent.home, "network/slirp.sock");
+  expect(existsSync(socket)).toBe(true);
+  await agent.kill("SIGKILL");
+  process.kill(agent.router.pid, "SIGTERM");
+  await expect.poll(() => existsSync(socket)).toBe(false);
 });
 
 it("gives a pooled machine no more than the sandbox that it is for", async () => {

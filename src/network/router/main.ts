@@ -50,7 +50,7 @@ async function runRouter(settings: RouterSettings): Promise<void> {
     if (packet.prefix === "echo") uplinks.heardEcho();
     else agent.tellOfRefusal(packet.source - plan.subnet.base, describe(packet));
   });
-  if ("veth" in way) uplinks.useVeth(way.veth);
+  if ("veth" in way) await uplinks.useVeth(way.veth);
   else await uplinks.useSlirp(way.slirp);
   await uplinks.review();
   await new NameServer({

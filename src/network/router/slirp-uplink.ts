@@ -23,9 +23,14 @@ const [READY_FD, EXIT_FD] = [4, 5];
 const ANSWER_MS = 20_000;
 const PURPOSE = "connect workloads to the host's network";
 
+/** From inside its sandbox, slirp4netns cannot. */
+export function removeSlirpSocket(directory: string): void {
+  rmSync(join(directory, API_SOCKET), { force: true });
+}
+
 /** Call it in the host's network. It leaves when we do. */
 export function startSlirp(directory: string, plan: AddressPlan): ChildProcess {
-  rmSync(join(directory, API_SOCKET), { force: true });
+  removeSlirpSocket(directory);
   // No --disable-host-loopback: it drops UDP replies to local clients, and the router's rules do its job.
   const argv = [
     ...[

@@ -7,7 +7,7 @@ import { single } from "../../wire/ipv4.js";
 import { AddressPlan, chooseSubnet } from "../address-plan.js";
 import { NAMESPACE_FD, ROUTER_VERSION, type RouterSettings, routerRecord } from "../protocol.js";
 import type { Host } from "./host.js";
-import { startSlirp } from "./slirp-uplink.js";
+import { removeSlirpSocket, startSlirp } from "./slirp-uplink.js";
 import { hostSideName, isForwarding, VethUplink } from "./veth-uplink.js";
 
 const OPTIONS = {
@@ -39,6 +39,7 @@ export function prepareHost({ directory, subnet, kept, privileged }: RouterSetti
 
   const plan = new AddressPlan(kept ?? chooseSubnet(host.interfaces.routed(), subnet, last?.subnet));
   file.write({ version: ROUTER_VERSION, process: identify(process.pid), subnet: plan.subnet, beforeForwarding });
+  process.once("exit", () => removeSlirpSocket(directory));
   if (!privileged) return { plan, way: { slirp: startSlirp(directory, plan) } };
 
   process.once("exit", () => {

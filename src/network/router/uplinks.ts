@@ -53,9 +53,9 @@ export class Uplinks {
     return { subnet: this.parts.plan.subnet, reachable: this.#veth !== undefined, uplink, problem: this.#problem };
   }
 
-  useVeth(veth: VethUplink): void {
+  async useVeth(veth: VethUplink): Promise<void> {
     this.#veth = veth;
-    this.parts.interfaces.setRoute(EVERYWHERE, veth.connect(this.parts.interfaces));
+    this.parts.interfaces.setRoute(EVERYWHERE, await veth.connect(this.parts.interfaces));
   }
 
   async useSlirp(slirp: ChildProcess): Promise<void> {

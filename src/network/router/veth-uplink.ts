@@ -4,6 +4,7 @@ import { closeSync, readFileSync } from "node:fs";
 import { type Interfaces, setNetworkOption } from "../../linux/interfaces.js";
 import { Flows } from "../../linux/netfilter.js";
 import { elements, Nftables } from "../../linux/nftables.js";
+import { until } from "../../wire/deadline.js";
 import { contains, formatAddress, formatCidr, parseAddress, single } from "../../wire/ipv4.js";
 import { EVERY_ADDRESS, type Port } from "../../wire/network.js";
 import type { AddressPlan } from "../address-plan.js";
@@ -13,6 +14,7 @@ import type { Publisher, Withdraw } from "./ports.js";
 import { VETH_UPLINK } from "./rules.js";
 
 const PREFIX = "hostler-";
+const CARRIER_MS = 10_000;
 
 /** Of our interface on the host, and of our table there. Each home has its own. */
 export function hostSideName(directory: string): string {
@@ -93,10 +95,12 @@ export class VethUplink implements Publisher {
   }
 
   /** Sets up the router's end. Returns the way out. */
-  connect(router: Interfaces): { link: number; gateway: number } {
+  async connect(router: Interfaces): Promise<{ link: number; gateway: number }> {
     const way = { link: router.bringUp(VETH_UPLINK), gateway: this.plan.vethHost.base };
     router.addAddress(way.link, this.plan.vethRouter);
     router.setRoute(single(this.plan.echo), way);
+    // An echo that is lost before then would be taken for the work of a firewall.
+    await until({ ms: CARRIER_MS, waitingFor: `the link ${this.name}` }, () => this.host.interfaces.canSend(this.name));
     return way;
   }
 
