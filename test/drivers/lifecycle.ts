@@ -4,12 +4,14 @@ import { Code } from "@connectrpc/connect";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { isAlive } from "../../src/linux/processes.js";
 import { reader, sleep, text } from "../support/agent.js";
-import { LONG } from "../support/long.js";
+import { itInLongRun, LONG } from "../support/long.js";
 
 const COUNTER = "i=0; while :; do echo $((i += 1)); sleep 0.1; done";
 const TEAM = { teamId: "11111111-1111-1111-1111-111111111111", templateId: "2".repeat(32) };
 
 export function lifecycle(agent, driver) {
+  // Slow under emulation, so CI tries these on containers alone.
+  const itIfQuick = driver === "vm" ? itInLongRun : it;
   const keepsMemory = driver === "vm";
   const create = (options = {}) => agent.sandbox({ driver, ...options });
   const status = async (sandbox) => (await sandbox.refresh()).status;
@@ -66,7 +68,7 @@ export function lifecycle(agent, driver) {
       await sandbox.pause();
     });
 
-    it("comes when nobody uses the sandbox, not while a command runs, and loses no write", async () => {
+    itIfQuick("comes when nobody uses the sandbox, not while a command runs, and loses no write", async () => {
       const sandbox = await create({ idleTimeoutSec: 2 });
       await sandbox.exec("sleep 4; echo written > /late");
       for (let ping = 0; ping < 8; ping++)
@@ -80,7 +82,7 @@ export function lifecycle(agent, driver) {
       expect(await sandbox.files.readText("/late")).toBe("written\n");
     });
 
-    it("gives way to a caller who arrives as the timer fires", async () => {
+    itIfQuick("gives way to a caller who arrives as the timer fires", async () => {
       const sandbox = await create({ idleTimeoutSec: 1 });
       // Unwritten data makes the pause slow enough to arrive in.
       await sandbox.exec(`dd if=/dev/zero of=/dirty bs=1M count=${keepsMemory ? 1 : 200}`);
@@ -148,38 +150,38 @@ export function lifecycle(agent, driver) {
       expect([left.length > 0, left.filter((line) => right.includes(line))]).toEqual([true, []]);
     });
 
-    it.each([
-      ["createSnapshot", keepsMemory],
-      ["flattenRootfs", false],
-    ])("turn a sandbox into a team's template by %s", async (call, processesKept) => {
-      const sandbox = await create();
-      await sandbox.files.write("/made", call);
-      await sandbox.start("sleep 900");
-      const { sizeBytes } = await agent.wrenn[call]({ sandboxId: sandbox.id, ...TEAM });
-      expect(sizeBytes).toBeGreaterThan(0n);
-      await expect(sandbox.refresh()).rejects.toMatchObject({ code: "sandbox_not_found" });
+    it.each([["createSnapshot", keepsMemory], ...(driver === "vm" && !LONG ? [] : [["flattenRootfs", false]])])(
+      "turn a sandbox into a team's template by %s",
+      async (call, processesKept) => {
+        const sandbox = await create();
+        await sandbox.files.write("/made", call);
+        await sandbox.start("sleep 900");
+        const { sizeBytes } = await agent.wrenn[call]({ sandboxId: sandbox.id, ...TEAM });
+        expect(sizeBytes).toBeGreaterThan(0n);
+        await expect(sandbox.refresh()).rejects.toMatchObject({ code: "sandbox_not_found" });
 
-      const { sandboxId } = await agent.wrenn.createSandbox(TEAM);
-      const child = await agent.hostler.get(sandboxId);
-      cleanUp(child);
-      const listed = (await agent.wrenn.listSandboxes({})).sandboxes.find((info) => info.sandboxId === sandboxId);
-      expect(listed).toMatchObject({
-        teamId: TEAM.teamId,
-        templateId: "22222222-2222-2222-2222-222222222222",
-        metadata: { driver },
-      });
-      await expect(agent.wrenn.createSandbox({ ...TEAM, teamId: "3".repeat(32) })).rejects.toMatchObject({
-        code: Code.NotFound,
-      });
-      await agent.wrenn.deleteSnapshot(TEAM);
-      await agent.wrenn.deleteSnapshot(TEAM);
-      expect([await child.files.readText("/made"), (await child.processes()).length]).toEqual([
-        call,
-        Number(processesKept),
-      ]);
-    });
+        const { sandboxId } = await agent.wrenn.createSandbox(TEAM);
+        const child = await agent.hostler.get(sandboxId);
+        cleanUp(child);
+        const listed = (await agent.wrenn.listSandboxes({})).sandboxes.find((info) => info.sandboxId === sandboxId);
+        expect(listed).toMatchObject({
+          teamId: TEAM.teamId,
+          templateId: "22222222-2222-2222-2222-222222222222",
+          metadata: { driver },
+        });
+        await expect(agent.wrenn.createSandbox({ ...TEAM, teamId: "3".repeat(32) })).rejects.toMatchObject({
+          code: Code.NotFound,
+        });
+        await agent.wrenn.deleteSnapshot(TEAM);
+        await agent.wrenn.deleteSnapshot(TEAM);
+        expect([await child.files.readText("/made"), (await child.processes()).length]).toEqual([
+          call,
+          Number(processesKept),
+        ]);
+      },
+    );
 
-    it("go by the deprecated names too, and may be taken of a paused sandbox", async () => {
+    itIfQuick("go by the deprecated names too, and may be taken of a paused sandbox", async () => {
       const sandbox = await create();
       await sandbox.files.write("/made", "by name");
       await sandbox.pause();
@@ -194,7 +196,7 @@ export function lifecycle(agent, driver) {
     });
   });
 
-  it("keeps a volume beyond its sandbox, with the last unsynced write", async () => {
+  itIfQuick("keeps a volume beyond its sandbox, with the last unsynced write", async () => {
     const [name, target] = [`${driver}-data`, "/srv/data"];
     const first = await create({ user: "user", mounts: [{ source: name, target }] });
     await first.exec(`echo early > ${target}/file`);

@@ -52,7 +52,8 @@ describe("pull", () => {
     );
   });
 
-  it.each([[[]], [["--vm"]]])("applies layers and the image's settings, for our architecture: %j", async (flags) => {
+  const drivers = LONG ? [[[]], [["--vm"]]] : [[[]]];
+  it.each(drivers)("applies layers and the image's settings, for our architecture: %j", async (flags) => {
     const lower = busybox(
       ["gone"],
       ["opaque/old"],
