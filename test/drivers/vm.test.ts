@@ -7,7 +7,7 @@ import { describe, expect, it, onTestFinished } from "vitest";
 import { runsMain } from "../../src/core/operations/sleep.js";
 import { guestProtocol } from "../guest/protocol.js";
 import { ownAgent, reader, sharedAgent, sleep, TestAgent } from "../support/agent.js";
-import { itInLongRun } from "../support/long.js";
+import { itInLongRun, LONG } from "../support/long.js";
 import { TESTER_ID, unprivilegedAgent } from "../support/unprivileged.js";
 import { conformance } from "./conformance.js";
 
@@ -17,7 +17,7 @@ describe("VMs", () => {
   const agent = sharedAgent();
 
   conformance(agent, "vm");
-  describe("guest protocol", () => guestProtocol(agent, "vm"));
+  if (LONG) describe("guest protocol", () => guestProtocol(agent, "vm"));
 
   it("run their own kernel, say how, and boot only once", async () => {
     const { metadata } = (await agent.sandbox(VM)).info;

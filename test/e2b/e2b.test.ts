@@ -6,6 +6,7 @@ import * as e2b from "e2b";
 import * as older from "e2b-2.45";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import { sharedAgent } from "../support/agent.js";
+import { LONG } from "../support/long.js";
 import { INTERNET, sharedWorld, WHO } from "../support/world.js";
 import { insideSuite } from "./inside.js";
 import { apiSuite, stateSuite } from "./sandboxes.js";
@@ -45,7 +46,7 @@ describe("on VMs", () => {
     expect((await source.exec("sudo whoami")).stdout).toBe("root\n");
     await source.snapshot("base-vm");
   });
-  insideSuite(e2b, "base-vm");
+  if (LONG) insideSuite(e2b, "base-vm");
   stateSuite(e2b, "base-vm", { keepsProcesses: true });
 });
 

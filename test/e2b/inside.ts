@@ -83,7 +83,7 @@ function commands(sdk, box) {
     // The stream is closed by the time that another command has run.
     await commands.run("true");
     await commands.sendStdin(unwatched.pid, "\n");
-    const forgotten = await commands.run("sleep 600", { background: true, timeoutMs: 500 });
+    const forgotten = await commands.run("sleep 600", { background: true, timeoutMs: 4000 });
     await forgotten.disconnect();
     const watched = await commands.run("kill -SEGV $$", { background: true });
     await watched.wait().catch(() => {});
