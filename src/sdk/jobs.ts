@@ -1,13 +1,11 @@
 import { accessAskedBy } from "../wire/break-glass.js";
 import type * as pb from "../wire/gen/hostler/v1/job_pb.js";
-import { formatJob, operationNamed } from "../wire/job.js";
+import { draftJob, operationNamed } from "../wire/job.js";
 import { dateOf } from "./convert.js";
 import type { Rpc } from "./rpc.js";
 import { stepOf } from "./state.js";
 import type { Abortable } from "./types/common.js";
 import type { AuditLog, DraftOptions, JobInfo, Step } from "./types/data.js";
-
-const LIFETIME_MS = 3_600_000;
 
 function infoOf({ $typeName, $unknown, acceptedAtMs, ...plain }: pb.Job): JobInfo {
   return { ...plain, acceptedAt: dateOf(acceptedAtMs) } as JobInfo;
@@ -20,7 +18,7 @@ export class Jobs {
 
   /** The text to sign. With both `host` and `incarnation` given, no agent is asked. */
   async draft(operation: string, target: string, options: DraftOptions = {}): Promise<string> {
-    const { host, incarnation, expires = new Date(Date.now() + LIFETIME_MS), signal } = options;
+    const { host, incarnation, expires, signal } = options;
     const named = operationNamed(operation);
     // Before anything is printed: a private key is easily given by mistake.
     if (named === "break-glass") accessAskedBy(options.arguments ?? {});
@@ -28,12 +26,10 @@ export class Jobs {
       host && incarnation
         ? { host, incarnation, arguments: {} }
         : await this.rpc.jobs.draftJob({ operation: named, target }, { signal });
-    return formatJob({
-      ...{ operation: named, host: host ?? bound.host, target, incarnation: incarnation ?? bound.incarnation },
-      arguments: { ...options.arguments, ...(named === "approve" && bound.arguments) },
-      nonce: crypto.randomUUID(),
-      expires: expires.toISOString(),
-    });
+    return draftJob(
+      { operation: named, target, given: options.arguments, nonce: crypto.randomUUID(), expires },
+      { host: host ?? bound.host, incarnation: incarnation ?? bound.incarnation, arguments: bound.arguments },
+    );
   }
 
   /** Rejects if it is refused. One that was sent before gives its first result. */

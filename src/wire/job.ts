@@ -5,6 +5,7 @@ import { formatBytes, limits } from "./limits.js";
 import { decodeText } from "./text.js";
 
 const FORMAT = 1;
+const LIFETIME_MS = 3_600_000;
 
 /** Each operation, what its target is, and the arguments that it takes. */
 export const JOB_OPERATIONS = {
@@ -49,6 +50,20 @@ export function formatJob(job: Omit<Job, "format">): string {
   const text = `${JSON.stringify({ format: FORMAT, ...job }, null, 2)}\n`;
   parseJob(Buffer.from(text));
   return text;
+}
+
+/** What a signer asks for, joined with what the host says that it would be done to. */
+export function draftJob(
+  wanted: Pick<Job, "operation" | "target" | "nonce"> & {
+    given?: Job["arguments"] | undefined;
+    expires?: Date | undefined;
+  },
+  { host, incarnation, arguments: bound }: Pick<Job, "host" | "incarnation" | "arguments">,
+): string {
+  const { operation, target, given, nonce, expires = new Date(Date.now() + LIFETIME_MS) } = wanted;
+  // Only an approval takes arguments from the host, since one could widen a job.
+  const all = { ...given, ...(operation === "approve" && bound) };
+  return formatJob({ operation, host, target, incarnation, arguments: all, nonce, expires: expires.toISOString() });
 }
 
 function isTime(text: string): boolean {

@@ -257,7 +257,8 @@ it("reloads without touching what is unchanged, and keeps the old configuration 
   declarations.write("same", { script: ECHO_SERVER });
 
   expect((await agent.cli(["rm", "same"])).stderr).toMatch(/take it out of hostler.toml/);
-  expect((await agent.cli(["rm", "dropped"])).code).toBe(0);
+  expect((await agent.cli(["rm", "--yes", "same"])).stderr).toMatch(/still in hostler.toml.*next reload/);
+  expect(await agent.cli(["rm", "dropped"])).toMatchObject({ code: 0, stderr: "" });
   expect([isAlive(before[3]), existsSync(declarations.root("dropped"))]).toEqual([false, true]);
 });
 

@@ -2,7 +2,7 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { HostlerError, hasCode } from "../../src/wire/errors.js";
-import { formatJob, type JobOperation, parseJob } from "../../src/wire/job.js";
+import { draftJob, type JobOperation, parseJob } from "../../src/wire/job.js";
 import { limits } from "../../src/wire/limits.js";
 import { decodeText } from "../../src/wire/text.js";
 import type { Api } from "../api/api.js";
@@ -16,8 +16,6 @@ import { useQuery } from "../ui/query.js";
 import { bytesOf, saveAs } from "../ui/save.js";
 import { Loaded, When } from "../ui/states.js";
 import { toast } from "../ui/toasts.js";
-
-const LIFETIME_MS = 3_600_000;
 
 interface Order {
   host: string;
@@ -41,28 +39,12 @@ async function draft({ jobs }: Api, order: Order, signal: AbortSignal): Promise<
   const kept = recall(keyOf(order));
   const earlier = kept && parseJob(new TextEncoder().encode(kept));
   const isValid = earlier && Date.parse(earlier.expires) > Date.now();
-  const {
-    host,
-    incarnation,
-    arguments: bound,
-  } = await jobs.draftJob({ operation, target }, signal).catch((error: unknown) =>
+  const bound = await jobs.draftJob({ operation, target }, signal).catch((error: unknown) =>
     // A hub queues the job for a host that has gone away meanwhile.
     isValid && hasCode(error, "agent_unreachable") ? earlier : Promise.reject(error),
   );
-  if (isValid && earlier.incarnation === incarnation) return kept;
-  // Only an approval takes arguments from the host, since one could widen a job.
-  const fields = {
-    operation,
-    host,
-    target,
-    incarnation,
-    arguments: { ...given, ...(operation === "approve" && bound) },
-  };
-  const text = formatJob({
-    ...fields,
-    nonce: randomHex(16),
-    expires: new Date(Date.now() + LIFETIME_MS).toISOString(),
-  });
+  if (isValid && earlier.incarnation === bound.incarnation) return kept;
+  const text = draftJob({ operation, target, given, nonce: randomHex(16) }, bound);
   remember(keyOf(order), text, "browser");
   return text;
 }

@@ -3,13 +3,13 @@ import { useState } from "preact/hooks";
 import { HostlerError } from "../../src/wire/errors.js";
 import type { Exit, ProcessEvent } from "../../src/wire/gen/hostler/v1/process_pb.js";
 import { MiB } from "../../src/wire/limits.js";
+import { bestShell } from "../../src/wire/shell.js";
 import type { Api } from "../api/api.js";
 import { randomHex } from "../random.js";
 import { useApi } from "../session.js";
 import { complain } from "../ui/toasts.js";
 import { type Feed, Screen } from "./screen.js";
 
-const BEST_SHELL = { cmd: "/bin/sh", args: ["-c", "command -v bash >/dev/null && exec bash; exec sh"] };
 const MOST_UNSENT_BYTES = 4 * MiB;
 const CALL_MS = 30_000;
 
@@ -60,7 +60,8 @@ async function runShell({ processes, parting }: Api, sandbox: string, feed: Feed
   const playback = new Playback(feed);
 
   // Apart from any stream, the shell outlives a lost connection and a restart of the agent.
-  const command = { ...BEST_SHELL, env: { TERM: "xterm-256color" }, terminal: size(), stdin: true, tag };
+  const [cmd, ...args] = bestShell();
+  const command = { cmd, args, env: { TERM: "xterm-256color" }, terminal: size(), stdin: true, tag };
   const started = processes.start({ sandbox, command });
   const hangUp = (): void => void (playback.exit || parting.signal({ process, signal: "SIGHUP" }).catch(() => {}));
   const type = inOrder(async (data) => {

@@ -29,7 +29,13 @@ export function addLifecycleCommands(program: Command, context: Context): void {
         const chosen = all ? (await context.hostler.list({ signal })).map(({ id }) => id) : references;
         await forEach(context, chosen, async (reference) => {
           const instance = all ? undefined : await context.instance(reference);
-          if (instance) return context.withConsent(yes, (confirm) => instance.remove({ confirm, volumes, signal }));
+          if (instance) {
+            await context.withConsent(yes, (confirm) => instance.remove({ confirm, volumes, signal }));
+            const { declared, source } = instance.info;
+            if (declared && source === "config")
+              note(`"${instance.id}" is still in hostler.toml; take it out, or the next reload will make it anew`);
+            return;
+          }
           const sandbox = await context.sandbox(reference).catch((error: unknown) => {
             if (!(force || all) || !hasCode(error, "sandbox_not_found")) throw error;
           });

@@ -4,6 +4,7 @@ import type { Sandbox } from "../../sdk/sandbox.js";
 import type { SandboxInfo } from "../../sdk/types/sandbox.js";
 import { MAIN_LABEL, MAIN_TAG } from "../../wire/commands.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
+import { bestShell } from "../../wire/shell.js";
 import type { Context } from "../context.js";
 import {
   createOptions,
@@ -21,8 +22,6 @@ import { describePort } from "./inspect.js";
 type StreamFlags = Streams & { detach?: boolean; timeout?: number };
 type ExecFlags = ProcessFlags & StreamFlags & { tag?: string };
 type RunFlags = SandboxFlags & StreamFlags & { keep?: boolean; rm?: boolean; entrypoint?: string };
-
-const BEST_SHELL = ["/bin/sh", "-c", "command -v bash >/dev/null && exec bash; exec sh"];
 
 export function addRunCommands(program: Command, context: Context): void {
   withStreamFlags(withSandboxFlags(program.command("run")))
@@ -150,14 +149,14 @@ async function shell(
   const { attach, env, envFile, workdir, user, ...forNewSandbox } = flags;
   if (reference === undefined) {
     if (attach) throw new HostlerError("invalid_request", "--attach needs the sandbox that the terminal is in");
-    return run(context, BEST_SHELL, { ...flags, ...streams, entrypoint: "" });
+    return run(context, bestShell(), { ...flags, ...streams, entrypoint: "" });
   }
   if (Object.keys(forNewSandbox).length > 0) {
     throw new HostlerError("invalid_request", "a sandbox that exists takes only -e, --env-file, -w, -u and --attach");
   }
   const sandbox = await context.sandbox(reference);
   if (!attach)
-    return runInForeground(context, sandbox, BEST_SHELL, streams, processOptions({ env, envFile, workdir, user }));
+    return runInForeground(context, sandbox, bestShell(), streams, processOptions({ env, envFile, workdir, user }));
   const child = await sandbox.attach(attach, { signal: context.signal });
   if (child.terminal && streams.tty) await child.resize(terminalSize());
   await joinProcess(context, child, true);

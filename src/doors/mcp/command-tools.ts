@@ -2,10 +2,10 @@ import * as z from "zod";
 import type { Process } from "../../sdk/process.js";
 import type { Exit } from "../../sdk/types/process.js";
 import { hasCode } from "../../wire/errors.js";
+import { bestShell } from "../../wire/shell.js";
 import { Clip } from "./clip.js";
 import { SHOWN_BYTES, sandboxId, tool } from "./tool.js";
 
-const BY_BEST_SHELL = ["/bin/sh", "-c", 'command -v bash >/dev/null && exec bash -c "$1"; exec sh -c "$1"', "sh"];
 const DEFAULT_SECONDS = 60;
 
 function describeExit({ exitCode, signal, cause }: Exit): string {
@@ -53,7 +53,7 @@ export const commandTools = {
     },
     annotations: { destructiveHint: true },
     run: async (session, { sandbox: id, command, background, timeout_seconds, ...rest }, signal) => {
-      const [sandbox, line] = [session.get(id), [...BY_BEST_SHELL, command]];
+      const [sandbox, line] = [session.get(id), bestShell("-c", command)];
       const seconds = timeout_seconds ?? (background ? undefined : DEFAULT_SECONDS);
       const options = { ...rest, signal, timeoutMs: seconds && Math.ceil(1000 * seconds) };
       if (background) return { json: { pid: (await sandbox.start(line, options)).pid } };
