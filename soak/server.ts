@@ -2,12 +2,13 @@
 import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { allProcesses } from "../src/linux/processes.js";
+import { allProcesses, isBeingKilled } from "../src/linux/processes.js";
 import type * as Sdk from "../src/sdk/index.js";
 import { unless } from "../src/wire/errors.js";
 import { type Contents, eitherOf, FILE_NAMES, FileModel, type FileName } from "./model.js";
 import { STORAGE } from "./site.js";
 import { Violation } from "./tally.js";
+import { guestOf } from "./victims.js";
 import { type Call, type Driver, Interrupted, orInterrupted, type Subject, unlessCode, type World } from "./world.js";
 
 const POLL_MS = 100;
@@ -167,15 +168,22 @@ export class ServerSubject implements Subject {
     const [end, deaths] = [performance.now() + patienceMs, agent.deaths];
     for (;;) {
       const { state, detail } = await this.#call("get", (options) => this.instance.refresh(options));
+      const isOrphaned = this.isStruck && !this.#hasGuest();
       const [run, ...others] = state === "running" && this.driver === "vm" ? await this.#inVm() : this.#processes();
       if (others.length > 0) throw new Violation("doubled", `${this.id} has the servers ${run} and ${others}`);
-      if (state === "running" && run) return run;
+      if (state === "running" && run && !isOrphaned) return run;
       const how = `${this.id} is ${state} (${detail}) with ${run ?? "no server"}`;
       if (this.#run !== undefined && !this.isStruck) throw new Violation("stopped", how);
       if (deaths !== agent.deaths) throw new Interrupted(true, how);
       if (performance.now() > end) throw new Violation("stuck", how);
       await sleep(POLL_MS);
     }
+  }
+
+  /** A server outlives its killed keeper until the agent has heard of that. */
+  #hasGuest(): boolean {
+    const guest = guestOf(this.world.site, this);
+    return guest !== undefined && !isBeingKilled(guest.pid);
   }
 
   #processes(): string[] {
