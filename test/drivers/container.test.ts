@@ -1,4 +1,4 @@
-import { chownSync, closeSync, mkdirSync, openSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { chownSync, closeSync, mkdirSync, openSync, readFileSync, statSync, utimesSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { abandonExt4 } from "../../src/linux/ext4-mount.js";
@@ -114,4 +114,16 @@ it("gives up on no filesystem but the one on a sandbox's own device", async () =
   const elsewhere = openSync("/proc/self/status", "r");
   onTestFinished(() => closeSync(elsewhere));
   await expect(abandonExt4(elsewhere, "/dev/null")).rejects.toThrow(/not the filesystem on \/dev\/null/);
+});
+
+it("has crun make no file in /tmp, where a start that is cut short would leave it", async () => {
+  const [spy, wrapper] = [scratch(), join(scratch(), "crun")];
+  const inside = `mount --bind ${spy} /tmp && exec crun "$@"`;
+  writeFileSync(wrapper, `#!/bin/sh\nexec unshare --mount sh -c '${inside}' sh "$@"`, { mode: 0o755 });
+  const agent = await ownAgent({ config: `[sandbox]\npool = 0\noci_runtime = "${wrapper}"` });
+  // The first also asks for its version, which nothing cuts short.
+  await agent.sandbox({ network: "none" });
+  utimesSync(spy, 0, 0);
+  await agent.sandbox({ network: "none" });
+  expect(statSync(spy).mtimeMs).toBe(0);
 });

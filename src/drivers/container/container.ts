@@ -217,7 +217,8 @@ export class Container implements Machine {
         return oci.runCommand(this.key, view.bundle, view.runtimeState);
       },
       // The runtime gives these to the container's root user, so none may be the host's /dev/null.
-      (argv, cwd) => startTool(argv, ["pipe", "pipe", "pipe", listener], { ...options, cwd }),
+      (argv, cwd) =>
+        startTool(argv, ["pipe", "pipe", "pipe", listener], { ...options, cwd, env: oci.environment(cwd) }),
       (warning) => this.warnings.includes(warning) || this.warnings.push(warning),
     ).finally(() => closeSync(listener));
     launcher.stdin?.destroy();

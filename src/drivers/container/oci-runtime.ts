@@ -33,6 +33,11 @@ export class OciRuntime {
     return paths.version === 2 ? `/${relative("/sys/fs/cgroup", directory)}` : basename(directory);
   }
 
+  /** crun makes a passing file as it starts. Left by a kill, that goes with the bundle, where in /tmp it would stay. */
+  environment(bundle: string): Record<string, string> {
+    return this.#isCrun ? { _LIBCONTAINER_STATEDIR: bundle } : {};
+  }
+
   runCommand(key: string, bundle: string, state: string): string[] {
     const cgroups = this.#isCrun ? "--cgroup-manager=disabled" : `--rootless=${!this.privileged}`;
     // Keyrings count against a small per-user quota, and the sandbox may not use them anyway.
