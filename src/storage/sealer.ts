@@ -1,12 +1,12 @@
-import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from "node:crypto";
+import { hkdfSync, randomBytes } from "node:crypto";
 import { existsSync } from "node:fs";
 import { RecordFile } from "../linux/durable.js";
 import { HostlerError } from "../wire/errors.js";
+import { decipher, encipher, NONCE_BYTES, TAG_BYTES } from "./cipher.js";
 
 const FORMAT = 1;
 const PREFIX = `v${FORMAT}.`;
-const CIPHER = "aes-256-gcm";
-const [KEY_BYTES, NONCE_BYTES, TAG_BYTES] = [32, 12, 16];
+const KEY_BYTES = 32;
 
 /** Encrypts secrets for storage, with a key that is kept in a file apart from them. */
 export class Sealer {
@@ -18,10 +18,8 @@ export class Sealer {
   }
 
   seal(text: string): string {
-    const nonce = randomBytes(NONCE_BYTES);
-    const cipher = createCipheriv(CIPHER, this.#key("seal"), nonce);
-    const body = Buffer.concat([cipher.update(text, "utf8"), cipher.final()]);
-    return PREFIX + Buffer.concat([nonce, cipher.getAuthTag(), body]).toString("base64url");
+    const { nonce, tag, body } = encipher(this.#key("seal"), Buffer.from(text));
+    return PREFIX + Buffer.concat([nonce, tag, body]).toString("base64url");
   }
 
   open(sealed: string): string {
@@ -29,16 +27,14 @@ export class Sealer {
       throw new HostlerError("unsupported", "a stored secret is damaged, or from a newer Hostler; upgrade this one");
     }
     const bytes = Buffer.from(sealed.slice(PREFIX.length), "base64url");
-    try {
-      const nonce = bytes.subarray(0, NONCE_BYTES);
-      const decipher = createDecipheriv(CIPHER, this.#key("seal"), nonce, { authTagLength: TAG_BYTES });
-      decipher.setAuthTag(bytes.subarray(NONCE_BYTES, NONCE_BYTES + TAG_BYTES));
-      return Buffer.concat([decipher.update(bytes.subarray(NONCE_BYTES + TAG_BYTES)), decipher.final()]).toString();
-    } catch (cause) {
-      if (cause instanceof HostlerError) throw cause;
-      const advice = "put the old key back, or give the secret again";
-      throw new HostlerError("conflict", `a stored secret does not open with ${this.#file.path}; ${advice}`, { cause });
-    }
+    const plain = decipher(this.#key("seal"), {
+      nonce: bytes.subarray(0, NONCE_BYTES),
+      tag: bytes.subarray(NONCE_BYTES, NONCE_BYTES + TAG_BYTES),
+      body: bytes.subarray(NONCE_BYTES + TAG_BYTES),
+    });
+    if (plain) return plain.toString();
+    const advice = "put the old key back, or give the secret again";
+    throw new HostlerError("conflict", `a stored secret does not open with ${this.#file.path}; ${advice}`);
   }
 
   /** 32 bytes that are always the same for one purpose, and tell nothing of any other key. */

@@ -1,12 +1,12 @@
 // A repository's password, wrapped with the recovery code. It is all of a key that leaves the machine.
-import { createCipheriv, createDecipheriv, randomBytes, scryptSync } from "node:crypto";
+import { randomBytes, scryptSync } from "node:crypto";
 import * as z from "zod";
+import { decipher, encipher, TAG_BYTES } from "../../storage/cipher.js";
 import { HostlerError } from "../../wire/errors.js";
 import { parseJson } from "../../wire/json.js";
 
 export const ESCROW_FILE = "escrow.json";
 const FORMAT = 1;
-const TAG_BYTES = 16;
 /** Fixed by the format, so that a target cannot choose our work. The code's own entropy is what stops guessing. */
 const SCRYPT = { N: 2 ** 14, r: 8, p: 1 };
 
@@ -20,9 +20,9 @@ export const escrowSchema = versioned.extend({
 export type Escrow = z.infer<typeof escrowSchema>;
 
 export function wrap(keyId: string, password: string, code: string): Escrow {
-  const [salt, nonce] = [randomBytes(16), randomBytes(12)];
-  const cipher = createCipheriv("aes-256-gcm", scryptSync(code, salt, 32, SCRYPT), nonce).setAAD(Buffer.from(keyId));
-  const wrapped = Buffer.concat([cipher.update(password), cipher.final(), cipher.getAuthTag()]).toString("base64");
+  const salt = randomBytes(16);
+  const { nonce, body, tag } = encipher(scryptSync(code, salt, 32, SCRYPT), Buffer.from(password), keyId);
+  const wrapped = Buffer.concat([body, tag]).toString("base64");
   return { format: FORMAT, keyId, salt: salt.toString("base64"), nonce: nonce.toString("base64"), wrapped };
 }
 
@@ -30,13 +30,8 @@ export function wrap(keyId: string, password: string, code: string): Escrow {
 export function unwrap({ keyId, salt, nonce, wrapped }: Escrow, code: string): string | undefined {
   const key = scryptSync(code, Buffer.from(salt, "base64"), 32, SCRYPT);
   const sealed = Buffer.from(wrapped, "base64");
-  try {
-    const cipher = createDecipheriv("aes-256-gcm", key, Buffer.from(nonce, "base64"), { authTagLength: TAG_BYTES });
-    cipher.setAAD(Buffer.from(keyId)).setAuthTag(sealed.subarray(-TAG_BYTES));
-    return Buffer.concat([cipher.update(sealed.subarray(0, -TAG_BYTES)), cipher.final()]).toString();
-  } catch {
-    return undefined;
-  }
+  const [body, tag] = [sealed.subarray(0, -TAG_BYTES), sealed.subarray(-TAG_BYTES)];
+  return decipher(key, { nonce: Buffer.from(nonce, "base64"), body, tag }, keyId)?.toString();
 }
 
 /** Undefined if it is missing or damaged. */
