@@ -110,6 +110,8 @@ export async function* fleet(rig: Rig): AsyncGenerator<Row> {
     );
 
   await crowd.growTo(FEW);
+  // The first are slow while V8 compiles, which would flatter the large fleet.
+  await listings();
   const few = await listings();
   await crowd.growTo(MANY);
   const [[broker = 0], polled] = [childrenOf(center.server.pid), crowd.polls];

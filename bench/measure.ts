@@ -55,12 +55,14 @@ function show({ median, p95 }: Timing): string {
 /** A row that is met when we are at least `times` as fast as the peer, by the medians. */
 export function versus(work: string, ours: Timing, peer: Timing, times: number, peerName = "Docker"): Row {
   const ratio = peer.median / ours.median;
+  const digits = ratio < 2 ? 2 : 1;
   const target = `${Number(times.toFixed(2))}×`;
   return {
     work,
     ours: show(ours),
     peer: `${show(peer)} (${peerName})`,
-    result: `${ratio.toFixed(ratio < 2 ? 2 : 1)}×`,
+    // Rounded down, so that a miss never reads as the target itself.
+    result: `${(Math.floor(ratio * 10 ** digits) / 10 ** digits).toFixed(digits)}×`,
     target,
     met: ratio >= times,
   };
@@ -69,7 +71,7 @@ export function versus(work: string, ours: Timing, peer: Timing, times: number, 
 export function atMost(work: string, value: number, limit: number, unit: string): Row {
   return {
     work,
-    ours: `${value.toFixed(1)} ${unit}`,
+    ours: `${Number(value.toFixed(1))} ${unit}`,
     peer: "",
     result: "",
     target: `≤ ${limit} ${unit}`,
