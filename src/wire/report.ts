@@ -45,6 +45,8 @@ export interface InstanceReport {
   /** Three short runs in a row, or left down by its restart policy. */
   crashLoop: boolean;
   memoryBytes?: number | undefined;
+  /** Those that it declares. */
+  limits?: { cpus?: number; memoryMb?: number; diskMb?: number; processes?: number } | undefined;
 }
 
 export interface StorageReport {

@@ -59,7 +59,7 @@ test("the report and the metrics tell what can be measured, and no secret, thoug
   machine.program("crun", "exec tail -f --pid=$PPID /dev/null");
   machine.program("restic", "echo restic 0.14.0 compiled with go1.19.8");
   const agent = machine.agent(`storage = [{ id = "shelf", type = "local-dir", path = "/run/dev", role = "backup" }]
-    instance = [{ id = "web", root = "/run/upper", executable = "true", args = ["hush"], backup = { storage = "shelf" } }]
+    instance = [{ id = "web", memory = "256m", root = "/run/upper", executable = "true", args = ["hush"], backup = { storage = "shelf" } }]
     tunnel = { token = "${tokenFor("hush")}", metrics_port = ${route.port} }
     agent = { listen = "127.0.0.1:${api}", metrics_listen = "127.0.0.1:${scraper}" }
     sandbox = { pool = 0, oci_runtime = "runc" }`);
@@ -76,7 +76,7 @@ test("the report and the metrics tell what can be measured, and no secret, thoug
       { device: "sdb", asleep: true },
       { device: "sdc", asleep: true },
     ],
-    instances: [{ id: "web", state: "stopped", driver: "process" }],
+    instances: [{ id: "web", state: "stopped", driver: "process", limits: { memoryMb: 256 } }],
     storage: [{ id: "shelf", state: "attached" }],
     backups: [{ instance: "web", storage: "shelf", failures: 0 }],
     versions: { node: process.versions.node, restic: "0.14.0" },

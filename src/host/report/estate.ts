@@ -38,6 +38,7 @@ export async function instanceReport(instance: Instance, telemetry: Telemetry): 
     restarts,
     crashLoop,
     memoryBytes,
+    limits: launched && "limits" in launched ? launched.limits : undefined,
   };
 }
 
