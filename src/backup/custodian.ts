@@ -4,10 +4,10 @@ import { dirname, join } from "node:path";
 import { type Backup, type Manifest, SNAPSHOTS } from "../core/data/backup.js";
 import type { Custodian, SavedBackup, SaveOrder, StageOrder } from "../core/data/custodian.js";
 import { relocate } from "../core/data/relocate.js";
-import { previousOf } from "../core/instances/guest-runner.js";
 import type { Instance, Removal } from "../core/instances/instance.js";
 import { type InstanceSpec, isGuest } from "../core/instances/spec.js";
 import { usersOfVolume } from "../core/operations/create.js";
+import { previousOf } from "../core/template.js";
 import { syncPath } from "../linux/durable.js";
 import { volumeOn } from "../storage/volumes.js";
 import { isWithin } from "../wire/paths.js";
@@ -137,17 +137,17 @@ export class FileCustodian implements Custodian {
     const shared = this.parts
       .others()
       .flatMap((other) => (other === instance ? [] : other.spec.holdings.map(({ source }) => source)));
-    const precious = [
-      home,
-      ...[...shared, ...targets.all().map(({ path }) => path)].filter((path) => path.startsWith("/")).map(realPath),
-    ];
+    const foldersIn = (paths: string[]): string[] => paths.filter((path) => path.startsWith("/")).map(realPath);
+    const theirs = foldersIn(shared);
+    const precious = [home, ...theirs, ...foldersIn(targets.all().map(({ path }) => path))];
+    const isSpared = (folder: string): boolean =>
+      precious.some((path) => isWithin(path, folder)) || theirs.some((path) => isWithin(folder, path));
     for (const holding of spec.holdings.filter(({ source }) => !shared.includes(source))) {
       const { source } = holding;
       if (isVolume(holding)) {
         const isOurs = core.volumes.find(source)?.instance === id && usersOfVolume(core, source).length === 0;
         if (removal.volumes && isOurs) await core.volumes.remove(source);
-      } else if (removal.folders && !precious.some((path) => isWithin(path, realPath(source))))
-        await ids.remove(source);
+      } else if (removal.folders && !isSpared(realPath(source))) await ids.remove(source);
     }
     if (record.scratch) await ids.remove(this.#scratchOf(id));
     if (removal.volumes) core.templates.delete(previousOf(id));

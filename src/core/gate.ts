@@ -50,6 +50,11 @@ interface Provenance {
 
 export type Resource = "image" | "template" | "volume";
 
+export interface Made {
+  /** Made on the machine itself, and not to be had again from anywhere. */
+  byOwner?: boolean | undefined;
+}
+
 const whileDraining: readonly Operation[] = ["destroy", "reconcile"];
 
 /** Decides what a caller may do, the same way for every door. */
@@ -107,14 +112,16 @@ export class Gate {
     );
   }
 
-  /** For whatever replaces, removes or attaches something that an instance may stand on. */
-  requireUnheld(caller: Caller, kind: Resource, name: string): void {
+  /** For whatever replaces, removes or attaches something that an instance may stand on. `changed` is what it would alter. */
+  requireUnheld(caller: Caller, kind: Resource, name: string, changed?: Made): void {
     const holder = caller.local ? undefined : this.holderOf(kind, name);
-    if (!holder) return;
-    throw new HostlerError(
-      "forbidden",
-      `the ${kind} "${name}" belongs to the instance "${holder}", and only the machine's owner may touch it; use another name`,
-    );
+    if (holder) {
+      throw new HostlerError(
+        "forbidden",
+        `the ${kind} "${name}" belongs to the instance "${holder}", and only the machine's owner may touch it; use another name`,
+      );
+    }
+    if (changed?.byOwner) this.require(caller, "full", `changing the owner's ${kind} "${name}"`);
   }
 
   /** For whatever destroys or overwrites an instance's data. The owner confirms; anybody else brings a signed job. */

@@ -1,3 +1,5 @@
+import type { Made } from "./gate.js";
+
 /** What an image says about the commands that run in it. */
 export interface ImageConfig {
   env?: Record<string, string>;
@@ -31,13 +33,15 @@ export function assetsOf({ image, saved }: Origin): string[] {
 export type Progress = (text: string) => void;
 
 /** An image under its name, as listings show it. */
-export interface StoredImage {
+export interface StoredImage extends Made {
   image: Image;
   /** Of its OCI configuration, if it came with one. */
   digest: string;
   sizeBytes: number;
   createdAt: number;
 }
+
+export type NewImage = Omit<StoredImage, "sizeBytes" | "createdAt">;
 
 /** Where the core gets images from. `pull` and `import` fetch one; only `keep` gives it its name. */
 export interface ImageStore {
@@ -47,9 +51,9 @@ export interface ImageStore {
   /** Undefined if it is not on this host, or is no image name at all. */
   find(name: string): Promise<Image | undefined>;
   list(): StoredImage[];
-  pull(name: string, progress: Progress, signal: AbortSignal): Promise<Omit<StoredImage, "sizeBytes" | "createdAt">>;
-  import(path: string, name: string, progress: Progress, signal: AbortSignal): ReturnType<ImageStore["pull"]>;
-  keep(image: Image, digest: string): Promise<StoredImage>;
+  pull(name: string, progress: Progress, signal: AbortSignal): Promise<NewImage>;
+  import(path: string, name: string, progress: Progress, signal: AbortSignal): Promise<NewImage>;
+  keep(made: NewImage): Promise<StoredImage>;
   remove(name: string): boolean;
   assetsInUse(): string[];
 }

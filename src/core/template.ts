@@ -1,10 +1,11 @@
 import { excerpt, HostlerError } from "../wire/errors.js";
 import { randomId } from "../wire/names.js";
 import type { Limits } from "./driver.js";
+import type { Made } from "./gate.js";
 import type { Origin } from "./image.js";
 
 /** A sandbox as it was at one moment, to start others from. */
-export interface Template {
+export interface Template extends Made {
   name: string;
   driver: string;
   origin: Origin;
@@ -27,6 +28,15 @@ export function requireTemplateName(name: string): string {
 
 export function newTemplateName(sandbox: string): string {
   return `${sandbox}-${randomId().slice(0, 6)}`;
+}
+
+/** The template that keeps the disk of an instance's machine which had to be replaced. */
+export function previousOf(id: string): string {
+  return `${id}-previous`;
+}
+
+export function isInstancesDisk({ name, sandbox, byOwner }: Template): boolean {
+  return name === previousOf(sandbox) && byOwner !== false;
 }
 
 export function noSuchTemplate(name: string): HostlerError {

@@ -1,4 +1,4 @@
-import type { Image, ImageStore, Progress, StoredImage } from "../core/image.js";
+import type { Image, ImageStore, NewImage, Progress, StoredImage } from "../core/image.js";
 import type { Table } from "../core/store.js";
 import { requireTools } from "../linux/packages.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
@@ -48,22 +48,22 @@ export class Images implements ImageStore {
     return this.options.table.all();
   }
 
-  pull(name: string, progress: Progress, signal: AbortSignal): ReturnType<ImageStore["pull"]> {
+  pull(name: string, progress: Progress, signal: AbortSignal): Promise<NewImage> {
     return this.#obtain(name, progress, signal, (fetch) => {
       progress(`pulling ${name}`);
       return fetchFromRegistry(requireReference(name), this.options.insecureRegistries, fetch);
     });
   }
 
-  import(path: string, name: string, progress: Progress, signal: AbortSignal): ReturnType<ImageStore["pull"]> {
+  import(path: string, name: string, progress: Progress, signal: AbortSignal): Promise<NewImage> {
     return this.#obtain(name, progress, signal, (fetch) => fetchFromPath(path, name, fetch));
   }
 
-  async keep(image: Image, digest: string): Promise<StoredImage> {
+  async keep(made: NewImage): Promise<StoredImage> {
     const { assets, table } = this.options;
-    const sizes = await Promise.all(image.layers.map((layer) => assets.size(layer)));
-    const stored = { image, digest, sizeBytes: sizes.reduce((sum, size) => sum + size, 0), createdAt: Date.now() };
-    table.put(image.name, stored);
+    const sizes = await Promise.all(made.image.layers.map((layer) => assets.size(layer)));
+    const stored = { ...made, sizeBytes: sizes.reduce((sum, size) => sum + size, 0), createdAt: Date.now() };
+    table.put(made.image.name, stored);
     return stored;
   }
 
@@ -84,7 +84,7 @@ export class Images implements ImageStore {
     progress: Progress,
     signal: AbortSignal,
     fetchImage: (fetch: Fetch) => Promise<FetchedImage>,
-  ): ReturnType<ImageStore["pull"]> {
+  ): Promise<NewImage> {
     const { assets, ids } = this.options;
     requireTools("OCI images", ["skopeo", "umoci", "tar", "gzip", "unshare", "nsenter"]);
     return assets.withScratch(async (scratch) => {

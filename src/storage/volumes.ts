@@ -30,6 +30,7 @@ export interface Volume {
   createdAt: number;
   /** The instance whose data it holds. This outlasts that instance. */
   instance?: string | undefined;
+  byOwner?: boolean | undefined;
 }
 
 function recordOf(directory: string): RecordFile<Volume> {
@@ -62,7 +63,10 @@ export class Volumes {
     return readdirSync(this.directory).flatMap((name) => (!name.startsWith(".") && this.find(name)) || []);
   }
 
-  create(name: string, sizeMb: number = DEFAULT_SIZE_MB): Volume {
+  create(
+    name: string,
+    { sizeMb = DEFAULT_SIZE_MB, byOwner }: { sizeMb?: number | undefined; byOwner?: boolean } = {},
+  ): Volume {
     if (this.find(name)) throw new HostlerError("conflict", `the volume "${name}" exists already`);
     if (this.#placeOf(name) && !existsSync(this.path(name)))
       throw new HostlerError(
@@ -70,7 +74,7 @@ export class Volumes {
         `the storage of the volume "${name}" is away; see "hostler storage ls"`,
       );
     if (sizeMb < SMALLEST_MB) throw new HostlerError("invalid_request", `a volume needs at least ${SMALLEST_MB} MB`);
-    const volume = { name, sizeMb, createdAt: Date.now() };
+    const volume = { name, sizeMb, createdAt: Date.now(), byOwner };
     mkdirSync(this.path(name), { recursive: true });
     recordOf(this.path(name)).write(volume, true);
     return volume;
@@ -83,7 +87,7 @@ export class Volumes {
     { place, sizeMb }: { place?: string | undefined; sizeMb?: number | undefined },
   ): void {
     if (place !== this.#placeOf(name)) this.#move(name, place);
-    const volume = this.find(name) ?? this.create(name, sizeMb);
+    const volume = this.find(name) ?? this.create(name, { sizeMb });
     if (!volume.instance) recordOf(this.path(name)).write({ ...volume, instance }, true);
   }
 

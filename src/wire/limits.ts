@@ -41,6 +41,7 @@ export const limits = {
   jobBytes: 64 * KiB,
   requestedBackupsPerHour: 3,
   requestedBackupsPerDay: 12,
+  requestedTestsPerHour: 3,
   guestSnapshots: 5,
   guestSnapshotsPerHour: 20,
   hostWorkloads: 20_000,

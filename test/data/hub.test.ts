@@ -4,8 +4,9 @@ import { Hostler } from "hostler";
 import { stringify } from "smol-toml";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { until } from "../../src/wire/deadline.js";
+import { limits } from "../../src/wire/limits.js";
 import { TestBroker } from "../support/nats.js";
-import { GUEST, ownSite, signed } from "../support/site.js";
+import { GUEST, ownSite, sharedSite, signed } from "../support/site.js";
 
 async function remoteOf(site) {
   const { token } = await site.hostler.rpc.host.createToken({});
@@ -243,4 +244,88 @@ it("holds a change of the hub's until the operator signs that very one", async (
     async () => (await observer.get(own.id)).exec("true"),
   ])
     await expect(change()).rejects.toThrow(/needs remote_access = "operate"/);
+});
+
+describe("what is the owner's", () => {
+  const site = sharedSite({ settings: { listen: "127.0.0.1:0" } });
+  const needsFull = /needs remote_access = "full"/;
+  const mounting = (source, readOnly) => ({ network: "none", mounts: [{ source, target: "/v", readOnly }] });
+
+  it("can be used at operate, and not changed", async () => {
+    const [hub, owner] = [await remoteOf(site), site.hostler];
+    for (const [client, name] of [
+      [owner, "owners"],
+      [hub, "hubs"],
+    ]) {
+      await using box = await client.create(mounting(name, false));
+      await box.exec("echo kept > /v/file");
+      await box.snapshot(name);
+      await client.images.build(`${name}-image`, { run: [] });
+    }
+    await using reader = await hub.create({ ...mounting("owners", true), template: "owners" });
+    expect((await reader.exec("cat /v/file")).stdout).toBe("kept\n");
+    const changes = (name) => [
+      async () => (await hub.create(mounting(name, false))).destroy(),
+      () => reader.snapshot(name, { replace: true }),
+      () => hub.images.build(`${name}-image`, { run: [] }),
+      () => hub.rpc.storage.removeVolume({ name }),
+      () => hub.rpc.sandboxes.deleteTemplate({ name }),
+      () => hub.images.remove(`${name}-image`),
+    ];
+    for (const change of changes("owners")) await expect(change()).rejects.toThrow(needsFull);
+    for (const change of changes("hubs")) await change();
+  });
+
+  it("is not read through a held change, an old disk or a namesake's restore test", async () => {
+    const hub = await remoteOf(site);
+    const shop = { ...GUEST, volumes: ["shop:/data"] };
+    await site.declare("shop", shop);
+    await site.backUp("shop");
+    site.instances.set("shop", { ...site.instances.get("shop"), volumes: [], args: ["sleep", "hunter2"] });
+    await site.apply();
+    expect(JSON.parse(await hub.jobs.draft("approve", "shop")).arguments.summary).toBe("update instance shop");
+
+    await (await site.agent.sandbox({ id: "cart", network: "none" })).snapshot("cart-previous");
+    await using own = await hub.create({ network: "none" });
+    await expect(hub.create({ template: "cart-previous" })).rejects.toThrow(needsFull);
+    await expect(own.rollback("cart-previous")).rejects.toThrow(needsFull);
+    await own.rollback((await own.snapshot(`${own.id}-previous`)).name);
+
+    await site.job("destroy", "shop");
+    site.instances.delete("shop");
+    await hub.apply(state([{ id: "shop", ...GUEST, volumes: ["heir:/data"], health: "ls /data; exit 1" }]));
+    const test = () => hub.backups.test("shop");
+    for (let asked = 0; asked < limits.requestedTestsPerHour; asked++)
+      await expect(test()).rejects.toThrow(/has no backup/);
+    await expect(test()).rejects.toThrow(/at most 3 restore tests/);
+  });
+
+  it("is signed away only by one who can see the whole change", async () => {
+    const hub = await remoteOf(site);
+    const summaryWith = async (padding) => {
+      await hub.apply(state([{ id: "padded", ...GUEST, args: ["x".repeat(padding), "harm"], root: site.at("root") }]));
+      expect((await hub.jobs.held()).find(({ id }) => id === "padded").changes.join()).toMatch(/x","harm"/);
+      return JSON.parse(await hub.jobs.draft("approve", "padded")).arguments.summary;
+    };
+    expect(await summaryWith(1000)).toMatch(/x","harm"/);
+    expect(await summaryWith(100_000)).toMatch(/AND \d+ MORE CHARACTERS/);
+  });
+});
+
+it("changes neither an instance's user nor its disk through the calls for sandboxes, even at full", async () => {
+  const site = await ownSite({ settings: { listen: "127.0.0.1:0", remote_access: "full" } });
+  const { token } = await site.hostler.rpc.host.createToken({});
+  const resume = (more) =>
+    fetch(`http://${listen}/hostagent.v1.HostAgentService/ResumeSandbox`, {
+      method: "POST",
+      headers: { authorization: `Bearer ${token}`, "content-type": "application/json" },
+      body: JSON.stringify({ sandboxId: "app", ...more }),
+    }).then(({ status }) => status);
+  const { listen } = await site.hostler.info();
+  await site.declare("app", GUEST);
+  const changes = [{ defaultUser: "1" }, { defaultEnv: { LD_PRELOAD: "/x" } }, {}];
+  expect(await Promise.all(changes.map(resume))).toEqual([403, 403, 200]);
+  const app = await (await remoteOf(site)).get("app");
+  for (const value of [null, "other"])
+    await expect(app.update({ labels: { "hostler.image": value } })).rejects.toThrow(/is an instance/);
 });

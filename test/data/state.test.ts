@@ -122,6 +122,15 @@ it("runs a job that minisign has signed, once, and refuses any other with the re
   expect([existsSync(site.at("target")), (await site.backups("target")).length]).toEqual([false, 2]);
 });
 
+it("deletes no folder that lies in another instance's", async () => {
+  await site.declare("outer", { state: undefined });
+  site.write("outer/maps/map", "kept");
+  await site.declare("inner", { state: undefined, root: "outer/maps" });
+  await site.job("destroy", "inner", { arguments: { delete_folders: "true" } });
+  site.instances.delete("inner");
+  expect(site.read("outer/maps/map")).toBe("kept");
+});
+
 it("keeps all of that in an audit log, and sees it edited", async () => {
   const shown = await site.agent.cli(["audit"]);
   expect(shown).toMatchObject({

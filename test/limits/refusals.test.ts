@@ -233,6 +233,7 @@ const ELSEWHERE = {
   signedUrlCandidates: "test/e2b/parts.test.ts",
   releaseBytes: "test/update/update.test.ts",
   requestedBackupsPerHour: "test/data/guests.test.ts",
+  requestedTestsPerHour: "test/data/hub.test.ts",
   teamAssets: "test/fleet/service.ts",
 };
 

@@ -121,7 +121,9 @@ export function addInstanceCommands(program: Command, context: Context): void {
 
   program
     .command("reload")
-    .description("read the instances and storage of hostler.toml again; those that are unchanged are not touched")
+    .description(
+      "read the instances, storage and tunnel of hostler.toml again; those that are unchanged are not touched",
+    )
     .action(async () => {
       const { added, changed, restarted, undeclared, needsRestart } = await context.hostler.instances.reload({
         signal,

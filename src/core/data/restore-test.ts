@@ -1,5 +1,6 @@
 // A backup counts as good only once it has been restored and started.
 import { HostlerError, messageOf } from "../../wire/errors.js";
+import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
 import { AGENT, type Caller } from "../gate.js";
 import type { Progress } from "../image.js";
@@ -15,8 +16,6 @@ import { custodianFor, type Data } from "./data.js";
 import { healthProblem } from "./health.js";
 import type { TestResult } from "./ledger.js";
 
-const REQUESTS_PER_HOUR = 3;
-
 /** A backup that fails is a result. It rejects only where there was nothing to test. One test runs at a time. */
 export async function restoreTest(
   data: Data,
@@ -25,13 +24,13 @@ export async function restoreTest(
   { from = "", progress = () => {} }: { from?: string; progress?: Progress },
 ): Promise<TestResult> {
   const { core, ledgers, audit } = data;
-  const { id, record } = instance;
+  const { id } = instance;
   core.gate.admit(caller, "restore-test");
   if (!instance.wanted)
     throw new HostlerError("unsupported", `"${id}" is unmanaged, so a test could not start it; give it an executable`);
-  if (!caller.local) ration(data, instance, caller, "restore tests", { hour: REQUESTS_PER_HOUR });
+  if (!caller.local) ration(data, instance, caller, "restore tests", { hour: limits.requestedTestsPerHour });
   return core.queues.run("restore-test:", async (signal) => {
-    const backup = await betweenThinnings(data, instance, () => reserve(data, instance, from, signal));
+    const backup = await betweenThinnings(data, instance, () => reserve(data, caller, instance, from, signal));
     const began = Date.now();
     const problem = await tryOut(data, instance, backup, { signal, progress }).catch((error: unknown) => {
       if (core.gate.isDraining) throw error;
@@ -44,17 +43,26 @@ export async function restoreTest(
     const outcome = result.passed ? "passed" : "failed";
     const detail = `${shortId(backup)} on ${backup.foundOn}${problem ? `: ${problem}` : ""}`;
     instance.underTest = undefined;
-    ledgers.recordTest(record.lineage, result);
+    ledgers.recordTest(backup.lineage, result);
     audit.note({ actor: caller.door, action: "restore-test", target: id, outcome, detail });
     core.events.publish(`restore_test.${outcome}`, id, detail);
     return result;
   });
 }
 
-async function reserve(data: Data, instance: Instance, from: string, signal: AbortSignal): Promise<Backup> {
+async function reserve(
+  data: Data,
+  caller: Caller,
+  instance: Instance,
+  from: string,
+  signal: AbortSignal,
+): Promise<Backup> {
   const listing = await listBackups(data, signal);
-  // A snapshot is no backup, and is tested only by name.
-  const backups = listing.backups.filter(({ foundOn, set }) => !set && (from || foundOn !== SNAPSHOTS));
+  const backups = listing.backups
+    // A snapshot is no backup, and is tested only by name.
+    .filter(({ foundOn, set }) => !set && (from || foundOn !== SNAPSHOTS))
+    // A hub may declare an instance with a removed one's id, and must not have its commands run on that one's data.
+    .filter(({ lineage }) => caller.local || lineage === instance.record.lineage);
   const [backup] = choose(data, { ...listing, backups }, instance.id, from);
   instance.underTest = backup.id;
   return backup;

@@ -32,7 +32,6 @@ export function keyOf({ kind, id }: Pick<Step, "kind" | "id">): string {
 }
 
 const SECRET = /^(launch\.env|rcon|steam|credentials|bootstrap)\b/;
-const LONGEST_VALUE = 400;
 
 export function differences(before: object | undefined, after: object | undefined, prefix = ""): string[] {
   const [old, now] = [before ?? {}, after ?? {}] as [Record<string, unknown>, Record<string, unknown>];
@@ -42,6 +41,7 @@ export function differences(before: object | undefined, after: object | undefine
     if (key === "launch" && now[name]) return differences(old[name] as object, now[name] as object, "launch.");
     const label = key.replace("launch.", "");
     if (SECRET.test(key)) return label;
-    return `${label} = ${value === undefined ? "nothing" : value.length > LONGEST_VALUE ? `${value.slice(0, LONGEST_VALUE)}…` : value}`;
+    // Whole, or a hub could hide the harm behind padding.
+    return `${label} = ${value ?? "nothing"}`;
   });
 }

@@ -17,6 +17,7 @@ import { resume } from "../operations/wake.js";
 import { type Core, driverNamed } from "../parts.js";
 import type { Secrets } from "../secrets.js";
 import { completeLimits } from "../spec.js";
+import { previousOf } from "../template.js";
 import { guestSettings, type Workload } from "../workload.js";
 import { CommandRun, type Housing, SERVER_TERMINAL } from "./command-run.js";
 import type { GuestDisks } from "./guest-disks.js";
@@ -28,11 +29,6 @@ type Own = GuestLaunch & Launch;
 const WATCH_MS = 3_600_000;
 const [SHAPE, IMAGE] = ["hostler.shape", "hostler.image"];
 const BOOTSTRAP = "bootstrap.json";
-
-/** The template that keeps the disk of a machine which had to be replaced. */
-export function previousOf(id: string): string {
-  return `${id}-previous`;
-}
 
 export class GuestRunner implements Runner<Own> {
   constructor(

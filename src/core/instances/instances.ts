@@ -4,8 +4,8 @@ import { excerpt, HostlerError, messageOf } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
 import { AGENT, type Caller, type Resource } from "../gate.js";
 import { obtainImage } from "../operations/images.js";
+import { previousOf } from "../template.js";
 import { noWayIn, startAfresh } from "./commands.js";
-import { previousOf } from "./guest-runner.js";
 import {
   Instance,
   type InstanceListener,

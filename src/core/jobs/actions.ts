@@ -1,6 +1,7 @@
 // What each job does. All of it is what the owner can do on the machine, by the same code.
 import { HostlerError } from "../../wire/errors.js";
 import type { Job, JobOperation } from "../../wire/job.js";
+import { limits } from "../../wire/limits.js";
 import { backUp, declaredSeries } from "../data/back-up.js";
 import { shortId } from "../data/backup.js";
 import { listBackups } from "../data/catalogue.js";
@@ -16,9 +17,16 @@ import { change } from "../instances/supervise.js";
 import type { JobAction } from "./jobs.js";
 
 const LONGEST_MS = 7 * 86_400_000;
+/** A job must hold it, at up to six bytes a character. */
+const LONGEST_SUMMARY = limits.jobBytes / 8;
 
-export function summaryOf({ action, kind, id, changes }: Held): string {
-  return [`${action} ${kind} ${id}`, ...changes].join("; ");
+/** Anybody may draft a job, so it shows only what the hub has sent itself. */
+function summaryOf({ action, kind, id, changes, source }: Held): string {
+  const whole = [`${action} ${kind} ${id}`, ...(source === "hub" ? changes : [])].join("; ");
+  const rest = whole.length - LONGEST_SUMMARY;
+  return rest > 0
+    ? `${whole.slice(0, LONGEST_SUMMARY)}; AND ${rest} MORE CHARACTERS, which "hostler job ls" shows`
+    : whole;
 }
 
 export function dataActions(

@@ -45,11 +45,8 @@ export function buildImage(core: Core, caller: Caller, recipe: Recipe, watcher: 
           const change = { caller, operation: "snapshot", subject: builder.id, signal } as const;
           return core.changes.apply(change, (saving) => capture(core, builder, name, true, saving.signal));
         });
-        return await keepImage(
-          core,
-          { image: { ...origin.image, name, config: configOf(base.config, recipe) }, digest: "" },
-          context,
-        );
+        const image = { ...origin.image, name, config: configOf(base.config, recipe) };
+        return await keepImage(core, { image, digest: "", byOwner: caller.local }, context);
       } finally {
         await destroy(core, caller, builder.id);
       }

@@ -8,7 +8,7 @@ import { type Core, driverNamed } from "../parts.js";
 import { namesHostFile } from "../secrets.js";
 import { changePolicy, NEVER_SLEEP } from "../sleep-policy.js";
 import { checkRequest, completeLimits, isHostPath, type SandboxRequest, type SandboxSpec, volumesOf } from "../spec.js";
-import { noSuchTemplate, type Template } from "../template.js";
+import { isInstancesDisk, noSuchTemplate, type Template } from "../template.js";
 import { factsOf, type Workload } from "../workload.js";
 import { admit } from "./admit.js";
 import { claim } from "./claim.js";
@@ -35,7 +35,8 @@ export async function create(
   if (request.mounts?.some(isHostPath)) core.gate.requireOwner(caller, "mounting a host path");
   if (namesHostFile(request.secrets)) core.gate.requireOwner(caller, "a secret from a file of the host");
   checkRequest(request);
-  for (const { source } of request.mounts ?? []) core.gate.requireUnheld(caller, "volume", source);
+  for (const { source, readOnly } of request.mounts?.filter((mount) => !isHostPath(mount)) ?? [])
+    core.gate.requireUnheld(caller, "volume", source, readOnly ? undefined : core.volumes.find(source));
   const network = wantedNetwork(core, caller, request);
   const id = request.id || randomId();
   const taken =
@@ -71,7 +72,8 @@ export async function create(
       warnings: [],
       previews: [],
     });
-    for (const { source } of volumesOf(spec)) if (!core.volumes.find(source)) core.volumes.create(source);
+    for (const { source } of volumesOf(spec))
+      if (!core.volumes.find(source)) core.volumes.create(source, { byOwner: caller.local });
 
     const blank = await claim(core, workload, spec, origin, {
       ...{ stock: !from && kind === "sandbox", progress, signal },
@@ -111,6 +113,8 @@ export function requireFit(
 ): void {
   const showsHost = origin.image.hostMounts.length > 0;
   if (showsHost) core.gate.requireOwner(caller, 'the "host" image');
+  if (template && isInstancesDisk(template))
+    core.gate.require(caller, "full", `starting from the old disk of the instance "${template.sandbox}"`);
   if (!driver.mountsHostPaths && (showsHost || spec.mounts.some(isHostPath))) {
     const advice = showsHost ? "use another image" : 'use a named volume, or "hostler cp"';
     throw new HostlerError("unsupported", `the ${driver.name} driver cannot show folders of the host; ${advice}`);

@@ -1,7 +1,7 @@
 import { HostlerError } from "../../wire/errors.js";
 import type { ChangeContext } from "../changes.js";
 import type { Caller } from "../gate.js";
-import type { Image, Progress, StoredImage } from "../image.js";
+import type { Image, NewImage, Progress, StoredImage } from "../image.js";
 import type { Core } from "../parts.js";
 
 export interface Watched {
@@ -20,19 +20,16 @@ export function changeImage<T>(
   const canonical = core.images.canonical(name);
   const change = { caller, operation: "image", subject: `image:${canonical}`, signal } as const;
   return core.changes.apply(change, (context) => {
-    core.gate.requireUnheld(caller, "image", canonical);
+    const present = core.images.list().find(({ image }) => image.name === canonical);
+    core.gate.requireUnheld(caller, "image", canonical, present);
     return work(canonical, context);
   });
 }
 
-export async function keepImage(
-  core: Core,
-  { image, digest }: Pick<StoredImage, "image" | "digest">,
-  context: ChangeContext,
-): Promise<StoredImage> {
-  const stored = await core.images.keep(image, digest);
+export async function keepImage(core: Core, made: NewImage, context: ChangeContext): Promise<StoredImage> {
+  const stored = await core.images.keep(made);
   core.store.sync();
-  context.announce("image.created", image.name);
+  context.announce("image.created", made.image.name);
   return stored;
 }
 
@@ -72,9 +69,10 @@ export function importImage(
   { progress, signal }: Watched,
 ): Promise<StoredImage> {
   core.gate.requireOwner(caller, "importing a file of the host");
-  return changeImage(core, caller, name, signal, async (canonical, context) =>
-    keepImage(core, await core.images.import(path, canonical, progress, context.signal), context),
-  );
+  return changeImage(core, caller, name, signal, async (canonical, context) => {
+    const imported = await core.images.import(path, canonical, progress, context.signal);
+    return keepImage(core, { ...imported, byOwner: true }, context);
+  });
 }
 
 /** Its data stays for as long as a sandbox or template stands on it. */

@@ -28,15 +28,17 @@ export async function snapshot(core: Core, caller: Caller, id: string, options: 
   const name = requireTemplateName(options.name || newTemplateName(core.registry.get(id).id));
   if (options.thenDestroy) core.gate.requireDisposable(caller, core.registry.find(id)?.record);
   const requireFree = (): void => {
-    core.gate.requireUnheld(caller, "template", name);
-    if (options.replace || !core.templates.get(name)) return;
+    const present = core.templates.get(name);
+    core.gate.requireUnheld(caller, "template", name, options.replace ? present : undefined);
+    if (options.replace || !present) return;
     throw new HostlerError("conflict", `a template called "${name}" exists already; replace it, or use another name`);
   };
   const { template, replaced } = await core.changes.apply(
     { caller, operation: "snapshot", subject: id },
     async (context) => {
       requireFree();
-      const template = await capture(core, core.registry.get(id), name, options.diskOnly, context.signal);
+      const captured = await capture(core, core.registry.get(id), name, options.diskOnly, context.signal);
+      const template = { ...captured, byOwner: caller.local };
       requireFree();
       const replaced = core.templates.get(name);
       core.templates.put(name, template);
@@ -169,8 +171,8 @@ export function rollback(core: Core, caller: Caller, id: string, name: string): 
 export async function deleteTemplate(core: Core, caller: Caller, name: string): Promise<boolean> {
   const change = { caller, operation: "template", subject: `template:${name}` } as const;
   const deleted = await core.changes.apply(change, async ({ announce }) => {
-    core.gate.requireUnheld(caller, "template", name);
     const template = core.templates.get(name);
+    core.gate.requireUnheld(caller, "template", name, template);
     if (core.templates.delete(name)) announce("template.deleted", name);
     core.store.sync();
     return template;

@@ -35,8 +35,10 @@ export function update(core: Core, caller: Caller, id: string, wanted: Update): 
     const labels = { ...Object.fromEntries(keptLabels), ...wanted.labels };
     const network = wanted.network ? changedNetwork(core, caller, workload, wanted.network) : before.network;
     const lifetime = changeLifetime(workload.record.lifetime, wanted.lifetime);
-    // An instance holds data, and its network is for its declaration to say.
-    if (lifetime.seconds > 0 || wanted.network) core.gate.requireDisposable(caller, workload.record);
+    const relabelled = [...Object.keys(wanted.labels ?? {}), ...(wanted.removeLabels ?? [])];
+    // An instance holds data, its network is for its declaration to say, and our labels decide whether its disk is kept.
+    if (lifetime.seconds > 0 || wanted.network || relabelled.some((key) => key.startsWith("hostler.")))
+      core.gate.requireDisposable(caller, workload.record);
     const spec = { ...before, secrets, labels, network, sleep: changePolicy(before.sleep, wanted.sleep) };
     const guest = workload.tether?.guest;
     if (needsLifecycle(spec)) guest?.lifecycle.requireSupport();

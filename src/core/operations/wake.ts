@@ -31,6 +31,8 @@ export function resume(core: Core, caller: Caller, id: string, options: ResumeOp
     const wasRunning = workload.tether !== undefined;
     const { status, lifetime: before } = workload.record;
     const renewed = (isShelved(status) || status === "error") && options.lifetime?.seconds === undefined;
+    if (workload.record.kind === "instance" && (options.user || Object.keys(options.env ?? {}).length > 0))
+      core.gate.requireOwner(caller, "changing an instance's user or environment");
     // First, so that no crash leaves it running with the end that it had.
     if (options.lifetime) core.gate.requireDisposable(caller, workload.record);
     if (before?.seconds || options.lifetime)
