@@ -133,6 +133,11 @@ export class Gate {
       : new HostlerError("forbidden", `${what} needs the operator's signature; see "hostler job new ${job}"`);
   }
 
+  /** For what the agent does of its own accord, and an update's rollback must not forget. */
+  requireLasting(): void {
+    this.probation?.(OPERATOR, "update");
+  }
+
   /** For whatever reads or changes the host itself. */
   requireOwner(caller: Caller, what: string): void {
     if (!caller.local) throw new HostlerError("forbidden", `${what} is only for callers on the agent's own socket`);

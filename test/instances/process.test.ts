@@ -1,4 +1,4 @@
-import { chownSync, existsSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { chownSync, existsSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, it } from "vitest";
 import { isAlive } from "../../src/linux/processes.js";
@@ -87,7 +87,10 @@ it("stops by its console command, also under a later agent, and finishes a stop 
     script,
     stop: { console: "quit" },
     ready: { line: "ready" },
+    ports: ["7318:7319"],
   });
+  const doorman = join(agent.home, "doorways/polite.json");
+  expect(existsSync(doorman)).toBe(true);
   await agent.restart();
   instance.stop().catch(() => {});
   await untilLogged(instance, "saving");
@@ -95,6 +98,7 @@ it("stops by its console command, also under a later agent, and finishes a stop 
   await untilState(instance, "stopped");
   expect(instance.info.exitCode).toBe(0);
   expect([await count(instance, "saving"), await count(instance, "saved on quit")]).toEqual([1, 1]);
+  await expect.poll(() => existsSync(doorman)).toBe(false);
 });
 
 it("does not signal a server twice, and signals one whose keeper is gone", async () => {
@@ -208,6 +212,13 @@ it("keeps to its schedule", async () => {
   await untilLogged(instance, "you said tick");
   await expect.poll(() => count(instance, "ready")).toBe(2);
   expect(await count(instance, "saved on TERM")).toBe(1);
+
+  // A restart that fails is tried again, as after a crash.
+  const server = join(declarations.root("timed"), "server");
+  renameSync(server, `${server}.away`);
+  await untilLogged(instance, "a scheduled restart failed");
+  renameSync(`${server}.away`, server);
+  await untilState(instance, "running");
   await instance.stop();
 });
 

@@ -17,12 +17,13 @@ export async function site({ agent: head = {}, env } = {}) {
   const agent = new TestAgent({ env });
   lendPackages(agent.root);
   onTestFinished(() => agent.dispose().finally(() => origin[Symbol.dispose]()), 120_000);
-  const configure = (update = {}) =>
+  const configure = (update = {}, more = {}) =>
     agent.configure(
       stringify({
         agent: { operator_key: origin.publicKey, ...head },
         sandbox: { pool: 0 },
         update: { ...origin.settings, health_window: "1s", ...update },
+        ...more,
       }),
     );
   configure();

@@ -130,6 +130,12 @@ it("commits good releases and rolls bad ones back, under a terminal that carries
 
   // It migrates the state, so it refuses what a rollback would forget.
   await hostler.rpc.state.apply({ text: `[[storage]]\nid = "spare"\npath = "${scratch()}"` });
+  const shop = { id: "shop", image: "minimal", args: ["sleep", "1d"], network: "none", state: "running" };
+  configure({ health_window: "1h" }, { instance: [shop] });
+  await hostler.instances.reload();
+  await expect.poll(async () => (await hostler.instances.get("shop")).info.state).toBe("running");
+  await (await hostler.get("shop")).exec("echo kept > /own");
+  configure({ health_window: "1h" }, { instance: [{ ...shop, memory: "256m" }] });
   const migration = agent.cli(["update", origin.publish("9.2.0", migrating)]);
   await untilTrying("9.2.0");
   const { host, state, backups } = hostler.rpc;
@@ -142,11 +148,18 @@ it("commits good releases and rolls bad ones back, under a terminal that carries
   ])
     await expect(change()).rejects.toThrow(/has migrated the state and is on trial/);
   await type();
+  expect(agent.log).toMatch(/"subject":"instance:shop".*is on trial/);
   process.kill((await hostler.info()).pid, "SIGKILL");
   expect(await migration).toMatchObject({
     code: 125,
     stderr: expect.stringMatching(/9.2.0 was rolled back to 9.0.0: it was killed by SIGKILL; the state is as it was/),
   });
+  const remade = async () => {
+    const machine = await hostler.get("shop");
+    return [machine.info.limits.memoryMb, (await machine.exec("cat /own")).stdout];
+  };
+  await expect.poll(() => remade().catch(String)).toEqual([256, "kept\n"]);
+  await (await hostler.instances.get("shop")).remove({ confirm: true });
 
   // It hangs, and came by a signed job.
   const hang = first("Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);");

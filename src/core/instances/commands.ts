@@ -7,7 +7,7 @@ import { withGuest } from "../operations/use.js";
 import { resume } from "../operations/wake.js";
 import { rconOf } from "./graceful-stop.js";
 import type { Instance } from "./instance.js";
-import { admit, attach, cancelRestart, change, halt, launch, wakeUp } from "./supervise.js";
+import { admit, attach, cancelRestart, change, converge, halt, launch, wakeUp } from "./supervise.js";
 
 const INPUT_MS = 10_000;
 const WAKE_MS = 15 * 60_000;
@@ -60,6 +60,16 @@ export async function startAfresh(instance: Instance, signal: AbortSignal): Prom
   await launch(instance, signal).catch((error: unknown) => {
     if (!signal.aborted) instance.update({ desired: "stopped" });
     throw error;
+  });
+}
+
+/** Nobody is there to hear of a failure, so the restart policy deals with it. */
+export function restartOnSchedule(instance: Instance): Promise<void> {
+  return change(instance, AGENT, "start", async (signal) => {
+    if (instance.record.state !== "running") return;
+    instance.update({ restarts: 0 });
+    await halt(instance, signal);
+    await converge(instance, signal);
   });
 }
 

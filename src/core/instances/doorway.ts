@@ -31,6 +31,8 @@ export interface Doorways {
    * `knocked` is called each second for as long as something is held.
    */
   open(id: string, ports: Port[], admission: Admission, knocked: () => void): Promise<Doorway>;
+  /** Closes the one that an earlier agent left for `id`, if any. */
+  closeLeft(id: string): Promise<void>;
   /** Closes those that an earlier agent left for any other id. */
   keepOnly(ids: string[]): Promise<void>;
 }

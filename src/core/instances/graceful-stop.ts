@@ -30,8 +30,12 @@ export async function askToEnd(instance: Instance, run: Run, signal: AbortSignal
     if (askedAt === undefined) {
       const began = Date.now();
       const told = await tell(instance, run, budget);
-      if (!told) await run.interrupt(instance.spec.stop.signal, budgetMs, budget).catch(() => {});
-      if (told || !budget.aborted) instance.update({ askedAt: began });
+      const interrupt = (): Promise<boolean> =>
+        run.interrupt(instance.spec.stop.signal, budgetMs, budget).then(
+          () => !budget.aborted,
+          () => false,
+        );
+      if (told || (await interrupt())) instance.update({ askedAt: began });
     }
     const exit = await within({ ...deadline, signal: budget }, run.ended);
     // A launcher may end at once, while the server beneath it is still saving.

@@ -72,6 +72,8 @@ export class GuestRunner implements Runner<Own> {
   async adopt(id: string, launch: Own, _signal: AbortSignal, startedAt: number): Promise<Run | undefined> {
     await this.core.queues.pending(id);
     const workload = this.#find(id);
+    // A server that we cannot reach must not run on while it counts as stopped.
+    if (workload?.record.status === "error") await stopMachine(this.core, id);
     return workload && !["stopped", "error"].includes(workload.record.status)
       ? this.#run(workload, launch, startedAt)
       : undefined;
@@ -102,6 +104,7 @@ export class GuestRunner implements Runner<Own> {
         await update(core, AGENT, id, { secrets, removeSecrets: [BOOTSTRAP] });
         return resume(core, AGENT, id);
       }
+      core.gate.requireLasting();
       // A machine's shape is fixed when it is made. Its disk goes on to the next, or else is kept as a template.
       const fits = completeLimits(limits).diskMb === spec.limits.diskMb || driverNamed(core, driver).snapshots?.resizes;
       if (spec.labels[IMAGE] === image && spec.driver === driver && fits) await disks.carryOver(id, signal);
@@ -127,7 +130,11 @@ export class GuestRunner implements Runner<Own> {
         if (workload.record.status === "paused") await resume(core, AGENT, workload.id);
         return withGuest(core, workload.id, signal, work);
       },
-      signalAll: (number, signal) => housing.use(signal, ({ commands }) => commands.signalAll(number, signal)),
+      signalAll: async (number, signal) => {
+        if (["asleep", "paused"].includes(workload.record.status))
+          await resume(core, AGENT, workload.id, { toEnd: true });
+        return housing.use(signal, ({ commands }) => commands.signalAll(number, signal));
+      },
       stop: () => stopMachine(core, workload.id),
       measure: () => workload.tether?.machine.measure() ?? {},
       release: () => {},

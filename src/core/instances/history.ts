@@ -4,8 +4,8 @@ import { unless } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 
 const CURSOR_BYTES = 256;
-/** A full disk costs history, not the server. */
-const TOLERATED = ["ENOSPC", "EDQUOT", "EIO", "EROFS", "ENOENT"];
+/** A full disk or table of files costs history, not the server. */
+const TOLERATED = ["ENOSPC", "EDQUOT", "EIO", "EROFS", "ENOENT", "EMFILE", "ENFILE"];
 
 /** A console's past, as two plain text files, and how far into the current run's output that reaches. */
 export class History {

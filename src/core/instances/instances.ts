@@ -111,7 +111,11 @@ export class Instances {
     if (instance.record.removal) return this.#dismantle(instance, instance.record.removal);
     return change(instance, AGENT, "supervise", async (signal) => {
       await converge(instance, signal);
-      if (isOutdated(instance)) await this.#fetchImage(instance, signal);
+      if (isOutdated(instance)) {
+        // Before the old one is stopped. If it is refused, the pass for drift comes back to it.
+        if (isGuest(instance.wanted)) this.#parts.core.gate.requireLasting();
+        await this.#fetchImage(instance, signal);
+      }
       if (isOutdated(instance)) await startAfresh(instance, signal);
       await applySleepPolicy(instance);
       if (instance.spec.sleepAfterSec === 0) void wakeUp(instance);

@@ -20,7 +20,7 @@ export async function admitVisitors(instance: Instance, knocked: () => void): Pr
     await instance.doorway.close();
     instance.doorway = undefined;
   }
-  if (wanted.length === 0) return;
+  if (wanted.length === 0) return instance.parts.doorways.closeLeft(instance.id);
   if (!instance.doorway) instance.doorway = await instance.parts.doorways.open(instance.id, wanted, admission, knocked);
   // What woke it stays held until it is ready.
   else await (state === "starting" ? instance.doorway.makeWay() : instance.doorway.admit(admission));

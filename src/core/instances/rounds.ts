@@ -1,11 +1,9 @@
 import { messageOf } from "../../wire/errors.js";
-import { AGENT } from "../gate.js";
 import { NEVER_SLEEP, PRESSED_IDLE_MS, type Sleeper } from "../sleep-policy.js";
-import { putToSleep, rcon, sendLine, startAfresh } from "./commands.js";
+import { putToSleep, rcon, restartOnSchedule, sendLine } from "./commands.js";
 import type { Instance } from "./instance.js";
 import { hasBeenEmpty, runsOnHost } from "./ports.js";
 import type { ScheduleEntry } from "./spec.js";
-import { change } from "./supervise.js";
 import { Timetable } from "./timetable.js";
 
 const COMMAND_MS = 60_000;
@@ -73,10 +71,7 @@ async function perform(instance: Instance, actions: ScheduleEntry["action"][]): 
     try {
       if (action.is === "console") await sendLine(instance, action.command, signal, false);
       else if (action.is === "rcon") await rcon(instance, action.command, signal, false);
-      else
-        await change(instance, AGENT, "start", async (overtaken) =>
-          instance.record.state === "running" ? startAfresh(instance, overtaken) : undefined,
-        );
+      else await restartOnSchedule(instance);
     } catch (error) {
       instance.console.say(
         `a scheduled ${action.is === "restart" ? "restart" : "command"} failed: ${messageOf(error)}`,

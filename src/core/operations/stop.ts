@@ -1,6 +1,6 @@
 import type { ChangeContext } from "../changes.js";
 import { AGENT, type Caller } from "../gate.js";
-import type { Core } from "../parts.js";
+import { type Core, driverNamed } from "../parts.js";
 import type { Workload } from "../workload.js";
 import { lastFlush, mark } from "./tether.js";
 import { wake } from "./wake.js";
@@ -31,12 +31,16 @@ export async function keepDiskOnly(
   why: string,
   { signal, announce, reach }: ChangeContext,
 ): Promise<void> {
-  if (["stopped", "error"].includes(workload.record.status)) return;
+  const { status, spec, machine: key } = workload.record;
+  if (status === "stopped") return;
   // Left as it is, its next start would bring its processes back.
-  if (!workload.tether) await wake(core, workload, {}, signal);
+  if (status !== "error" && !workload.tether) await wake(core, workload, { toEnd: true }, signal);
   const { tether } = workload;
+  // One whose guest does not answer is in error, and yet runs.
+  const found = tether ?? (await driverNamed(core, spec.driver).adopt(key));
+  if (!("machine" in found)) return;
   if (tether?.machine.ownsKernel) await lastFlush(tether);
   reach("stopping");
-  await tether?.machine.stop();
+  await found.machine.stop();
   await mark(core, workload, "stopped", why, announce);
 }

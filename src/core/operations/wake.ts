@@ -21,6 +21,8 @@ export interface ResumeOptions {
   user?: string;
   env?: Record<string, string>;
   kernelVersion?: string;
+  /** It is woken only to be ended, which a host that is short of room must allow. */
+  toEnd?: boolean;
   lifetime?: LifetimeChange | undefined;
 }
 
@@ -108,7 +110,8 @@ async function runAgain(
   const { status, machine: key } = workload.record;
   const pausing = pausingOf(core, workload);
   // One that has its memory already asks nothing new of the host.
-  if (status !== "warm" && (status !== "asleep" || pausing.freesMemory)) admit(core, spec.limits, workload);
+  const hasMemory = status === "warm" || (status === "asleep" && !pausing.freesMemory);
+  if (!hasMemory && !options.toEnd) admit(core, spec.limits, workload);
   const { machine, processesKept } = await pausing.resume(key, options, signal);
   const tether = { machine, guest: await reconnect(core, workload, spec, machine, signal) };
   hold(core, workload, tether);

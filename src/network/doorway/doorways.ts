@@ -47,12 +47,15 @@ export class Doormen implements Doorways {
     });
   }
 
-  async keepOnly(ids: string[]): Promise<void> {
-    const remove = async (id: string): Promise<void> => {
+  closeLeft(id: string): Promise<void> {
+    return this.#inTurn(id, async () => {
       if (!this.#opened.get(id)?.isAttended) await new DoormanProcess(this.#place, id).remove();
-    };
+    });
+  }
+
+  async keepOnly(ids: string[]): Promise<void> {
     const others = recordedIds(this.#place.directory).filter((id) => !ids.includes(id));
-    await Promise.all(others.map((id) => this.#inTurn(id, () => remove(id))));
+    await Promise.all(others.map((id) => this.closeLeft(id)));
   }
 
   async #inTurn<T>(id: string, work: () => Promise<T>): Promise<T> {
