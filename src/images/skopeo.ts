@@ -130,7 +130,7 @@ async function copyImage(
 }
 
 function sizeOfFiles(directory: string): number {
-  const names = unless(["ENOENT"], () => readdirSync(directory)) ?? [];
+  const names = unless(["ENOENT", "EMFILE", "ENFILE"], () => readdirSync(directory)) ?? [];
   return names.reduce((sum, name) => sum + (statSync(join(directory, name), { throwIfNoEntry: false })?.size ?? 0), 0);
 }
 

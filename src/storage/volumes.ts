@@ -94,9 +94,10 @@ export class Volumes {
   async remove(name: string): Promise<void> {
     if (!this.find(name)) throw new HostlerError("not_found", `there is no volume "${name}"; see "hostler volume ls"`);
     const place = this.#placeOf(name);
-    // Its record goes last, so that the same call finishes a removal that was cut short.
-    if (place) for (const data of [volumeFolder(place), volumeDisk(place), place]) await this.ids.remove(data);
+    // Its record outlasts its data and its link, so that the same call finishes a removal that was cut short.
+    if (place) for (const data of [volumeFolder(place), volumeDisk(place)]) await this.ids.remove(data);
     renameSync(this.path(name), join(this.directory, `${DOOMED}${Date.now()}-${name}`));
+    if (place) rmSync(place, { recursive: true, force: true });
     await this.finishRemovals();
   }
 

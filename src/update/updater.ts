@@ -5,7 +5,7 @@ import type { Caller } from "../core/gate.js";
 import { migrations } from "../core/migrations.js";
 import type { Core } from "../core/parts.js";
 import { VERSION } from "../wire/build-info.js";
-import { HostlerError, messageOf } from "../wire/errors.js";
+import { HostlerError, messageOf, unless } from "../wire/errors.js";
 import { randomId } from "../wire/names.js";
 import { RateLimit } from "../wire/rate-limit.js";
 import { allowedUrl, shown } from "./download.js";
@@ -54,7 +54,7 @@ export class Updater {
       const { trial } = this.status();
       if (trial) admitOnTrial(trial, this.#fallback, caller, operation);
     };
-    this.#timer = setInterval(() => this.status(), VERDICT_POLL_MS);
+    this.#timer = setInterval(() => unless(["EMFILE", "ENFILE"], () => this.status()), VERDICT_POLL_MS);
     this.status();
   }
 

@@ -1,6 +1,6 @@
 // What the soak has found, made to happen every time.
 import { execFileSync, spawnSync } from "node:child_process";
-import { mkdirSync, readdirSync, rmSync, symlinkSync, truncateSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, rmSync, symlinkSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import Database from "libsql";
 import { expect, it, onTestFinished } from "vitest";
@@ -143,6 +143,22 @@ it("removes a volume that never got its record, and no other", async () => {
   writeFileSync(join(folder, "half/volume.json.new"), "{");
   await volumes.finishRemovals();
   expect(readdirSync(folder).sort()).toEqual(["unrecorded", "whole"]);
+});
+
+it("can finish the removal of a volume on a target, wherever that was cut short", async () => {
+  for (let last = 1; last <= 3; last++) {
+    const [folder, place] = [scratch(), join(scratch(), "data")];
+    let calls = 0;
+    const remove = async (path) => {
+      rmSync(path, { recursive: true, force: true });
+      if (++calls === last) throw new Error("killed");
+    };
+    const volumes = new Volumes(folder, { remove });
+    volumes.claim("data", "shop", { place });
+    await expect(volumes.remove("data")).rejects.toThrow("killed");
+    if (volumes.exists("data")) await volumes.remove("data");
+    expect([readdirSync(folder), existsSync(place)]).toEqual([[], false]);
+  }
 });
 
 it("answers a change that was done though its entry could not be struck, and strikes that later", async () => {

@@ -15,6 +15,7 @@ import {
 } from "node:fs";
 import { readdir } from "node:fs/promises";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { FolderStore } from "../../src/backup/stores/folder.js";
 import { ioctl } from "../../src/linux/libc.js";
 import { mountAt } from "../../src/linux/mount-table.js";
 import { Sealer } from "../../src/storage/sealer.js";
@@ -245,4 +246,19 @@ test("a remote target is lost when it fails twice running, and its credentials n
   expect(sealer.derive("a")).not.toEqual(sealer.derive("b"));
   writeFileSync(rig.at("key"), "{half");
   expect(() => new Sealer(rig.at("key")).seal("")).toThrow("is damaged");
+});
+
+test("a folder's descriptor outlasts work that was given up on, and so leads nowhere else", async () => {
+  await using rig = new Rig();
+  mkdirSync(rig.at("shelf/hostler"), { recursive: true });
+  await rig.targets.put(spec("shelf", "local-dir", { path: rig.at("shelf") }));
+  const pipe = rig.at("shelf/hostler/slow");
+  run("mkfifo", pipe);
+  const loan = await rig.borrow("shelf");
+  await expect(new FolderStore("shelf", loan, 20).get("slow", loan.lost)).rejects.toMatchObject({ code: "timeout" });
+  await loan.end();
+  const leadsThere = () => existsSync(`${loan.pinnedPath}/hostler/slow`);
+  expect(leadsThere()).toBe(true);
+  writeFileSync(pipe, "");
+  await expect.poll(leadsThere).toBe(false);
 });

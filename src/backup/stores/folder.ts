@@ -4,6 +4,7 @@ import { dirname, join } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { syncPath } from "../../linux/durable.js";
 import { O_PATH } from "../../linux/libc.js";
+import type { Place } from "../../storage/targets/target.js";
 import { within } from "../../wire/deadline.js";
 import { ignoring, messageOf } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
@@ -17,7 +18,7 @@ export class FolderStore implements Store {
 
   constructor(
     private readonly target: string,
-    private readonly place: { path: string; pinnedPath: string },
+    private readonly place: Omit<Extract<Place, { is: "folder" }>, "is">,
     private readonly answerMs: number,
   ) {
     this.address = join(place.path, REPOSITORY);
@@ -71,6 +72,7 @@ export class FolderStore implements Store {
 
   /** A share whose server is gone blocks for ever. */
   #bounded<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
+    this.place.keepFor?.(work);
     const explained = work.catch((error: unknown) => {
       throw unusable(this.target, messageOf(error).replaceAll(this.place.pinnedPath, this.place.path));
     });

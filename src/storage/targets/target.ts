@@ -79,6 +79,8 @@ export type Place =
        * A child in another user namespace may not follow it: open it, and hand that child the descriptor.
        */
       pinnedPath: string;
+      /** Keeps that path good for work that may outlast whoever waits for it. */
+      keepFor?(work: Promise<unknown>): void;
     }
   | { is: "sftp" | "s3" | "pbs"; spec: TargetSpec };
 

@@ -85,7 +85,7 @@ export class Watched {
       const lease = this.#lease;
       if (spec.state !== "attached") throw this.#refusal(`it has been ${spec.state} on purpose; attach it again`);
       if (!lease || this.entry.mustMove) throw this.#refusal(this.#detail);
-      const place = placeOf(spec, site, lease.pin);
+      const place = placeOf(spec, site, lease);
       return await lease.lend((lost) => work(place, lost));
     } finally {
       if (--this.#borrowers === 0) {
@@ -201,8 +201,9 @@ export class Watched {
   }
 }
 
-function placeOf(spec: TargetSpec, { path }: Site, pin: Pin | undefined): Place {
-  if (pin) return { is: "folder", path, pinnedPath: pin.pinnedPath };
+function placeOf(spec: TargetSpec, { path }: Site, lease: Lease): Place {
+  const keepFor = (work: Promise<unknown>): void => void lease.lend(() => work).catch(() => {});
+  if (lease.pin) return { is: "folder", path, pinnedPath: lease.pin.pinnedPath, keepFor };
   if (spec.type === "sftp" || spec.type === "s3" || spec.type === "pbs") return { is: spec.type, spec };
   throw new HostlerError("unsupported", `the storage "${spec.id}" is ${spec.type}, and has no folder`);
 }
