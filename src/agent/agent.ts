@@ -89,7 +89,7 @@ async function serveUntilStopped(
 
   const currentConfig = (): Config => readConfig(home, options);
   const { diagnose, instanceOptions, ...coreOptions } = wire(home, config, parts);
-  const { core, close } = await openCore(coreOptions);
+  const { core, spareCommands, close } = await openCore(coreOptions);
   const estate = wireData(home, config, core, parts.ids, instanceOptions);
   const host = wireHost(home, config, estate, { warded, currentConfig, leave });
   const { data, reconciler } = estate;
@@ -125,6 +125,7 @@ async function serveUntilStopped(
   } finally {
     log.info(stop, "agent stopping");
     notifier.stopping();
+    spareCommands();
     await doors.refuse();
     stopTrimming();
     host.close();

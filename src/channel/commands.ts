@@ -57,12 +57,19 @@ export interface CollectedOutput {
 
 /** Commands, terminals and background processes in one guest. */
 export class GuestCommands {
+  #areSpared = false;
+
   constructor(private readonly channel: GuestChannel) {}
+
+  /** From now on, readers leave because we do, and take no command with them. */
+  spare(): void {
+    this.#areSpared = true;
+  }
 
   /** Yields the start, the output and the exit. A reader that leaves early takes the command with it, if `owned`. */
   async *run(command: Command, owned: boolean, signal?: AbortSignal): AsyncGenerator<CommandEvent, void> {
     const leave = (stream: ChannelStream): void => {
-      if (owned) stream.send("core.exec.signal", { signal: SIGKILL });
+      if (owned && !this.#areSpared) stream.send("core.exec.signal", { signal: SIGKILL });
     };
     const stream = this.channel.request("core.exec.request", execRequest(command, true), signal, leave);
     try {

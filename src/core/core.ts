@@ -39,6 +39,8 @@ export type CoreOptions = Pick<Core, Given> & {
 
 export interface RunningCore {
   core: Core;
+  /** Before a door cuts its callers off, which would otherwise end their commands. */
+  spareCommands(): void;
   /** Leaves every workload running, unless told to destroy the sandboxes. `settled` is called when no change is under way. */
   close(options: { destroySandboxes: boolean }, settled: () => void): Promise<void>;
 }
@@ -107,5 +109,8 @@ export async function openCore({ poolSize, remoteAccess, otherAssets, ...given }
     await emptied;
     await core.networks.close();
   };
-  return { core, close };
+  const spareCommands = (): void => {
+    for (const { tether } of core.registry.all()) tether?.guest.commands.spare();
+  };
+  return { core, spareCommands, close };
 }
