@@ -50,14 +50,23 @@ async function askTerminal(question: string, echo: boolean, signal: AbortSignal 
   });
 }
 
-async function readLine(): Promise<string> {
-  let read = Buffer.alloc(0);
-  for await (const chunk of process.stdin.iterator({ destroyOnReturn: false })) {
-    read = Buffer.concat([read, chunk]);
-    if (read.includes("\n") || read.length > LINE_BYTES) break;
-  }
-  const line = read.includes("\n") ? read.subarray(0, read.indexOf("\n")) : read;
+/** One read may bring the answers to several questions. */
+const piped = { bytes: Buffer.alloc(0), linesTaken: 0 };
+
+function unreadLines(): string[] {
   // It may come from a file that Windows saved as UTF-16.
-  if (line.length <= LINE_BYTES) return new TextDecoder(encodingOf(read)).decode(read).replace(/\r?(\n.*)?$/s, "");
-  throw new HostlerError("limit_exceeded", `the line on standard input is over ${formatBytes(LINE_BYTES)}`);
+  return new TextDecoder(encodingOf(piped.bytes)).decode(piped.bytes).split("\n").slice(piped.linesTaken);
+}
+
+async function readLine(): Promise<string> {
+  const isTooLong = (): boolean => Buffer.byteLength(unreadLines()[0] ?? "") > LINE_BYTES;
+  for await (const chunk of unreadLines().length > 1 ? [] : process.stdin.iterator({ destroyOnReturn: false })) {
+    piped.bytes = Buffer.concat([piped.bytes, chunk]);
+    if (unreadLines().length > 1 || isTooLong()) break;
+  }
+  if (isTooLong())
+    throw new HostlerError("limit_exceeded", `the line on standard input is over ${formatBytes(LINE_BYTES)}`);
+  const [line = ""] = unreadLines();
+  piped.linesTaken++;
+  return line.replace(/\r$/, "");
 }

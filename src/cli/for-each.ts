@@ -13,7 +13,8 @@ export async function forEach(
       await work(name);
       print(name);
     } catch (error) {
-      if (context.signal.aborted || hasCode(error, "agent_unreachable")) throw error;
+      // Behind a hub, the next may be on a host that answers.
+      if (context.signal.aborted || (hasCode(error, "agent_unreachable") && !process.env.HOSTLER_URL)) throw error;
       note(messageOf(error));
       context.exitCode = OUR_FAILURE;
     }

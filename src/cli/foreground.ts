@@ -39,11 +39,16 @@ export async function runInForeground(
 ): Promise<void> {
   const terminal = streams.tty && terminalSize();
   const child = await sandbox.spawn(argv, { ...options, terminal, stdin: streams.interactive, signal: context.signal });
-  await joinProcess(context, child, streams.interactive ?? false);
+  await joinProcess(context, sandbox, child, streams.interactive ?? false);
 }
 
 /** A terminal carries on when the agent restarts. Anything else fails, since bytes on their way may have been lost. */
-export async function joinProcess(context: Context, first: Process, withInput: boolean): Promise<void> {
+export async function joinProcess(
+  context: Context,
+  sandbox: Sandbox,
+  first: Process,
+  withInput: boolean,
+): Promise<void> {
   const stdin = withInput ? process.stdin : undefined;
   const keys = stdin && first.terminal ? new Keyboard(stdin) : undefined;
   const setRaw = (raw: boolean): void => {
@@ -58,7 +63,7 @@ export async function joinProcess(context: Context, first: Process, withInput: b
       return;
     } catch (error) {
       if (!child.terminal || !hasCode(error, "agent_unreachable")) throw error;
-      child = await rejoin(child, context.signal);
+      child = await rejoin(sandbox.id, child, context.signal);
     }
   }
 }
@@ -89,14 +94,16 @@ function quietly(call: Promise<void>): void {
   call.catch(() => {});
 }
 
-async function rejoin(child: Process, signal: AbortSignal): Promise<Process> {
+async function rejoin(sandbox: string, child: Process, signal: AbortSignal): Promise<Process> {
   const notice = setTimeout(
     () => note("waiting for the agent; the command keeps running, and Ctrl-C leaves it"),
     NOTICE_MS,
   );
   try {
     for (;;) {
-      await untilAgentIsBack(signal);
+      await untilAgentIsBack(signal, ({ rpc }, bounded) =>
+        rpc.processes.listProcesses({ sandbox }, { signal: bounded }),
+      );
       const again = await child.rejoin({ signal }).catch(unlessAway);
       if (!again) continue;
       if (process.stdout.isTTY) quietly(again.resize(terminalSize()));

@@ -6,17 +6,28 @@ import { hasCode } from "../wire/errors.js";
 /** Enough for a release to hang and be rolled back. */
 const RESTART_MS = 120_000;
 
-/** Resolves when an agent answers. It starts none: the last may have been stopped on purpose, or be a service. */
-export async function untilAgentIsBack(signal: AbortSignal): Promise<void> {
-  const hostler = new Hostler({ autoStart: false });
+/**
+ * Resolves when the agent answers `ask`, which must be a call that a hub passes on to it. It starts none: the last may
+ * have been stopped on purpose, or be a service.
+ */
+export async function untilAgentIsBack(
+  signal: AbortSignal,
+  ask: (hostler: Hostler, signal: AbortSignal) => Promise<object>,
+  host?: string,
+): Promise<void> {
+  const hostler = new Hostler({ autoStart: false, host });
   const deadline = { ms: RESTART_MS, waitingFor: "the agent to come back", code: "agent_unreachable", signal } as const;
   await abortingAt(deadline, (bounded) =>
-    until({ ...deadline, signal: bounded }, () => hostler.info({ signal: bounded }).catch(unlessAway)),
+    until({ ...deadline, signal: bounded }, () => ask(hostler, bounded).catch(unlessAway)),
   ).finally(() => hostler.close());
 }
 
-/** Repeats a call, which must be safe to repeat, for as long as it loses its agent. */
-export async function acrossRestarts<T>(signal: AbortSignal, call: (hostler: Hostler) => Promise<T>): Promise<T> {
+/** Repeats a call about an update, which must be safe to repeat, for as long as it loses the agent of `host`. */
+export async function acrossRestarts<T>(
+  signal: AbortSignal,
+  call: (hostler: Hostler) => Promise<T>,
+  host?: string,
+): Promise<T> {
   for (;;) {
     const hostler = new Hostler({ autoStart: false });
     try {
@@ -26,7 +37,7 @@ export async function acrossRestarts<T>(signal: AbortSignal, call: (hostler: Hos
     } finally {
       hostler.close();
     }
-    await untilAgentIsBack(signal);
+    await untilAgentIsBack(signal, ({ rpc }, bounded) => rpc.updates.getUpdateStatus({}, { signal: bounded }), host);
   }
 }
 

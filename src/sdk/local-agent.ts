@@ -9,6 +9,8 @@ import { until } from "../wire/deadline.js";
 import { errnoOf, HostlerError, ignoring, messageOf } from "../wire/errors.js";
 
 /** Enough for an emulated machine under load. An agent that fails is noticed at once. */
+/** Our own Node options, such as a loader or a debugger, and secrets that it would keep and pass to its tools. */
+const NOT_FOR_THE_AGENT = /^(NODE_OPTIONS|HOSTLER_(TOKEN|KEY_PASSWORD|RECOVERY_CODE|DATABASE|NATS|WEBHOOK))$/;
 const START_TIMEOUT_MS = 120_000;
 
 /** The agent of one home on this machine. */
@@ -71,8 +73,7 @@ export class LocalAgent {
     mkdirSync(this.home, { recursive: true, mode: 0o700 });
     const log = openSync(agentLog(this.home), "a", 0o600);
     const logged = fstatSync(log).size;
-    // Our own Node options, such as a loader or a debugger, are not meant for the agent.
-    const { NODE_OPTIONS: _, ...env } = process.env;
+    const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !NOT_FOR_THE_AGENT.test(name)));
     const child = spawn(
       process.execPath,
       [fileURLToPath(new URL("hostler.cjs", import.meta.url)), "agent", "--on-demand"],

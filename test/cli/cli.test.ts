@@ -46,6 +46,20 @@ describe("run", () => {
       env: { OURS: "1" },
     });
     expect(result.stdout).toBe("é x|1|\n");
+    fs.writeFileSync(`${file}.2`, "OURS=2");
+    await using box = await agent.hostler.create({ network: "none" });
+    const both = await cli(
+      "exec",
+      "--env-file",
+      file,
+      box.id,
+      "--env-file",
+      `${file}.2`,
+      "sh",
+      "-c",
+      "echo $FROM_FILE $OURS",
+    );
+    expect(both.stdout).toBe("é x 2\n");
   });
 
   it("pipes binary data through with -i, and none without", async () => {
@@ -203,12 +217,13 @@ describe("cp", () => {
 
 describe("the agent", () => {
   it("is started on demand, once, and shut down without its sandboxes", async () => {
-    const own = new TestAgent();
+    const own = new TestAgent({ env: { HOSTLER_RECOVERY_CODE: "hush" } });
     onTestFinished(async () => {
       await own.cli(["shutdown"]);
       await own.dispose();
     });
     const ids = await Promise.all([1, 2, 3].map(async () => (await own.cli(["create"])).stdout.trim()));
+    expect(fs.readFileSync(`/proc/${(await own.hostler.info()).pid}/environ`, "utf8")).not.toContain("hush");
     expect(await own.cli(["shutdown"])).toMatchObject({ code: 0, stderr: "" });
     expect((await own.cli(["shutdown"])).stderr).toContain("no agent is running");
     expect(fs.readFileSync(join(own.home, "agent.log"), "utf8").match(/agent ready/g)).toHaveLength(1);

@@ -1,8 +1,10 @@
 import { readFileSync, statSync } from "node:fs";
 import { Argument, type Command } from "commander";
 import { readTextFile } from "../../linux/text-file.js";
+import type { Hostler } from "../../sdk/hostler.js";
+import type { JobInfo } from "../../sdk/types/data.js";
 import { HostlerError, hasCode, unless } from "../../wire/errors.js";
-import { JOB_OPERATIONS } from "../../wire/job.js";
+import { JOB_OPERATIONS, parseJob } from "../../wire/job.js";
 import { formatBytes, limits } from "../../wire/limits.js";
 import { type Context, OUR_FAILURE } from "../context.js";
 import { withJsonFlag, withYesFlag } from "../flags.js";
@@ -78,10 +80,12 @@ export function addJobCommands(program: Command, context: Context): void {
       const signature = readTextFile(`${path}.minisig`);
       const info = await context.hostler.jobs.submit(bytes, signature, { signal }).catch(async (error: unknown) => {
         if (!hasCode(error, "agent_unreachable") || !error.details.restarting) throw error;
-        return {
-          ...(await acrossRestarts(signal, ({ jobs }) => jobs.submit(bytes, signature, { signal }))),
-          repeated: false,
+        const again = async ({ jobs }: Hostler): Promise<JobInfo> => {
+          const outcome = await jobs.submit(bytes, signature, { signal });
+          if (outcome.state !== "queued") return { ...outcome, repeated: false };
+          throw new HostlerError("agent_unreachable", "the hub cannot reach the host yet");
         };
+        return acrossRestarts(signal, again, process.env.HOSTLER_URL ? parseJob(bytes).host : undefined);
       });
       const { repeated, ...first } = info;
       if (repeated) note("this job has run already; here is its first result");

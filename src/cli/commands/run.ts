@@ -67,7 +67,8 @@ async function exec(context: Context, reference: string, words: string[], before
   // Flags may also stand between the sandbox and the command.
   const after = withExecFlags(new Command("exec")).exitOverride().allowExcessArguments().parse(words, { from: "user" });
   const flags = { ...before, ...after.opts<ExecFlags>() };
-  flags.env = [...(before.env ?? []), ...(after.opts<ExecFlags>().env ?? [])];
+  for (const list of ["env", "envFile"] as const)
+    flags[list] = [...(before[list] ?? []), ...(after.opts<ExecFlags>()[list] ?? [])];
   const options = { ...processOptions(flags), tag: flags.tag, timeoutMs: flags.timeout };
   if (!flags.detach) requireTerminal(flags);
   const sandbox = await context.sandbox(reference);
@@ -159,5 +160,5 @@ async function shell(
     return runInForeground(context, sandbox, bestShell(), streams, processOptions({ env, envFile, workdir, user }));
   const child = await sandbox.attach(attach, { signal: context.signal });
   if (child.terminal && streams.tty) await child.resize(terminalSize());
-  await joinProcess(context, child, true);
+  await joinProcess(context, sandbox, child, true);
 }
