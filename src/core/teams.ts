@@ -50,7 +50,7 @@ export class TeamView {
 
   idOf(reference: string): string {
     const { registry } = this.core;
-    const id = registry.find(reference) ? reference : registry.idOf(this.stored(reference));
+    const id = registry.find(reference) && this.sees(reference) ? reference : registry.idOf(this.stored(reference));
     if (this.sees(id)) return id;
     throw noSuchSandbox(reference);
   }

@@ -1,5 +1,5 @@
 import { createServer as createHttp1Server, type IncomingMessage, type ServerResponse } from "node:http";
-import { createServer as createHttp2Server } from "node:http2";
+import { createServer as createHttp2Server, type ServerHttp2Session } from "node:http2";
 import type { Duplex } from "node:stream";
 import type { connectNodeAdapter } from "@connectrpc/connect-node";
 import { until } from "../wire/deadline.js";
@@ -37,7 +37,10 @@ export class HttpFront {
     // The server is handed its connections, and starts to watch their timeouts only on this event.
     this.#http1.emit("listening");
     this.#http2 = createHttp2Server({ settings: { initialWindowSize: 1 << 20 } }, counted);
-    this.#http2.on("session", (session) => session.setLocalWindowSize(8 << 20));
+    this.#http2.on("session", (session) => {
+      session.setLocalWindowSize(8 << 20);
+      endWhenIdle(session);
+    });
   }
 
   readonly accept = (socket: Duplex): void => {
@@ -67,6 +70,17 @@ export class HttpFront {
     this.#http1.close();
     for (const socket of this.#sockets) socket.destroy();
   }
+}
+
+/** Node does this for HTTP/1.1 alone. A stream may be silent for as long as it likes. */
+function endWhenIdle(session: ServerHttp2Session): void {
+  let streams = 0;
+  const idle = setTimeout(() => streams === 0 && session.destroy(), KEEP_ALIVE_MS).unref();
+  session.once("close", () => clearTimeout(idle));
+  session.on("stream", (stream) => {
+    streams++;
+    stream.once("close", () => --streams === 0 && !session.destroyed && idle.refresh());
+  });
 }
 
 /** When an upload is refused part of the way through, nobody reads the rest, so the connection is of no more use. */

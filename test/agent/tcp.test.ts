@@ -1,10 +1,14 @@
 import { execFileSync } from "node:child_process";
+import { once } from "node:events";
 import { readFileSync } from "node:fs";
+import { connect } from "node:http2";
+import { createServer } from "node:net";
 import { join } from "node:path";
 import { Code, createClient } from "@connectrpc/connect";
 import { createGrpcTransport } from "@connectrpc/connect-node";
 import { Hostler } from "hostler";
-import { expect, it } from "vitest";
+import { expect, it, onTestFinished, vi } from "vitest";
+import { HttpFront } from "../../src/http/front.js";
 import { HostAgentService } from "../../src/wire/gen/hostagent/v1/hostagent_pb.js";
 import { ownAgent, scratch } from "../support/agent.js";
 
@@ -82,4 +86,26 @@ it("takes a client certificate in place of a token", async () => {
   expect((await createClient(HostAgentService, grpc).listSandboxes({})).sandboxes).toEqual([]);
   await expect(new Hostler({ url, tls: { ca } }).list()).rejects.toMatchObject({ code: "unauthenticated" });
   await expect(new Hostler({ url, tls: { ca, ...issue("stranger") } }).list()).rejects.toThrow();
+});
+
+it("hangs up on an HTTP/2 connection that has no stream, and on no other", async () => {
+  const front = new HttpFront(
+    (_request, response) => void response.write("begun"),
+    () => false,
+  );
+  const server = createServer(front.accept).listen(0, "127.0.0.1");
+  await once(server, "listening");
+  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
+  onTestFinished(() => Promise.all([vi.useRealTimers(), server.close(), front.close()]));
+  const [silent, busy] = [1, 2].map(() => connect(`http://127.0.0.1:${server.address().port}`).on("error", () => {}));
+  await Promise.all([
+    once(silent, "remoteSettings"),
+    once(
+      busy.request().on("error", () => {}),
+      "data",
+    ),
+  ]);
+  vi.advanceTimersByTime(3_600_000);
+  await once(silent, "close");
+  expect(await new Promise((resolve) => busy.ping(resolve))).toBe(null);
 });

@@ -83,6 +83,13 @@ export function faultSuite(fleet) {
       await expect.poll(() => alertsOf(alpha)).toEqual(["host.missing firing"]);
       expect((await alpha.network.http("http://127.0.0.1:8080/")).body).toBe("hello\n");
       await expect(web.exec("true")).rejects.toThrow(/"alpha" is missing/);
+      const spare = await beta.remote.create(OFFLINE);
+      const token = await fleet.newToken();
+      expect(await fleet.cli(["pause", "web", spare.id], { token })).toMatchObject({
+        code: 125,
+        stdout: `${spare.id}\n`,
+      });
+      await spare.destroy();
       expect((await alpha.remote.list())[0].info).toMatchObject({
         name: "web",
         detail: expect.stringContaining("as last reported"),
@@ -115,10 +122,17 @@ export function faultSuite(fleet) {
 
     it("an agent that leaves shows at once, and crash loops and lost storage raise alerts", async () => {
       const [, beta] = fleet.hosts;
+      const box = await beta.remote.create(OFFLINE);
+      const line = ["exec", "-t", box.id, "sh", "-c", "echo in; until [ -e /go ]; do sleep 0.1; done; exit 7"];
+      const terminal = fleet.cli(line, { token: await fleet.newToken() });
+      await expect.poll(terminal.printed).toContain("in");
       await beta.agent.kill("SIGTERM");
       await fleet.untilState(beta, "offline");
       await beta.agent.start();
       await fleet.untilState(beta, "online");
+      await box.exec("touch /go");
+      expect((await terminal).code).toBe(7);
+      await box.destroy();
 
       onTestFinished(() => beta.storage.delete("gone"));
       beta.storage.set("gone", { id: "gone", path: beta.at("disk") });

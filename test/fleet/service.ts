@@ -94,6 +94,12 @@ export function serviceSuite(fleet) {
       expect(new Set(racers.map(({ info }) => info.host)).size).toBe(1);
       await Promise.all(racers.map((racer) => racer.destroy()));
       await fleet.hostler.volumes.remove("new");
+      for (const { hostler } of [alpha, gamma]) await hostler.volumes.create("twin");
+      const twins = async () => (await fleet.hostler.volumes.list()).filter(({ name }) => name === "twin");
+      await expect.poll(twins).toHaveLength(2);
+      await expect(fleet.hostler.volumes.remove("twin")).rejects.toThrow(/is on several hosts/);
+      for (const { hostler } of [alpha, gamma]) await hostler.volumes.remove("twin");
+      await expect.poll(twins).toEqual([]);
       const [copy] = await original.fork();
       expect((await copy.exec("cat /note")).stdout).toBe("saved\n");
       expect((await fleet.hostler.templates.list()).map(({ name }) => name)).toEqual(["base-1"]);

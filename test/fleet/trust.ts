@@ -294,7 +294,9 @@ export function trustSuite(fleet) {
       await fleet.untilState(gamma, "offline");
       rmSync(gamma.at("files"), { recursive: true });
       expect((await heir.join(token)).stderr).toMatch(/add --restore/);
-      expect((await restore("0000-0000-0000-0000-0000-0000-0000")).stderr).toMatch(/not the recovery code/);
+      const input = `${token}\r\n0000-0000-0000-0000-0000-0000-0000\r\n`;
+      const piped = await heir.join("-", ["--restore"], {}, input);
+      expect(piped.stderr).toMatch(/not the recovery code/);
       expect(await restore(code)).toMatchObject({ code: 0, stdout: `${gamma.id}\n` });
       expect(await heir.sh("vault", "cat /data/file")).toBe("precious\n");
       expect(gamma.read("files/world")).toBe("first\n");

@@ -224,6 +224,16 @@ describe("import", () => {
   });
 });
 
+it("makes no sandbox with the id of an instance that was declared during its pull", async () => {
+  await registry.push("late", "1", [[busybox(["big", { content: randomBytes(20 << 20) }]), "zstd"]]);
+  const refused = expect(agent.sandbox({ id: "shop", image: named("late:1") })).rejects.toThrow(/an instance's id/);
+  await agent.untilChanging("shop", "create");
+  await agent.hostler.apply(`[[instance]]\nid = "shop"\nroot = "${scratch()}"`);
+  await refused;
+  await (await agent.hostler.instances.get("shop")).remove({ confirm: true });
+  await agent.hostler.images.remove(named("late:1"));
+});
+
 it("builds an image for both drivers, keeps none from a failed build, and frees it only after its users", async () => {
   const steps = ["--run", "echo $WHO > greeting; echo building", "--run", "rm /bin/vi"];
   const built = await agent.cli([

@@ -131,6 +131,11 @@ it("snapshots and forks, reaches only its own, and removes them at its end", asy
     [snapshot],
   ]);
 
+  const racing = [1, 2, 3].map(() =>
+    client.callTool({ name: "snapshot_sandbox", arguments: { sandbox: copies[0].id } }),
+  );
+  expect((await Promise.all(racing)).filter(({ isError }) => isError)).toHaveLength(1);
+
   for (const id of [foreign.id, "foreign", sandbox])
     expect(await refused("destroy_sandbox", { sandbox: id })).toMatch(/has no sandbox/);
   expect(await refused("create_sandbox", { snapshot: "theirs" })).toMatch(/took no snapshot/);

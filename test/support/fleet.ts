@@ -56,7 +56,7 @@ class FleetHost extends Site {
     return `https://${this.cable.near}:${this.fleet.ports[0]}`;
   }
 
-  join(token, flags = [], env = {}) {
+  join(token, flags = [], env = {}, input = undefined) {
     const argv = [
       ...this.network.enter,
       process.execPath,
@@ -68,7 +68,7 @@ class FleetHost extends Site {
       this.name,
       ...flags,
     ];
-    return capture(argv, { env: { ...this.agent.env, ...env } });
+    return capture(argv, { env: { ...this.agent.env, ...env }, input });
   }
 
   /** Packets vanish, and nobody is told. */

@@ -22,3 +22,12 @@ it("leaves the host's own names alone, unless they pass for a team's", async () 
   expect(await own.storedRequest(from("private"))).toEqual(from("private"));
   await expect(own.storedRequest(from(stored("own")))).rejects.toMatchObject({ code: "invalid_request" });
 });
+
+it("finds a team's sandbox by its name, though another team's has that as its id", () => {
+  const records = { box: { team: "blue" }, "1a": { team: "red" } };
+  const registry = {
+    find: (id) => records[id] && { record: records[id] },
+    idOf: (name) => (name === stored("box") ? "1a" : name),
+  };
+  expect(["red", "blue"].map((team) => new TeamView({ registry }, { team }).idOf("box"))).toEqual(["1a", "box"]);
+});

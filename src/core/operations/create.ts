@@ -39,9 +39,12 @@ export async function create(
     core.gate.requireUnheld(caller, "volume", source, readOnly ? undefined : core.volumes.find(source));
   const network = wantedNetwork(core, caller, request);
   const id = request.id || randomId();
-  const taken =
-    kind === "sandbox" && [request.id, request.name].find((name) => name && core.store.table("instances").get(name));
-  if (taken) throw new HostlerError("conflict", `"${taken}" is an instance's id; use another name`);
+  const requireNoInstance = (): void => {
+    const taken =
+      kind === "sandbox" && [request.id, request.name].find((name) => name && core.store.table("instances").get(name));
+    if (taken) throw new HostlerError("conflict", `"${taken}" is an instance's id; use another name`);
+  };
+  requireNoInstance();
   const change = { caller, operation: "create", subject: id, signal: options.signal } as const;
 
   return core.changes.apply(change, async ({ signal, announce }) => {
@@ -55,6 +58,7 @@ export async function create(
     requireFit(core, caller, driver, spec, origin, template);
 
     // Nothing is awaited between the checks and the reservation, so creates that race cannot both pass.
+    requireNoInstance();
     requireFreeVolumes(core, driver, spec);
     admit(core, spec.limits);
     const workload = core.registry.reserve({

@@ -20,6 +20,7 @@ export class Session {
   readonly #sandboxes = new Map<string, Sandbox>();
   readonly #snapshots = new Set<string>();
   #snapshotsBegun = 0;
+  #snapshotsRefused = 0;
   #beingMade = 0;
 
   constructor(private readonly settings: SessionSettings) {}
@@ -70,12 +71,17 @@ export class Session {
 
   async snapshot(id: string, signal: AbortSignal): Promise<string> {
     const [sandbox, { most }] = [this.get(id), this.settings];
-    if (this.#snapshots.size >= most)
+    if (this.#snapshotsBegun - this.#snapshotsRefused >= most)
       throw new HostlerError(
         "limit_exceeded",
         `this server keeps at most ${most} snapshots; use fork_sandbox, or ask the user to raise --max`,
       );
-    const { name } = await sandbox.snapshot(`${snapshotPrefix(this.settings.id)}${++this.#snapshotsBegun}`, { signal });
+    const name = `${snapshotPrefix(this.settings.id)}${++this.#snapshotsBegun}`;
+    await sandbox.snapshot(name, { signal }).catch((error: unknown) => {
+      // The agent finishes one whose caller has left.
+      if (!signal.aborted) this.#snapshotsRefused++;
+      throw error;
+    });
     this.#snapshots.add(name);
     return name;
   }

@@ -72,11 +72,7 @@ export class Call {
     const all = await lookUp(this.hub.database, this.team, reference);
     const [first, second] = all.filter(({ host }) => !pinned || host === pinned.id);
     if (first?.kind !== "instance" || second?.id !== first.id) return first;
-    const hosts = all.map(({ on }) => on.name).join(", ");
-    throw new HostlerError(
-      "invalid_request",
-      `"${reference}" is on several hosts (${hosts}); choose one with HOSTLER_HOST`,
-    );
+    throw onSeveralHosts(reference, all);
   }
 
   async locate(reference: string): Promise<Located> {
@@ -155,4 +151,9 @@ export type Context = { signal: AbortSignal };
 export function unlessAway(error: unknown): undefined {
   if (!hasCode(error, "agent_unreachable", "host_draining") || error.details.restarting) throw error;
   return undefined;
+}
+
+export function onSeveralHosts(name: string, found: { on: HostAddress }[]): HostlerError {
+  const hosts = found.map(({ on }) => on.name).join(", ");
+  return new HostlerError("invalid_request", `"${name}" is on several hosts (${hosts}); choose one with HOSTLER_HOST`);
 }

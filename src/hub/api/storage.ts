@@ -3,7 +3,7 @@ import type { Api } from "../../http/rpc.js";
 import { HostlerError } from "../../wire/errors.js";
 import { type Asset, holdersOf } from "../store/assets.js";
 import { type HostAddress, landlordsOf } from "../store/hosts.js";
-import type { Call } from "./call.js";
+import { type Call, onSeveralHosts } from "./call.js";
 
 export function storageCalls(call: Call): Api["storage"] {
   const { hub, team } = call;
@@ -26,6 +26,8 @@ export function storageCalls(call: Call): Api["storage"] {
     );
     if (holders.length === 0)
       throw new HostlerError("not_found", `there is no ${kind} "${names[0]}"; see "hostler ${kind} ls"`);
+    // Images of one name are copies, but each volume has data of its own.
+    if (kind === "volume" && holders.length > 1) throw onSeveralHosts(names[0], holders);
     for (const { on } of holders) await work(on).then(() => switchboard.nudge(on));
     return {};
   };
