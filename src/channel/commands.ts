@@ -61,15 +61,15 @@ export class GuestCommands {
 
   constructor(private readonly channel: GuestChannel) {}
 
-  /** From now on, readers leave because we do, and take no command with them. */
+  /** From now on, readers leave because we do, and take no command with them but those that are "always" owned. */
   spare(): void {
     this.#areSpared = true;
   }
 
   /** Yields the start, the output and the exit. A reader that leaves early takes the command with it, if `owned`. */
-  async *run(command: Command, owned: boolean, signal?: AbortSignal): AsyncGenerator<CommandEvent, void> {
+  async *run(command: Command, owned: boolean | "always", signal?: AbortSignal): AsyncGenerator<CommandEvent, void> {
     const leave = (stream: ChannelStream): void => {
-      if (owned && !this.#areSpared) stream.send("core.exec.signal", { signal: SIGKILL });
+      if (owned === "always" || (owned && !this.#areSpared)) stream.send("core.exec.signal", { signal: SIGKILL });
     };
     const stream = this.channel.request("core.exec.request", execRequest(command, true), signal, leave);
     try {

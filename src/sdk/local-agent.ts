@@ -9,9 +9,9 @@ import { until } from "../wire/deadline.js";
 import { errnoOf, HostlerError, ignoring, messageOf } from "../wire/errors.js";
 
 /** Enough for an emulated machine under load. An agent that fails is noticed at once. */
+const START_TIMEOUT_MS = 120_000;
 /** Our own Node options, such as a loader or a debugger, and secrets that it would keep and pass to its tools. */
 const NOT_FOR_THE_AGENT = /^(NODE_OPTIONS|HOSTLER_(TOKEN|KEY_PASSWORD|RECOVERY_CODE|DATABASE|NATS|WEBHOOK))$/;
-const START_TIMEOUT_MS = 120_000;
 
 /** The agent of one home on this machine. */
 export class LocalAgent {

@@ -1,4 +1,5 @@
 import { readFileSync, statSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { Argument, type Command } from "commander";
 import { readTextFile } from "../../linux/text-file.js";
 import type { Hostler } from "../../sdk/hostler.js";
@@ -12,6 +13,10 @@ import { forEach } from "../for-each.js";
 import { age, note, print, printable, printListing } from "../output.js";
 import { acrossRestarts } from "../restart.js";
 import { duration, positiveInteger } from "../values.js";
+
+/** It queues a job while the host restarts, but also for good reasons, such as an update window. */
+const MOST_TRIES_AT_A_HUB = 30;
+
 import { waitsFor } from "./apply.js";
 import { addJobKeyCommands } from "./job-keys.js";
 
@@ -80,9 +85,11 @@ export function addJobCommands(program: Command, context: Context): void {
       const signature = readTextFile(`${path}.minisig`);
       const info = await context.hostler.jobs.submit(bytes, signature, { signal }).catch(async (error: unknown) => {
         if (!hasCode(error, "agent_unreachable") || !error.details.restarting) throw error;
+        let tries = MOST_TRIES_AT_A_HUB;
         const again = async ({ jobs }: Hostler): Promise<JobInfo> => {
           const outcome = await jobs.submit(bytes, signature, { signal });
-          if (outcome.state !== "queued") return { ...outcome, repeated: false };
+          if (outcome.state !== "queued" || --tries === 0) return { ...outcome, repeated: false };
+          await sleep(1000, undefined, { signal });
           throw new HostlerError("agent_unreachable", "the hub cannot reach the host yet");
         };
         return acrossRestarts(signal, again, process.env.HOSTLER_URL ? parseJob(bytes).host : undefined);

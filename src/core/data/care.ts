@@ -35,7 +35,11 @@ export function careOf(data: Data): Care {
       if (base) await bringUp(data, instance, [base], { signal, progress: () => {} });
       custodianFor(data, instance.spec).attachStorage(instance);
       const start = async (launch: Launch): Promise<void> => run(launch, await bootstrap(data, instance, launch));
-      if (instance.proven !== wanted) return redeploy(data, instance, wanted, signal, start);
+      if (instance.proven !== wanted) {
+        // Met later, that refusal would count against the image.
+        data.core.gate.requireLasting();
+        return redeploy(data, instance, wanted, signal, start);
+      }
       await start(wanted);
       if (isGuest(wanted)) instance.update({ deployed: wanted });
     },

@@ -61,8 +61,8 @@ async function reserve(
   const backups = listing.backups
     // A snapshot is no backup, and is tested only by name.
     .filter(({ foundOn, set }) => !set && (from || foundOn !== SNAPSHOTS))
-    // A hub may declare an instance with a removed one's id, and must not have its commands run on that one's data.
-    .filter(({ lineage }) => caller.local || lineage === instance.record.lineage);
+    // Only the owner may mean a removed namesake's. A hub could have its own commands run on that one's data.
+    .filter(({ lineage }) => (caller.local && caller !== AGENT) || lineage === instance.record.lineage);
   const [backup] = choose(data, { ...listing, backups }, instance.id, from);
   instance.underTest = backup.id;
   return backup;

@@ -60,7 +60,7 @@ export class CommandRun implements Run {
   exec([cmd = "", ...args]: string[], signal: AbortSignal): Promise<{ code: number; output: string }> {
     return this.housing.use(signal, async ({ commands }) => {
       let output = "";
-      for await (const event of commands.run({ cmd, args, env: this.housing.env ?? {} }, true, signal)) {
+      for await (const event of commands.run({ cmd, args, env: this.housing.env ?? {} }, "always", signal)) {
         if (event.is === "exited") return { code: exitOf(event).code ?? -1, output };
         if ("data" in event) output = (output + Buffer.from(event.data)).slice(-MOST_OUTPUT);
       }

@@ -1,7 +1,7 @@
 // The life of an instance's runs. Everything exported here is called from within the instance's queue.
 import { statSync } from "node:fs";
 import { abortingAt, LONGEST_TIMER_MS, until, within } from "../../wire/deadline.js";
-import { HostlerError, messageOf } from "../../wire/errors.js";
+import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
 import { AGENT, type Caller, type Operation } from "../gate.js";
 import { askToEnd } from "./graceful-stop.js";
 import type { Instance, Watched } from "./instance.js";
@@ -73,7 +73,8 @@ export async function converge(instance: Instance, signal: AbortSignal): Promise
   try {
     await launch(instance, signal);
   } catch (error) {
-    if (!signal.aborted) judge(instance, { detail: messageOf(error) }, 0);
+    // An agent that takes no changes for now is no crash of the server's.
+    if (!signal.aborted && !hasCode(error, "host_draining")) judge(instance, { detail: messageOf(error) }, 0);
     throw error;
   }
 }
