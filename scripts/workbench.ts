@@ -47,9 +47,18 @@ export async function requirePackages(needed: Record<string, string>): Promise<v
   await installPackages({ packages: () => missing, consent: "unless-terminal", otherwise });
 }
 
-/** Runs a command where it has loopback for its only network, and where its mounts do not reach the host. */
+/**
+ * `argv`, wrapped to run with loopback for its only network, and with mounts that are shared as systemd shares them.
+ * They are made private first, so that nothing reaches the machine. `more` are further options of unshare.
+ */
+export function isolated(argv: string[], more: string[] = []): string[] {
+  const prepare = 'ip link set lo up && mount --make-rshared / && exec "$@"';
+  return ["unshare", "--net", "--mount", "--propagation=private", ...more, "sh", "-c", prepare, "sh", ...argv];
+}
+
+/** Runs a command in isolation, and fails if it leaves that host changed. */
 export function runIsolated(...argv: string[]): void {
-  run("unshare", "--net", "--mount", "sh", "-c", 'ip link set lo up && exec "$@"', "sh", ...argv);
+  run(...isolated([process.execPath, "--import=tsx", "scripts/watch-host.ts", ...argv]));
 }
 
 export const SANDBOX_PACKAGES = {

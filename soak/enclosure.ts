@@ -4,6 +4,7 @@ import { once } from "node:events";
 import { existsSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { getPriority } from "node:os";
 import { join } from "node:path";
+import { isolated } from "../scripts/workbench.js";
 import { Cgroup } from "../src/linux/cgroup.js";
 import { findCgroupBase } from "../src/linux/cgroup-layout.js";
 import { randomId } from "../src/wire/names.js";
@@ -12,7 +13,7 @@ import { randomId } from "../src/wire/names.js";
 const LEAF = "run";
 const JOIN = 'while [ "$1" != -- ]; do echo $$ > "$1/cgroup.procs" || exit; shift; done; shift; exec "$@"';
 /** The shell stays, as the PID 1 that reaps what a killed agent orphans. */
-const ENTER = 'ip link set lo up && "$@"; exit $?';
+const STAY = ["sh", "-c", '"$@"; exit $?', "sh"];
 
 /** `argv` is told the cgroup's directories. About `busy` processes will want the CPU. Resolves with its exit code. */
 export async function runEnclosed(busy: number, argv: (cgroups: string[]) => string[]): Promise<number> {
@@ -26,9 +27,8 @@ export async function runEnclosed(busy: number, argv: (cgroups: string[]) => str
   if (paths.controllers.cpu)
     writeFileSync(join(paths.controllers.cpu, file), `${Math.ceil((busy * usual) / 1.25 ** getPriority())}`);
 
-  const unshare = ["unshare", "--net", "--mount", "--pid", "--mount-proc", "--kill-child"];
-  const command = ["-c", JOIN, "sh", ...leaves, "--", ...unshare, "sh", "-c", ENTER, "sh", ...argv(roots)];
-  const child = spawn("sh", command, { stdio: "inherit" });
+  const enclosed = isolated([...STAY, ...argv(roots)], ["--pid", "--mount-proc", "--kill-child"]);
+  const child = spawn("sh", ["-c", JOIN, "sh", ...leaves, "--", ...enclosed], { stdio: "inherit" });
   for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => child.kill("SIGKILL"));
   const [code] = await once(child, "exit");
   await removeCgroups(roots);

@@ -2,6 +2,7 @@
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { hostChanges, hostState } from "../scripts/host-state.js";
 import { HostlerError } from "../src/wire/errors.js";
 import { ComposeEngine } from "../test/support/compose.js";
 import { Agent } from "./agent.js";
@@ -56,6 +57,7 @@ export class Run {
     const { site, agent } = world;
     await site.prepare();
     const before = takeInventory(site, this.cgroups);
+    const hostBefore = hostState();
     const progress = setInterval(() => this.#sayProgress(), PROGRESS_MS).unref();
     if (settings.drivers.includes("compose")) world.compose = await ComposeEngine.start();
     await agent.start();
@@ -79,6 +81,7 @@ export class Run {
     await world.compose?.stop();
     if (settings.plant) plantLeaks(world, this.cgroups);
     await this.#audit(async () => leaksIn(takeInventory(site, this.cgroups), before));
+    await this.#audit(async () => hostChanges(hostBefore, hostState()).map((change) => new Violation("host", change)));
     clearInterval(progress);
     const counts = Object.fromEntries(Object.entries(tally.counts).sort());
     return { seconds: tally.seconds, counts, early, late, violations: tally.violations };

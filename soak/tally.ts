@@ -2,7 +2,7 @@ import { inspect } from "node:util";
 
 export const KINDS = [
   ...["lost write", "lost backup", "stopped", "stuck", "doubled", "wrong state", "refused", "crash"],
-  ...["process", "mount", "loop device", "cgroup", "namespace", "rule", "file", "memory", "descriptors"],
+  ...["process", "mount", "loop device", "cgroup", "namespace", "rule", "host", "file", "memory", "descriptors"],
 ] as const;
 export type Kind = (typeof KINDS)[number];
 

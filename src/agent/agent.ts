@@ -1,5 +1,5 @@
 // The life of the agent's process: the order in which its parts start and stop.
-import { closeSync, mkdirSync, realpathSync } from "node:fs";
+import { closeSync, realpathSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { openCore } from "../core/core.js";
 import type { Caller } from "../core/gate.js";
@@ -8,6 +8,7 @@ import { Store } from "../core/store.js";
 import type { AgentControls } from "../doors/connect/door.js";
 import { createLog } from "../host/log.js";
 import { haltServersIfHostStops } from "../host/service/halt.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { agentLog, refuseOthersHome } from "../linux/home.js";
 import { trimMemoryWhenQuiet } from "../linux/memory.js";
 import { Notifier } from "../linux/notify.js";
@@ -48,7 +49,7 @@ export async function runAgent(options: AgentOptions): Promise<void> {
   refuseOthersHome(options.home);
   const notifier = new Notifier(process.env, !options.onDemand);
   notifier.feedWatchdog();
-  mkdirSync(options.home, { recursive: true, mode: 0o700 });
+  makeFoldersSync(options.home, 0o700);
   const home = realpathSync(options.home);
   const config = readConfig(home, options);
   const lock = await takeLock(home, options.onDemand);

@@ -1,5 +1,5 @@
 // Looks after the data of every instance whose files this host can reach: processes, stacks, containers and VMs.
-import { existsSync, mkdirSync, renameSync } from "node:fs";
+import { existsSync, renameSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { type Backup, type Manifest, SNAPSHOTS } from "../core/data/backup.js";
 import type { Custodian, SavedBackup, SaveOrder, StageOrder } from "../core/data/custodian.js";
@@ -9,6 +9,7 @@ import { type InstanceSpec, isGuest } from "../core/instances/spec.js";
 import { usersOfVolume } from "../core/operations/create.js";
 import { previousOf } from "../core/template.js";
 import { syncPath } from "../linux/durable.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { volumeOn } from "../storage/volumes.js";
 import { isWithin } from "../wire/paths.js";
 import { backupsAmong, type Contents, CUSTODIAN, decodeContents, RUNNERS_OWN } from "./contents.js";
@@ -102,14 +103,14 @@ export class FileCustodian implements Custodian {
 
   attachStorage({ spec, id, record }: Instance, contents?: Contents): void {
     const { core, targets } = this.parts;
-    if (spec.launch?.sealed) mkdirSync(spec.launch.sealed.scratch, { recursive: true, mode: 0o700 });
+    if (spec.launch?.sealed) makeFoldersSync(spec.launch.sealed.scratch, 0o700);
     for (const holding of spec.holdings) {
       const { name, source, storage } = holding;
       const sizeMb = holding.sizeMb ?? contents?.parts.find((part) => part.name === name)?.sizeMb;
       const place = storage ? volumeOn(targets.find(storage)?.path ?? "", source) : undefined;
       if (isVolume(holding)) core.volumes.claim(source, id, { place, sizeMb });
       // Bulk data is not restored with the rest, but the server must find its folder.
-      else if (record.scratch && !contents && !existsSync(source)) mkdirSync(source, { recursive: true });
+      else if (record.scratch && !contents && !existsSync(source)) makeFoldersSync(source);
     }
   }
 
@@ -178,7 +179,7 @@ export class FileCustodian implements Custodian {
         work(repositories.open(storage, place), AbortSignal.any([signal, lost])),
       );
     const path = this.#snapshots;
-    mkdirSync(path, { recursive: true, mode: 0o700 });
+    makeFoldersSync(path, 0o700);
     return work(repositories.open(storage, { is: "folder", path, pinnedPath: path }), signal);
   };
 }

@@ -6,6 +6,7 @@ import type { SavedBackup, SaveOrder } from "../core/data/custodian.js";
 import type { Instance } from "../core/instances/instance.js";
 import { type Holding, isGuest } from "../core/instances/spec.js";
 import { convertDisk } from "../linux/disk-image.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { runTool } from "../linux/tool.js";
 import { HostlerError } from "../wire/errors.js";
 import { formatBytes } from "../wire/limits.js";
@@ -52,7 +53,7 @@ export async function saveFiles(
 
   instance.note({ custody: { stages: [stage] } });
   await parts.ids.remove(stage);
-  mkdirSync(stage, { recursive: true, mode: 0o700 });
+  makeFoldersSync(stage, 0o700);
   const copyAll = async (): Promise<void> => {
     for (const copy of copies) await copy();
   };

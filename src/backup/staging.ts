@@ -9,6 +9,7 @@ import { isGuest } from "../core/instances/spec.js";
 import { usersOfVolume } from "../core/operations/create.js";
 import { flushingDuring, syncFilesystemAt } from "../linux/descriptors.js";
 import { convertDisk } from "../linux/disk-image.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { HostlerError, unless } from "../wire/errors.js";
 import { formatBytes } from "../wire/limits.js";
 import { isWithin } from "../wire/paths.js";
@@ -125,7 +126,7 @@ export class Staging {
   async #makeStage(live: string, form: "folder" | "file"): Promise<string> {
     const { instance } = this;
     const parent = dirname(live);
-    mkdirSync(parent, { recursive: true });
+    makeFoldersSync(parent);
     const writable = unless(["EACCES", "EROFS", "EPERM"], () => accessSync(parent, constants.W_OK) ?? true);
     const sameDisk =
       !existsSync(live) || (statSync(live).dev === statSync(parent).dev && !mountPoints().includes(live));

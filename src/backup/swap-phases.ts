@@ -1,9 +1,10 @@
 // Every phase of a swap is safe to repeat, and is on the disk before the record in the stage names the next.
-import { mkdirSync, rmdirSync, unlinkSync } from "node:fs";
+import { rmdirSync, unlinkSync } from "node:fs";
 import { join } from "node:path";
 import type { Pin } from "../linux/beneath.js";
 import { syncFilesystemAt } from "../linux/descriptors.js";
 import { RecordFile, syncPath } from "../linux/durable.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { HostlerError } from "../wire/errors.js";
 import type { Matcher } from "../wire/patterns.js";
 import { type Attributes, applyAttributes, attributesOf, Originals } from "./attributes.js";
@@ -59,7 +60,7 @@ export async function runPhases(job: Job): Promise<Attributes> {
 async function begin({ stage, route }: Job, record: RecordFile<Progress>): Promise<Progress> {
   using fresh = follow(stage, route);
   const progress: Progress = { phase: "move-out", root: attributesOf(fresh) };
-  for (const name of [OLD, TRASH]) mkdirSync(join(stage.path, name), { recursive: true, mode: OWNER_RWX });
+  for (const name of [OLD, TRASH]) makeFoldersSync(join(stage.path, name), OWNER_RWX);
   await syncFilesystemAt(stage.path);
   record.write(progress, true);
   return progress;

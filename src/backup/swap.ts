@@ -1,8 +1,9 @@
 // Replaces the content of a live folder with a restored one. It blocks, so the agent runs it as a program of its own.
-import { lstatSync, mkdirSync, readdirSync, realpathSync, rmdirSync } from "node:fs";
+import { lstatSync, readdirSync, realpathSync, rmdirSync } from "node:fs";
 import { basename, dirname, relative } from "node:path";
 import type { Swap } from "../core/data/archive.js";
 import { Pin } from "../linux/beneath.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { HostlerError } from "../wire/errors.js";
 import { Matcher } from "../wire/patterns.js";
 import { applyAttributes, attributesOf } from "./attributes.js";
@@ -17,7 +18,7 @@ export async function swapFolder(swap: Swap): Promise<void> {
   // A server can rename what is in its folder, and put something of its own in the place of a stage there.
   if (!found.isDirectory() || found.uid !== process.geteuid?.())
     throw new HostlerError("conflict", `${swap.stage} is not the agent's own folder; remove it, and restore again`);
-  mkdirSync(swap.live, { recursive: true });
+  makeFoldersSync(swap.live);
   using live = Pin.directory(swap.live);
   const livePath = realpathSync(swap.live);
   const inside = realpathSync(dirname(swap.stage)) === livePath;

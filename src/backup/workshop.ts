@@ -1,6 +1,7 @@
 import { rmSync } from "node:fs";
-import { mkdir, mkdtemp, rm } from "node:fs/promises";
+import { mkdtemp, rm } from "node:fs/promises";
 import { join } from "node:path";
+import { makeFolders } from "../linux/folders.js";
 import { runTool } from "../linux/tool.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { HostlerError } from "../wire/errors.js";
@@ -27,7 +28,7 @@ export class Workshop {
 
   /** Lends a private folder, two levels beneath `directory`. */
   async withScratch<T>(work: (scratch: string) => Promise<T>): Promise<T> {
-    await mkdir(join(this.directory, "scratch"), { recursive: true, mode: 0o700 });
+    await makeFolders(join(this.directory, "scratch"), 0o700);
     const scratch = await mkdtemp(join(this.directory, "scratch/"));
     try {
       return await work(scratch);

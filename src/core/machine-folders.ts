@@ -1,6 +1,7 @@
 import { mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { RecordFile } from "../linux/durable.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { HostlerError } from "../wire/errors.js";
 
 /** A driver's machines: a folder for each, with a record in it from which any later agent can pick the machine up. */
@@ -13,7 +14,7 @@ export class MachineFolders<Record extends object, Machine> {
     private readonly make: (key: string, directory: string, record: Record, file: RecordFile<Record>) => Machine,
   ) {
     // Whatever the mode of the home. A machine is handed its own folder, and never walks down to it.
-    mkdirSync(directory, { recursive: true, mode: 0o700 });
+    makeFoldersSync(directory, 0o700);
   }
 
   path(key: string): string {

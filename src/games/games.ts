@@ -1,9 +1,10 @@
-import { mkdir, mkdtemp, rm } from "node:fs/promises";
+import { mkdtemp, rm } from "node:fs/promises";
 import { join } from "node:path";
 import type { FileTree } from "../core/file-tree.js";
 import type { Games, RconClient, SteamOrder } from "../core/instances/games.js";
 import type { InstanceSpec, RconSettings, SteamSettings } from "../core/instances/spec.js";
 import { extract } from "../files/archives.js";
+import { makeFolders } from "../linux/folders.js";
 import { HostlerError } from "../wire/errors.js";
 import { queryPlayers } from "./a2s.js";
 import { downloadOxide, OXIDE_MARKER } from "./oxide.js";
@@ -57,7 +58,7 @@ export class KnownGames implements Games {
         "Oxide has no source; set [games] oxide to the URL or path of Oxide.Rust-linux.zip",
       );
     }
-    await mkdir(scratch, { recursive: true, mode: 0o700 });
+    await makeFolders(scratch, 0o700);
     const folder = await mkdtemp(join(scratch, "oxide-"));
     try {
       const hostFile = await downloadOxide(oxideSource, folder, signal);

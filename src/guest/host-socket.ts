@@ -1,6 +1,7 @@
-import { chmodSync, closeSync, mkdirSync } from "node:fs";
+import { chmodSync, closeSync } from "node:fs";
 import { Socket } from "node:net";
 import { hangUp, leftOpen } from "../linux/conversation.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { acceptForever, bareListener } from "../linux/listener.js";
 import { messageOf } from "../wire/errors.js";
 import { GUEST_MEMORY_FOLDER, MOST_HOST_REQUESTS } from "../wire/guest-boot.js";
@@ -21,7 +22,7 @@ export class HostSocket {
   constructor(private readonly send: (request: number, body: Uint8Array) => boolean) {}
 
   listen(): void {
-    mkdirSync(GUEST_MEMORY_FOLDER, { recursive: true });
+    makeFoldersSync(GUEST_MEMORY_FOLDER);
     // Node's own server would load its cluster and child_process modules into every start.
     acceptForever(bareListener(PATH, MOST_HOST_REQUESTS), (fd) => {
       if (this.#connections >= MOST_HOST_REQUESTS) return closeSync(fd);

@@ -1,5 +1,6 @@
-import { chownSync, existsSync, mkdirSync, readdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { chownSync, existsSync, readdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import type { Credentials } from "../linux/credentials.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { unless } from "../wire/errors.js";
 import { GUEST_MEMORY_FOLDER } from "../wire/guest-boot.js";
 
@@ -14,7 +15,7 @@ export function writeSecrets(secrets: readonly { name: string; value: Uint8Array
   }
   if (secrets.length === 0) return;
   const { uid, gid } = owner();
-  mkdirSync(FOLDER, { recursive: true, mode: 0o755 });
+  makeFoldersSync(FOLDER, 0o755);
   const draft = `${GUEST_MEMORY_FOLDER}/secret.new`;
   for (const { name, value } of secrets) {
     rmSync(draft, { force: true });
@@ -23,7 +24,7 @@ export function writeSecrets(secrets: readonly { name: string; value: Uint8Array
     renameSync(draft, `${FOLDER}/${name}`);
   }
   unless(["EEXIST", "EROFS", "ENOSPC", "ENOTDIR", "ENOENT"], () => {
-    mkdirSync("/run", { recursive: true });
+    makeFoldersSync("/run");
     symlinkSync(FOLDER, LINK);
   });
 }

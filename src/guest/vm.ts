@@ -1,5 +1,6 @@
-import { closeSync, mkdirSync, openSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { closeSync, openSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { checkpointExt4, EXT4_MOUNT_FLAGS } from "../linux/ext4-mount.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { addressGuest } from "../linux/guest-interface.js";
 import { Interfaces } from "../linux/interfaces.js";
 import { MountFlag, mount } from "../linux/mounts.js";
@@ -42,7 +43,7 @@ export function vmMachine(): GuestMachine {
       processLimit = max_processes ?? processLimit;
       for (const [index, { target, read_only }] of volumes.entries()) {
         if (mounted.has(target)) continue;
-        mkdirSync(target, { recursive: true });
+        makeFoldersSync(target);
         const options = [...EXT4_MOUNT_FLAGS, read_only ? "noload" : "discard"].join(",");
         mount(diskWithSerial(volumeSerial(index)), target, "ext4", read_only ? MountFlag.readOnly : 0, options);
         mounted.set(target, { writable: !read_only });

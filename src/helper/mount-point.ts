@@ -1,6 +1,7 @@
 // Where a caller may mount, and the guard on that folder while nothing is mounted on it.
-import { chmodSync, chownSync, lstatSync, mkdirSync, readdirSync, realpathSync, rmdirSync } from "node:fs";
+import { chmodSync, chownSync, lstatSync, readdirSync, realpathSync, rmdirSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
+import { makeFoldersSync } from "../linux/folders.js";
 import { mountAt } from "../linux/mount-table.js";
 import { runTool } from "../linux/tool.js";
 import { HostlerError, unless } from "../wire/errors.js";
@@ -52,7 +53,7 @@ async function setImmutable(point: string, flag: "+i" | "-i"): Promise<void> {
 
 /** Makes the folder if need be, and keeps everybody from writing to it. */
 export async function guardMountPoint(point: string): Promise<void> {
-  unless(["EEXIST"], () => mkdirSync(point, { recursive: true }));
+  unless(["EEXIST"], () => makeFoldersSync(point));
   if (!lstatSync(point).isDirectory() || readdirSync(point).length > 0) {
     const advice = "move that away, or name another path";
     throw new HostlerError(

@@ -1,6 +1,6 @@
 // The life of a hub's process: the order in which its parts start and stop.
 
-import { closeSync, mkdirSync, writeFileSync } from "node:fs";
+import { closeSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { hostname, networkInterfaces } from "node:os";
 import { join } from "node:path";
@@ -12,6 +12,7 @@ import { createLog } from "../host/log.js";
 import type { Exchange, HttpFront } from "../http/front.js";
 import { tryLock } from "../linux/descriptors.js";
 import { RecordFile } from "../linux/durable.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { agentSocket, hubFolder } from "../linux/home.js";
 import { requireTools } from "../linux/packages.js";
 import { listenUnix } from "../linux/socket-path.js";
@@ -55,7 +56,7 @@ export async function runHub(options: HubOptions, signal: AbortSignal): Promise<
 async function serve(options: HubOptions, signal: AbortSignal, defer: Defer): Promise<void> {
   const [directory, log] = [hubFolder(options.home), createLog(options.logLevel, undefined)];
   process.on("unhandledRejection", (err) => log.error({ err }, "a background task failed"));
-  mkdirSync(directory, { recursive: true, mode: 0o700 });
+  makeFoldersSync(directory, 0o700);
   const lock = (): number | undefined => tryLock(join(directory, "hub.lock"));
   const held = lock();
   if (held === undefined && !(options.database && options.nats)) {

@@ -1,7 +1,8 @@
 // The `base` image: copies of the host's everyday programs, and of nothing that tells of the host or its users.
 import { constants, existsSync, readdirSync, realpathSync, statSync } from "node:fs";
-import { copyFile, link, mkdir, rm, symlink } from "node:fs/promises";
+import { copyFile, link, rm, symlink } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
+import { makeFolders } from "../linux/folders.js";
 import { runTool, sharedLibraries } from "../linux/tool.js";
 import { HostlerError } from "../wire/errors.js";
 import { fileStamp } from "./runtime.js";
@@ -95,7 +96,7 @@ export function requireBase({ files }: BasePlan): void {
 /** Every distribution's paths lead into /usr through these. */
 export async function mergeUsr(root: string): Promise<void> {
   for (const name of ["bin", "sbin", "lib", "lib64"]) {
-    await mkdir(join(root, "usr", name), { recursive: true });
+    await makeFolders(join(root, "usr", name));
     await symlink(`usr/${name}`, join(root, name));
   }
 }
@@ -104,7 +105,7 @@ export async function fillBase(root: string, { files, trees, links }: BasePlan):
   // One program may answer to a hundred names.
   const copies = new Map<string, string>();
   const clear = async (path: string): Promise<string> => {
-    await mkdir(dirname(join(root, path)), { recursive: true });
+    await makeFolders(dirname(join(root, path)));
     await rm(join(root, path), { force: true });
     return join(root, path);
   };
@@ -119,7 +120,7 @@ export async function fillBase(root: string, { files, trees, links }: BasePlan):
   };
   const copyTree = async ([path, source]: [string, string]): Promise<void> => {
     const entries = readdirSync(source).filter((name) => !LEFT_OUT.test(name));
-    await mkdir(join(root, path), { recursive: true });
+    await makeFolders(join(root, path));
     // Python's compiled files are good only for sources of the same age.
     const copy = [
       "cp",

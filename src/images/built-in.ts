@@ -1,8 +1,9 @@
 // The images that need no download.
 import { existsSync, lstatSync, readdirSync, readlinkSync, realpathSync } from "node:fs";
-import { chmod, copyFile, mkdir, symlink, writeFile } from "node:fs/promises";
+import { chmod, copyFile, symlink, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Image } from "../core/image.js";
+import { makeFolders } from "../linux/folders.js";
 import { locate, runTool, sharedLibraries } from "../linux/tool.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { type Assets, derivedId } from "../storage/assets.js";
@@ -78,7 +79,7 @@ export class BuiltInImages {
     const busybox = locate("busybox", "the minimal image");
     const layer = await this.#layer(["minimal", fileStamp(busybox)], "/bin/sh", async (root) => {
       await placeBusybox(busybox, root);
-      await mkdir(join(root, "usr/local/bin"), { recursive: true });
+      await makeFolders(join(root, "usr/local/bin"));
       await symlink("../bin", join(root, "usr/bin"));
       await symlink("bin", join(root, "sbin"));
     });
@@ -153,13 +154,13 @@ export class BuiltInImages {
   ): Promise<string> {
     return this.assets.ensure(id, {}, async (directory) => {
       const root = join(directory, "root");
-      for (const path of DIRECTORIES) await mkdir(join(root, path), { recursive: true });
+      for (const path of DIRECTORIES) await makeFolders(join(root, path));
       for (const path of ["tmp", "var/tmp"]) await chmod(join(root, path), 0o1777);
       await chmod(join(root, "root"), 0o700);
       await symlink("../run", join(root, "var/run"));
       await fill(root);
       for (const [path, content] of Object.entries(files)) {
-        await mkdir(dirname(join(root, path)), { recursive: true });
+        await makeFolders(dirname(join(root, path)));
         await writeFile(join(root, path), content, { flag: "wx", mode: content.startsWith("#!") ? 0o755 : 0o644 });
       }
       const { uid, gid } = this.ids.outside(0);
@@ -182,6 +183,6 @@ export async function placeBusybox(busybox: string, root: string): Promise<void>
 }
 
 async function place(source: string, target: string): Promise<void> {
-  await mkdir(dirname(target), { recursive: true });
+  await makeFolders(dirname(target));
   await copyFile(source, target);
 }

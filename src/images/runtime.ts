@@ -1,9 +1,10 @@
 import { createHash } from "node:crypto";
 import { constants, createReadStream, statSync } from "node:fs";
-import { chmod, copyFile, mkdir, rm } from "node:fs/promises";
+import { chmod, copyFile, rm } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { basename, dirname, join } from "node:path";
 import { RecordFile } from "../linux/durable.js";
+import { makeFolders } from "../linux/folders.js";
 import { locate, runTool, sharedLibraries } from "../linux/tool.js";
 import { type Assets, derivedId } from "../storage/assets.js";
 import type { GuestBoot } from "../wire/guest-boot.js";
@@ -98,7 +99,7 @@ export class Runtimes {
     const id = memo?.stamp === stamp ? memo.id : derivedId("runtime", await Promise.all(files.map(digest)));
     this.#currentId = id;
     await this.assets.ensure(id, {}, async (directory) => {
-      await mkdir(join(directory, "root/lib"), { recursive: true });
+      await makeFolders(join(directory, "root/lib"));
       for (const [name, source] of files) {
         await copyFile(source, join(directory, "root", name), constants.COPYFILE_FICLONE);
         await chmod(join(directory, "root", name), 0o755);

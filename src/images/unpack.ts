@@ -1,8 +1,9 @@
 // umoci applies layers as the OCI specification says: whiteouts, hard links and owners, with every path kept inside
 // the root. It runs with a sandbox's ids, so even a flaw in it could write nothing that matters on the host.
 import { createHash } from "node:crypto";
-import { mkdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { renameSync, rmSync, writeFileSync } from "node:fs";
 import { basename, join } from "node:path";
+import { makeFoldersSync } from "../linux/folders.js";
 import { runTool } from "../linux/tool.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { type Assets, derivedId } from "../storage/assets.js";
@@ -54,7 +55,7 @@ async function writeLayout({ layers }: FetchedImage, { scratch, progress, signal
   const layout = join(scratch, "layout");
   const blobs = join(layout, "blobs/sha256");
   const place = (digest: string): string => join(blobs, digest.replace("sha256:", ""));
-  mkdirSync(blobs, { recursive: true });
+  makeFoldersSync(blobs);
 
   const plain: Descriptor[] = [];
   for (const [index, { path, diffId }] of layers.entries()) {

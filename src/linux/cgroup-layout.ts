@@ -1,6 +1,7 @@
-import { accessSync, constants, existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
-import { mkdir, writeFile } from "node:fs/promises";
+import { accessSync, constants, existsSync, readFileSync, writeFileSync } from "node:fs";
+import { writeFile } from "node:fs/promises";
 import { basename, dirname, join, relative } from "node:path";
+import { makeFolders, makeFoldersSync } from "./folders.js";
 import { SERVICE_UNIT } from "./home.js";
 
 export const CONTROLLERS = ["memory", "cpu", "cpuacct", "pids", "freezer"] as const;
@@ -66,7 +67,7 @@ export function serviceWorkloadCgroups(): string[] {
 /** Frees a process that outlives the agent from the service's limits. If that fails, it works on within them. */
 export async function leaveServiceCgroup(pid: number | undefined): Promise<void> {
   const move = async (base: string): Promise<void> => {
-    await mkdir(join(base, SHARED_LEAF), { recursive: true });
+    await makeFolders(join(base, SHARED_LEAF));
     await writeFile(join(base, SHARED_LEAF, "cgroup.procs"), `${pid}`);
   };
   if (pid) await Promise.allSettled(serviceWorkloadCgroups().map(move));
@@ -93,7 +94,7 @@ function unifiedBase({ own, mountPoint }: Hierarchy): CgroupPaths {
   let base = own;
   if (beside) base = beside;
   else if (!isRoot && alone && basename(own) !== AGENT_LEAF && isWritable(own)) {
-    mkdirSync(join(own, AGENT_LEAF), { recursive: true });
+    makeFoldersSync(join(own, AGENT_LEAF));
     writeFileSync(join(own, AGENT_LEAF, "cgroup.procs"), `${process.pid}`);
   } else if (!isRoot && own !== mountPoint) {
     // We share our cgroup, with a login shell for instance, so workloads go beside it.

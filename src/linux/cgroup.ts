@@ -1,10 +1,11 @@
-import { closeSync, mkdirSync, openSync, readFileSync, rmdirSync, writeFileSync } from "node:fs";
+import { closeSync, openSync, readFileSync, rmdirSync, writeFileSync } from "node:fs";
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { until } from "../wire/deadline.js";
 import { errnoOf, unless } from "../wire/errors.js";
 import type { CgroupPaths, Controller } from "./cgroup-layout.js";
 import { keyedNumber, reread } from "./descriptors.js";
+import { makeFoldersSync } from "./folders.js";
 import { sendSignal } from "./processes.js";
 
 const CPU_PERIOD_MICROS = 100_000;
@@ -37,7 +38,7 @@ export class Cgroup {
   }
 
   create(): void {
-    for (const directory of this.#directories) mkdirSync(directory, { recursive: true });
+    for (const directory of this.#directories) makeFoldersSync(directory);
   }
 
   /** The kernel takes milliseconds over this, hence the thread pool. */

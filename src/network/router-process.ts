@@ -1,7 +1,8 @@
-import { closeSync, mkdirSync, openSync, readFileSync } from "node:fs";
+import { closeSync, openSync, readFileSync } from "node:fs";
 import type { Socket } from "node:net";
 import { join } from "node:path";
 import { leaveServiceCgroup } from "../linux/cgroup-layout.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { isAlive, killAndWait, type ProcessIdentity } from "../linux/processes.js";
 import { connectUnix } from "../linux/socket-path.js";
 import { startTool } from "../linux/tool.js";
@@ -36,7 +37,7 @@ export class RouterProcess {
 
   /** Make it before any container starts: without privilege, they must share the running router's user namespace. */
   constructor(private readonly options: RouterProcessOptions) {
-    mkdirSync(options.directory, { recursive: true, mode: 0o700 });
+    makeFoldersSync(options.directory, 0o700);
     const { running } = this;
     if (!running) return;
     unless(["ENOENT", "ESRCH", "EACCES"], () => {

@@ -1,8 +1,9 @@
 import { execFile, spawn } from "node:child_process";
-import { closeSync, fstatSync, mkdirSync, openSync, readFileSync } from "node:fs";
+import { closeSync, fstatSync, openSync, readFileSync } from "node:fs";
 import type { Socket } from "node:net";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
+import { makeFoldersSync } from "../linux/folders.js";
 import { agentLog, agentSocket, isServiceHome, refuseOthersHome, SERVICE_UNIT } from "../linux/home.js";
 import { connectUnix } from "../linux/socket-path.js";
 import { until } from "../wire/deadline.js";
@@ -70,7 +71,7 @@ export class LocalAgent {
 
   async #start(): Promise<void> {
     refuseOthersHome(this.home);
-    mkdirSync(this.home, { recursive: true, mode: 0o700 });
+    makeFoldersSync(this.home, 0o700);
     const log = openSync(agentLog(this.home), "a", 0o600);
     const logged = fstatSync(log).size;
     const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !NOT_FOR_THE_AGENT.test(name)));

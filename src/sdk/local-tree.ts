@@ -2,6 +2,7 @@
 import { createReadStream, type Stats } from "node:fs";
 import * as fs from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
+import { makeFolders } from "../linux/folders.js";
 import { HostlerError, ignoring } from "../wire/errors.js";
 import { KiB } from "../wire/limits.js";
 import { randomId } from "../wire/names.js";
@@ -18,7 +19,7 @@ async function entryOf(path: string, stats: Stats): Promise<Entry> {
 /** Makes something beside `path` and renames it into place: a link there is replaced, and a failure loses nothing. */
 async function replace(path: string, make: (draft: string) => Promise<void>): Promise<void> {
   const draft = join(dirname(path), `.hostler-${randomId()}`);
-  await fs.mkdir(dirname(path), { recursive: true });
+  await makeFolders(dirname(path));
   try {
     await make(draft);
     await fs.rename(draft, path);
@@ -50,7 +51,7 @@ export const localTree: Tree = {
   },
   makeDirectory: async (path) => {
     const existing = await fs.lstat(path).catch(ignoring("ENOENT"));
-    if (!existing) await fs.mkdir(path, { recursive: true });
+    if (!existing) await makeFolders(path);
     else if (!existing.isDirectory())
       throw new HostlerError("conflict", `"${path}" is in the way of a folder; remove it first`);
   },

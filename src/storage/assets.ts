@@ -3,6 +3,7 @@ import { existsSync, mkdirSync, readdirSync, renameSync, statSync, utimesSync } 
 import { join } from "node:path";
 import { syncFilesystemAt } from "../linux/descriptors.js";
 import { RecordFile, syncPath } from "../linux/durable.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { LONGEST_TIMER_MS, within } from "../wire/deadline.js";
 
@@ -42,7 +43,7 @@ export class Assets {
     private readonly ids: UserNamespace,
   ) {
     // Tools that run as a sandbox's root start here, and must be able to pass through.
-    mkdirSync(directory, { recursive: true, mode: 0o711 });
+    makeFoldersSync(directory, 0o711);
   }
 
   path(id: string, ...inside: string[]): string {

@@ -1,7 +1,6 @@
 import {
   existsSync,
   lstatSync,
-  mkdirSync,
   readdirSync,
   readlinkSync,
   renameSync,
@@ -13,6 +12,7 @@ import {
 import { basename, join } from "node:path";
 import { RecordFile } from "../linux/durable.js";
 import { formatExt4 } from "../linux/ext4.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { HostlerError, unless } from "../wire/errors.js";
 import { MiB } from "../wire/limits.js";
@@ -43,7 +43,7 @@ export class Volumes {
     private readonly directory: string,
     private readonly ids: UserNamespace,
   ) {
-    mkdirSync(directory, { recursive: true, mode: 0o700 });
+    makeFoldersSync(directory, 0o700);
   }
 
   path(name: string): string {
@@ -75,7 +75,7 @@ export class Volumes {
       );
     if (sizeMb < SMALLEST_MB) throw new HostlerError("invalid_request", `a volume needs at least ${SMALLEST_MB} MB`);
     const volume = { name, sizeMb, createdAt: Date.now(), byOwner };
-    mkdirSync(this.path(name), { recursive: true });
+    makeFoldersSync(this.path(name));
     recordOf(this.path(name)).write(volume, true);
     return volume;
   }
@@ -129,7 +129,7 @@ export class Volumes {
     }
     rmSync(path, { recursive: true, force: true });
     if (!place) return;
-    mkdirSync(place, { recursive: true });
+    makeFoldersSync(place);
     symlinkSync(place, path);
   }
 }
@@ -151,7 +151,7 @@ function refuseOtherForm(directory: string, other: string, users: string): void 
 
 export async function prepareVolumeFolder(directory: string, ids: UserNamespace): Promise<void> {
   refuseOtherForm(directory, volumeDisk(directory), "VMs");
-  if (mkdirSync(volumeFolder(directory), { recursive: true })) await ids.give(volumeFolder(directory));
+  if (makeFoldersSync(volumeFolder(directory))) await ids.give(volumeFolder(directory));
 }
 
 export async function prepareVolumeDisk(directory: string): Promise<void> {

@@ -1,10 +1,11 @@
 // A release: a gzipped tar of package.json, dist and node_modules, with a detached minisign signature.
-import { existsSync, mkdirSync, readdirSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { Readable } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { type ReadEntry, Unpack } from "tar";
 import { syncPath } from "../linux/durable.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { slices } from "../wire/bytes.js";
 import { abortingAt } from "../wire/deadline.js";
 import { errnoOf, HostlerError, messageOf } from "../wire/errors.js";
@@ -46,7 +47,7 @@ function commentOf(archive: Buffer, signature: Buffer, { key }: UpdateSettings):
 
 /** All of `folder` is on the disk when this resolves. */
 export async function unpack({ version, archive }: Release, folder: string): Promise<void> {
-  mkdirSync(folder, { recursive: true, mode: 0o700 });
+  makeFoldersSync(folder, 0o700);
   await extract(archive, folder);
   if (!existsSync(join(folder, LAUNCHER))) throw malformed(`it has no ${LAUNCHER}`);
   if (versionIn(folder) !== version) throw malformed(`its package.json is not that of ${version}, as it was signed`);

@@ -4,11 +4,12 @@
 //                                └─▶ reverting ─ put the state back, flip back ─▶ rolled back
 //
 // Each phase is on the disk before its effects, and each effect is safe to repeat.
-import { closeSync, existsSync, mkdirSync, realpathSync } from "node:fs";
+import { closeSync, existsSync, realpathSync } from "node:fs";
 import { constants } from "node:os";
 import { join } from "node:path";
 import { findCgroupBase } from "../linux/cgroup-layout.js";
 import { tryLock } from "../linux/descriptors.js";
+import { makeFoldersSync } from "../linux/folders.js";
 import { refuseOthersHome } from "../linux/home.js";
 import { JOURNAL_PRIORITIES, logsToJournal } from "../linux/journald.js";
 import { VERSION } from "../wire/build-info.js";
@@ -36,7 +37,7 @@ export interface WardenOptions {
 /** Resolves with the code to exit with. */
 export async function runWarden(options: WardenOptions): Promise<number> {
   refuseOthersHome(options.home);
-  mkdirSync(join(options.home, "update"), { recursive: true, mode: 0o700 });
+  makeFoldersSync(join(options.home, "update"), 0o700);
   const slots = new Slots(realpathSync(options.home));
   const lock = await takeLock(slots, options);
   if (lock === undefined) return 0;

@@ -102,8 +102,20 @@ export class World {
 
   /** Goes before the agent's command. The host's resolver is on its loopback, as systemd-resolved is. */
   get enter() {
-    const script = 'mount --bind "$1" /etc/resolv.conf; shift; exec "$@"';
-    return [...this.host.enter, "unshare", "--mount", "sh", "-ec", script, "sh", join(this.folder, "resolv.conf")];
+    // The other mounts stay shared with the suite's, where harm to them is noticed.
+    const script =
+      'mount --make-slave "$(stat -Lc %m /etc/resolv.conf)"; mount --bind "$1" /etc/resolv.conf; shift; exec "$@"';
+    return [
+      ...this.host.enter,
+      "unshare",
+      "--mount",
+      "--propagation=unchanged",
+      "sh",
+      "-ec",
+      script,
+      "sh",
+      join(this.folder, "resolv.conf"),
+    ];
   }
 
   async build() {

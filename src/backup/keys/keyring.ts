@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
-import { existsSync, mkdirSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { dirname } from "node:path";
 import { RecordFile } from "../../linux/durable.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { HostlerError } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
 import { type Escrow, wrap } from "./escrow.js";
@@ -79,7 +80,7 @@ export class Keyring {
   }
 
   #write(ring: Ring): void {
-    mkdirSync(dirname(this.#file.path), { recursive: true, mode: 0o700 });
+    makeFoldersSync(dirname(this.#file.path), 0o700);
     this.#file.write(ring, true);
   }
 }

@@ -1,8 +1,9 @@
 // The operator's key. These commands are meant for the operator's own machine, and use no agent.
-import { lstatSync, mkdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { lstatSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { homedir } from "node:os";
 import { basename, dirname, isAbsolute, join, resolve } from "node:path";
 import { type Command, Option } from "commander";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { readTextFile } from "../../linux/text-file.js";
 import { HostlerError, messageOf, unless } from "../../wire/errors.js";
 import { formatBytes, limits } from "../../wire/limits.js";
@@ -90,7 +91,7 @@ function writeKeys(files: { path: string; text: string; mode: number }[], replac
   const written: string[] = [];
   try {
     for (const { path, text, mode } of files) {
-      mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+      makeFoldersSync(dirname(path), 0o700);
       writeFileSync(draftOf(path), text, { flag: "wx", mode, flush: true });
       written.push(draftOf(path));
     }

@@ -1,5 +1,6 @@
-import { closeSync, fstatSync, mkdirSync, openSync, readFileSync, renameSync, writeSync } from "node:fs";
+import { closeSync, fstatSync, openSync, readFileSync, renameSync, writeSync } from "node:fs";
 import { join } from "node:path";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { unless } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 
@@ -65,7 +66,7 @@ export class History {
   }
 
   #openLog(): { fd: number; size: number } {
-    mkdirSync(this.directory, { recursive: true, mode: 0o700 });
+    makeFoldersSync(this.directory, 0o700);
     const fd = openSync(this.#path, "a", 0o600);
     return { fd, size: fstatSync(fd).size };
   }

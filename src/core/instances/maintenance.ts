@@ -1,5 +1,6 @@
 // The updates that replace an instance's files.
-import { chownSync, existsSync, mkdirSync } from "node:fs";
+import { chownSync, existsSync } from "node:fs";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { HostlerError } from "../../wire/errors.js";
 import type { FileTree } from "../file-tree.js";
 import type { Caller } from "../gate.js";
@@ -77,7 +78,7 @@ async function exclusively<T>(
 /** The first update is the install. Returns who is to run it, unless that is the agent's own user. */
 function prepareRoot({ spec: { root, launch } }: Instance): { uid: number; gid: number; home: string } | undefined {
   const fresh = !existsSync(root);
-  mkdirSync(root, { recursive: true });
+  makeFoldersSync(root);
   const { uid, gid, home } = hostUser(launch?.driver === "process" ? launch.user : "", root);
   if (uid === process.getuid?.()) return undefined;
   if (fresh) chownSync(root, uid, gid);

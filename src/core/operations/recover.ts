@@ -1,5 +1,6 @@
-import { mkdirSync, readdirSync, rmSync } from "node:fs";
+import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { makeFoldersSync } from "../../linux/folders.js";
 import type { JournalEntry } from "../changes.js";
 import { AGENT } from "../gate.js";
 import { type Core, driverNamed } from "../parts.js";
@@ -30,7 +31,7 @@ export async function settle(core: Core, { operation, subject, born, step, copie
  * at once: each waits only for the workload that it asks about.
  */
 export async function recover(core: Core): Promise<void> {
-  mkdirSync(core.directory, { recursive: true, mode: 0o700 });
+  makeFoldersSync(core.directory, 0o700);
   for (const name of readdirSync(core.directory)) {
     if (!core.registry.find(name)) rmSync(join(core.directory, name), { recursive: true, force: true });
   }

@@ -1,10 +1,10 @@
-import { mkdirSync } from "node:fs";
 import { type AddressInfo, createServer, type Server } from "node:net";
 import { join } from "node:path";
 import type { GuestApi, GuestEndpoint, GuestServices } from "../../core/data/guest-services.js";
 import type { Log } from "../../core/log.js";
 import type { Networks } from "../../core/network.js";
 import { RecordFile } from "../../linux/durable.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { listenUnix } from "../../linux/socket-path.js";
 import { listenPreferably, listenTcp } from "../../linux/tcp-listener.js";
 import { type Address, formatAddress, reachableAt } from "../../wire/address.js";
@@ -58,7 +58,7 @@ export class GuestDoor implements GuestApi {
 
   async #open(side: Side): Promise<GuestEndpoint> {
     const { directory, networks, listen, log } = this.options;
-    mkdirSync(directory, { recursive: true, mode: 0o700 });
+    makeFoldersSync(directory, 0o700);
     const socketPath = join(directory, "link.sock");
     const gateway = side === "link" ? await networks.relayApi(socketPath) : undefined;
     const host = gateway?.host ?? reachableAt(listen?.host ?? LOOPBACK);

@@ -1,9 +1,8 @@
-// The sockets in a workload's own runtime folder. They are there for as long as it is, awake or not.
-import { mkdirSync } from "node:fs";
 import { createServer, type Socket } from "node:net";
 import { join } from "node:path";
 import type { Core } from "../../core/parts.js";
 import type { OwnDoors, Workload } from "../../core/workload.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { listenUnix } from "../../linux/socket-path.js";
 import { HOST_PORT } from "../../wire/lifecycle.js";
 import { answerHostBound, serveHostBound } from "./host-bound.js";
@@ -35,7 +34,7 @@ export async function openOwnDoors(core: Core, workload: Workload): Promise<OwnD
     server.on("error", () => {});
   };
   try {
-    mkdirSync(directory, { recursive: true, mode: 0o700 });
+    makeFoldersSync(directory, 0o700);
     await open("agent.sock", serveRelay, false);
     await open("v.sock", serveLifecycle, true);
     await open(`v.sock_${HOST_PORT}`, serveHostBound, true);

@@ -1,11 +1,10 @@
-// Runs servers that are compose projects. The engine keeps them alive; we keep a record of which containers are ours.
-import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import type { Check } from "../../core/driver.js";
 import type { OwnFolders, Run, Runner } from "../../core/instances/runner.js";
 import type { ComposeLaunch, Launch, Sealed } from "../../core/instances/spec.js";
 import type { Log } from "../../core/log.js";
 import { RecordFile } from "../../linux/durable.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { bootId } from "../../linux/processes.js";
 import { abortError } from "../../wire/deadline.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
@@ -105,7 +104,7 @@ export class ComposeRunner implements Runner<ComposeLaunch & Launch> {
 
   #enrol(id: string, stack: Stack, source: Source, containers: Container[], begun?: number): Run {
     const record = { target: stack.target, source, boot: bootId(), ...enrol(containers, begun) };
-    mkdirSync(this.options.directory, { recursive: true, mode: 0o700 });
+    makeFoldersSync(this.options.directory, 0o700);
     this.#file(id).write(record);
     if (source === "none") this.options.log.warn({ instance: id }, "compose lists no containers; crashes go unseen");
     return this.#run(id, stack, record, containers);

@@ -1,8 +1,9 @@
 // Starts a restore test: writes the sealed project, brings it up, and waits until it is healthy.
-import { chmodSync, mkdirSync, writeFileSync } from "node:fs";
+import { chmodSync, writeFileSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Sealed } from "../../core/instances/spec.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { bootId } from "../../linux/processes.js";
 import { abortingAt } from "../../wire/deadline.js";
 import { HostlerError } from "../../wire/errors.js";
@@ -23,7 +24,7 @@ export async function startSealed(parts: RunParts, sealed: Sealed, signal: Abort
   const { id, stack: live, file } = parts;
   const { record, secrets } = await prepare(id, live, sealed, signal);
   const stack = new Stack(record.target, live.env);
-  mkdirSync(dirname(file.path), { recursive: true, mode: 0o700 });
+  makeFoldersSync(dirname(file.path), 0o700);
   file.write(record, true);
   try {
     const up = stack.compose(`start ${id}`, ["up", "-d"]);
@@ -61,7 +62,7 @@ async function prepare(
   const { file, folders } = seal({ ...project, ...host, copies, own, scratch });
 
   for (const folder of folders) {
-    mkdirSync(folder, { recursive: true });
+    makeFoldersSync(folder);
     // The image's user is not known, and a bind mount does not take on the owner that a volume would.
     chmodSync(folder, 0o777);
   }

@@ -1,4 +1,4 @@
-import { close, closeSync, existsSync, mkdirSync, openSync, statfsSync, statSync } from "node:fs";
+import { close, closeSync, existsSync, openSync, statfsSync, statSync } from "node:fs";
 import { chmod } from "node:fs/promises";
 import { join } from "node:path";
 import { promisify } from "node:util";
@@ -6,6 +6,7 @@ import { syncFilesystemAt } from "../../linux/descriptors.js";
 import { syncPath } from "../../linux/durable.js";
 import { checkExt4 } from "../../linux/ext4.js";
 import { abandonExt4, EXT4_MOUNT_FLAGS } from "../../linux/ext4-mount.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { libc } from "../../linux/libc.js";
 import { attachLoop, backingFile } from "../../linux/loop.js";
 import { openFilesystem } from "../../linux/mounts.js";
@@ -37,7 +38,7 @@ export interface Disk {
 export async function layOut(disk: Disk, ids: UserNamespace): Promise<void> {
   for (const name of ["upper", "work", "shm"]) {
     const folder = join(disk.path, name);
-    mkdirSync(folder, { recursive: true, mode: 0o755 });
+    makeFoldersSync(folder, 0o755);
     // One that the sandbox has given to a user stays as it is.
     if (statSync(folder).uid !== process.getuid?.()) continue;
     if (name === "shm") await chmod(folder, 0o1777);

@@ -1,4 +1,3 @@
-import { mkdirSync } from "node:fs";
 import { release } from "node:os";
 import { join } from "node:path";
 import type { Check, Driver, Found, Machine, Pausing, Plan, Snapshots } from "../../core/driver.js";
@@ -9,6 +8,7 @@ import type { Runtimes } from "../../images/runtime.js";
 import { Cgroup } from "../../linux/cgroup.js";
 import type { CgroupPaths } from "../../linux/cgroup-layout.js";
 import { syncFilesystemAt } from "../../linux/descriptors.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { bootId } from "../../linux/processes.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
 import { type Assets, uniqueId } from "../../storage/assets.js";
@@ -45,7 +45,7 @@ export class ContainerDriver implements Driver {
     const stage = ids.privileged ? privilegedStage(ids) : rootlessStage(ids);
     this.#tools = { assets, ids, stage, blanks: new BlankDisks(), runtimeState: join(directory, ".runtime") };
     this.#containers = new MachineFolders(directory, RECORD_FORMAT, (...parts) => new Container(...parts, this.#tools));
-    mkdirSync(this.#tools.runtimeState, { recursive: true, mode: 0o711 });
+    makeFoldersSync(this.#tools.runtimeState, 0o711);
     if (!ids.privileged) this.#inheritIds();
   }
 

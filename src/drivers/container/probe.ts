@@ -2,6 +2,7 @@ import type { Check } from "../../core/driver.js";
 import type { CgroupPaths } from "../../linux/cgroup-layout.js";
 import { hasLoopDevices } from "../../linux/loop.js";
 import { findProgram, requireTools, type Tool } from "../../linux/packages.js";
+import { withPrivateMounts } from "../../linux/private-mounts.js";
 import { runTool } from "../../linux/tool.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
 import { messageOf } from "../../wire/errors.js";
@@ -46,7 +47,7 @@ export async function probeContainers(options: {
   try {
     requireContainerTools(ids, ociRuntime);
     const { version } = await OciRuntime.find(ociRuntime, ids.privileged);
-    await runTool(await ids.command(["unshare", "--mount", "true"]), { purpose: "make a mount namespace" });
+    await runTool(await ids.command(withPrivateMounts(["true"])), { purpose: "make a mount namespace" });
     return [
       { name: "containers", status: "ok", detail: `${version}, cgroup v${cgroupBase.version}` },
       ...shortcomings(ids, cgroupBase).map((detail): Check => ({ name: "containers", status: "limited", detail })),

@@ -3,7 +3,9 @@
 import type { ChildProcess } from "node:child_process";
 import { closeSync, existsSync, fstatSync, mkdirSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { attachTree, cloneTree, inPrivateMounts, MountFlag, mapOwners, mount } from "../../linux/mounts.js";
+import { withPrivateMounts } from "../../linux/private-mounts.js";
 import type { IdMaps, UserNamespace } from "../../linux/user-namespace.js";
 import { HostlerError, messageOf, unless } from "../../wire/errors.js";
 import type { Disk } from "./disk.js";
@@ -125,7 +127,7 @@ exec "$@"`;
 /** For other users, who may mount only inside a user namespace, which a process with threads cannot enter itself. */
 export function rootlessStage(ids: UserNamespace): Stage {
   return async ({ directory, runtimeState, layers, disk, binds }, compose, spawn) => {
-    mkdirSync(join(directory, "root"), { recursive: true });
+    makeFoldersSync(join(directory, "root"));
     const lower = layers.map((layer, index) => {
       rmSync(join(directory, `l${index}`), { force: true });
       symlinkSync(layer, join(directory, `l${index}`));
@@ -141,6 +143,6 @@ export function rootlessStage(ids: UserNamespace): Stage {
       binds: [...binds, { source: join(disk.path, "shm"), target: "/dev/shm", readOnly: false }],
     });
     const script = ["sh", "-c", ROOTLESS_SCRIPT, "sh", overlayOptions(lower, "."), ...runtime];
-    return spawn(await ids.command(["unshare", "--mount", ...script]), directory);
+    return spawn(await ids.command(withPrivateMounts(script)), directory);
   };
 }

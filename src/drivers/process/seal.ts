@@ -2,7 +2,9 @@
 import { chmodSync, chownSync, existsSync, mkdirSync, readdirSync, readlinkSync, statSync, symlinkSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { requireTools } from "../../linux/packages.js";
+import { withPrivateMounts } from "../../linux/private-mounts.js";
 import { locate, runTool } from "../../linux/tool.js";
 import { isPrivileged } from "../../linux/user-namespace.js";
 import { unless } from "../../wire/errors.js";
@@ -36,8 +38,7 @@ export function sealCommand(covers: Cover[], layers: string, runtimeRoot: string
   const identity = privileged
     ? WITHHELD.flatMap((name) => ["--cap-drop", `CAP_${name}`])
     : ["--unshare-user", "--uid", `${process.getuid?.()}`, "--gid", `${process.getgid?.()}`, "--cap-drop", "ALL"];
-  return [
-    ...["unshare", "--mount", ...(privileged ? [] : ["--map-root-user"])],
+  const argv = [
     ...["sh", "-c", MOUNT_OVERLAYS, "sh", layers, locate("mount", PURPOSE), privileged ? "" : ",userxattr"],
     ...[locate("bwrap", PURPOSE), "--unshare-net", "--unshare-pid", "--unshare-ipc", "--unshare-uts", "--as-pid-1"],
     ...identity,
@@ -45,6 +46,7 @@ export function sealCommand(covers: Cover[], layers: string, runtimeRoot: string
     ...covers.flatMap((cover, index) => mountsFor(cover, join(layers, `${index}`))),
     ...["--ro-bind", runtimeRoot, SEALED_RUNTIME, "--"],
   ];
+  return withPrivateMounts(argv, { asMappedRoot: !privileged });
 }
 
 /** The kernel leaves folders in there that even their owner may not enter, and so may the server. */
@@ -64,7 +66,7 @@ function mountsFor(cover: Cover, layer: string): string[] {
 
 function emptied(folder: string, layer: string): string[] {
   const empty = join(layer, "empty");
-  mkdirSync(empty, { recursive: true });
+  makeFoldersSync(empty);
   chmodSync(empty, 0o1777);
   return ["--bind", empty, folder];
 }
@@ -82,7 +84,7 @@ function listed(folder: string): string[] {
 
 /** Returns where it will be mounted. */
 function prepareOverlay(folder: string, layer: string): string {
-  for (const name of ["upper", "work", "merged"]) mkdirSync(join(layer, name), { recursive: true });
+  for (const name of ["upper", "work", "merged"]) makeFoldersSync(join(layer, name));
   symlinkSync(folder, join(layer, "lower"));
   // An overlay's top folder has the owner and mode of its upper one.
   const { uid, gid, mode } = statSync(folder);

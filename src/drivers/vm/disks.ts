@@ -5,6 +5,7 @@ import type { Image, Progress } from "../../core/image.js";
 import { IMAGE_TIMEOUT_MS } from "../../images/compression.js";
 import type { Runtime } from "../../images/runtime.js";
 import { formatExt4 } from "../../linux/ext4.js";
+import { withPrivateMounts } from "../../linux/private-mounts.js";
 import { runTool } from "../../linux/tool.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
 import { type Assets, derivedId } from "../../storage/assets.js";
@@ -35,16 +36,7 @@ export function ensureRootDisk(
       progress(`preparing ${image.name} for VMs`);
       await ids.give(directory);
       const layers = image.layers.map((layer) => `${layer}/root`).join(":");
-      const argv = await ids.command([
-        "unshare",
-        "--mount",
-        "sh",
-        "-c",
-        PACK_LAYERS,
-        "sh",
-        layers,
-        basename(directory),
-      ]);
+      const argv = await ids.command(withPrivateMounts(["sh", "-c", PACK_LAYERS, "sh", layers, basename(directory)]));
       await runTool(argv, {
         purpose: "make a disk of the image",
         cwd: assets.directory,

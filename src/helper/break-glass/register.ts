@@ -1,9 +1,10 @@
 // Root's side of the break-glass records.
 import { createHash } from "node:crypto";
-import { appendFileSync, mkdirSync, unlinkSync, writeFileSync } from "node:fs";
+import { appendFileSync, unlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { BREAK_GLASS_FORMAT, BreakGlassRecords, type JournalEvent } from "../../linux/break-glass-records.js";
 import { type RecordFile, syncPath } from "../../linux/durable.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { errnoOf, HostlerError, unless } from "../../wire/errors.js";
 import { replaceFile } from "../root-files.js";
 
@@ -32,7 +33,7 @@ export class Register extends BreakGlassRecords {
   /** Throws if it has been spent before. That is remembered through reboots and revocations. */
   async spend(nonce: string): Promise<void> {
     const spent = join(this.folder, "spent");
-    mkdirSync(spent, { recursive: true });
+    makeFoldersSync(spent);
     try {
       writeFileSync(join(spent, createHash("sha256").update(nonce).digest("hex")), "", { flag: "wx" });
     } catch (error) {

@@ -1,5 +1,6 @@
 // An sshd of our own. It shares no configuration, host key or authorized key with the machine's.
-import { existsSync, mkdirSync, readFileSync, renameSync, rmSync } from "node:fs";
+import { existsSync, readFileSync, renameSync, rmSync } from "node:fs";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { locate, runTool } from "../../linux/tool.js";
 import { unless } from "../../wire/errors.js";
 import { parseSshKey, type SshKey } from "../../wire/ssh-key.js";
@@ -13,7 +14,7 @@ export const SSHD_ENVIRONMENT = { TZ: "UTC" };
 
 /** Also makes the folder that Debian's sshd insists on, which exists only while the machine's own is running. */
 export function sshdCommand(register: Register): string[] {
-  unless(["EROFS"], () => mkdirSync("/run/sshd", { recursive: true }));
+  unless(["EROFS"], () => makeFoldersSync("/run/sshd"));
   return [locate("sshd", PURPOSE), "-e", "-f", register.at("sshd_config")];
 }
 

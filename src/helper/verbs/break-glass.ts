@@ -1,6 +1,7 @@
-import { existsSync, mkdirSync, realpathSync, statSync } from "node:fs";
+import { existsSync, realpathSync, statSync } from "node:fs";
 import { isIP } from "node:net";
 import { syncPath } from "../../linux/durable.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { requireTools } from "../../linux/packages.js";
 import { formatAddress } from "../../wire/address.js";
 import { type BreakGlassStatus, noConsent, type Terms } from "../../wire/break-glass.js";
@@ -47,7 +48,7 @@ export async function breakGlass(request: Request, caller: Caller): Promise<Brea
   const register = new Register(caller.isRoot ? folderOfHome(request.home) : Register.folderFor("", caller.uid));
   if (name === "consent") {
     requireTools("break-glass", ["sshd", "ssh-keygen", "setpriv"]);
-    mkdirSync(register.folder, { recursive: true });
+    makeFoldersSync(register.folder);
   }
   if (existsSync(register.folder)) await inTurn(register.at("lock"), () => action(register, request));
   else if (name === "open") throw noConsent();

@@ -1,7 +1,8 @@
 // What the unit does as root around each run of the agent.
-import { chownSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { chownSync, existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { SERVICE_SLICE, serviceWorkloadCgroups } from "../../linux/cgroup-layout.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { type InstalledService, SERVICE_UNIT } from "../../linux/home.js";
 import { killAndWait, sendSignal } from "../../linux/processes.js";
 import { until } from "../../wire/deadline.js";
@@ -23,7 +24,7 @@ export async function beforeStart({ user: name, home }: InstalledService): Promi
   rmSync(HOST_STOPPING_PATH, { force: true });
   const user = await requireUser(name);
   for (const base of serviceWorkloadCgroups()) {
-    mkdirSync(base, { recursive: true });
+    makeFoldersSync(base);
     const delegated = ["", "cgroup.procs", "cgroup.threads", "cgroup.subtree_control"].map((file) => join(base, file));
     // On v2, moving a process takes the right to write that file in the ancestor that its two cgroups share.
     if (existsSync(join(base, "cgroup.controllers"))) delegated.push(join(dirname(base), "cgroup.procs"));

@@ -1,7 +1,6 @@
 // The service runs from a copy that only root can change, wherever the package came from.
 import {
   existsSync,
-  mkdirSync,
   readdirSync,
   readFileSync,
   realpathSync,
@@ -11,6 +10,7 @@ import {
   writeFileSync,
 } from "node:fs";
 import { dirname, join } from "node:path";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { runTool } from "../../linux/tool.js";
 import { HostlerError, unless } from "../../wire/errors.js";
 import { PACKAGE_PATH } from "./files.js";
@@ -56,7 +56,7 @@ function copy(source: string, target: string): void {
   const stats = statSync(source, { throwIfNoEntry: false });
   if (stats?.isFile()) writeFileSync(target, readFileSync(source), { mode: stats.mode & 0o100 ? 0o755 : 0o644 });
   if (!stats?.isDirectory()) return;
-  mkdirSync(target, { recursive: true });
+  makeFoldersSync(target);
   for (const name of readdirSync(source)) if (name !== "node_modules") copy(join(source, name), join(target, name));
 }
 
@@ -67,7 +67,7 @@ export function copyPackage(root: string, node: string): Step {
   const run = async (): Promise<void> => {
     remove(draft);
     try {
-      mkdirSync(draft, { recursive: true });
+      makeFoldersSync(draft);
       for (const name of SHIPPED) copy(join(root, name), join(draft, name));
       for (const [place, source] of dependencies) copy(source, join(draft, place));
       if (node === OWN_NODE) copy(process.execPath, join(draft, "node"));

@@ -6,7 +6,6 @@ import {
   fchmodSync,
   fchownSync,
   fstatSync,
-  mkdirSync,
   openSync,
   readdirSync,
   readFileSync,
@@ -14,6 +13,7 @@ import {
   statSync,
 } from "node:fs";
 import { dirname, join, relative } from "node:path";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { homeUsedBy } from "../../linux/home.js";
 import { identify, type ProcessIdentity } from "../../linux/processes.js";
 import { HostlerError, unless } from "../../wire/errors.js";
@@ -73,8 +73,8 @@ function keepPrivate(path: string, mode: number, { uid, gid }: User): void {
 
 /** Makes the home, and the files in it that root may have written, their user's alone. */
 export function secureHome(home: string, user: User): void {
-  mkdirSync(dirname(home), { recursive: true });
-  mkdirSync(home, { recursive: true, mode: 0o700 });
+  makeFoldersSync(dirname(home));
+  makeFoldersSync(home, 0o700);
   keepPrivate(home, 0o700, user);
   for (const name of ["hostler.toml", "agent.lock", "agent.log"]) keepPrivate(join(home, name), 0o600, user);
 }

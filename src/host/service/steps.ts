@@ -1,7 +1,8 @@
 // An install is a list of steps, so that a dry run shows exactly what a real one does. Each is safe to repeat.
-import { chmodSync, existsSync, mkdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { chmodSync, existsSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { syncPath } from "../../linux/durable.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { runsSystemd } from "../../linux/init-system.js";
 import { runTool } from "../../linux/tool.js";
 import { isPrivileged } from "../../linux/user-namespace.js";
@@ -36,7 +37,7 @@ export function file(path: string, mode: number, content: string, checker?: stri
   // Neither sudo nor systemd reads a file of this name.
   const draft = `${path}.new`;
   const run = async (): Promise<void> => {
-    mkdirSync(dirname(path), { recursive: true });
+    makeFoldersSync(dirname(path));
     try {
       writeFileSync(draft, content, { mode, flush: true });
       chmodSync(draft, mode);

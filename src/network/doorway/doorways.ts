@@ -1,9 +1,9 @@
-import { mkdirSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Doorway, Doorways } from "../../core/instances/doorway.js";
 import type { Log } from "../../core/log.js";
 import type { Admission } from "../../core/network.js";
 import { Queues } from "../../core/queues.js";
+import { makeFoldersSync } from "../../linux/folders.js";
 import { excerpt, HostlerError } from "../../wire/errors.js";
 import type { Port } from "../../wire/network.js";
 import { AttendedDoorway } from "./attended-doorway.js";
@@ -32,7 +32,7 @@ export class Doormen implements Doorways {
     }
     const inTurn = <T>(work: () => Promise<T>): Promise<T> => this.#inTurn(id, work);
     return inTurn(async () => {
-      mkdirSync(this.#place.directory, { recursive: true, mode: 0o700 });
+      makeFoldersSync(this.#place.directory, 0o700);
       this.#opened.get(id)?.release();
       for (const [other, { isAttended }] of this.#opened) if (!isAttended) this.#opened.delete(other);
       const doorman = new DoormanProcess(this.#place, id);

@@ -6,8 +6,9 @@ import { join } from "node:path";
 import type { Readable } from "node:stream";
 import { text } from "node:stream/consumers";
 import type { Interfaces } from "../../linux/interfaces.js";
+import { withPrivateMounts } from "../../linux/private-mounts.js";
 import { connectUnix } from "../../linux/socket-path.js";
-import { startTool, tailOf, toolFailure } from "../../linux/tool.js";
+import { locate, startTool, tailOf, toolFailure } from "../../linux/tool.js";
 import { within } from "../../wire/deadline.js";
 import { HostlerError } from "../../wire/errors.js";
 import { formatAddress, formatCidr } from "../../wire/ipv4.js";
@@ -33,17 +34,20 @@ export function startSlirp(directory: string, plan: AddressPlan): ChildProcess {
   removeSlirpSocket(directory);
   // No --disable-host-loopback: it drops UDP replies to local clients, and the router's rules do its job.
   const argv = [
-    ...[
-      "slirp4netns",
-      "--enable-sandbox",
-      "--enable-seccomp",
-      "--disable-dns",
-      `--cidr=${formatCidr(plan.slirpNetwork)}`,
-    ],
-    ...[`--api-socket=${API_SOCKET}`, `--ready-fd=${READY_FD}`, `--exit-fd=${EXIT_FD}`],
-    ...["--netns-type=path", `/proc/self/fd/${NAMESPACE_FD}`, SLIRP_UPLINK],
+    locate("slirp4netns", PURPOSE),
+    "--enable-sandbox",
+    "--enable-seccomp",
+    "--disable-dns",
+    `--cidr=${formatCidr(plan.slirpNetwork)}`,
+    `--api-socket=${API_SOCKET}`,
+    `--ready-fd=${READY_FD}`,
+    `--exit-fd=${EXIT_FD}`,
+    "--netns-type=path",
+    `/proc/self/fd/${NAMESPACE_FD}`,
+    SLIRP_UPLINK,
   ];
-  return startTool(argv, ["ignore", "ignore", "pipe", NAMESPACE_FD, "pipe", "pipe"], {
+  // Its sandbox makes only the root mount private before it unmounts everything, which would unmount the host's too.
+  return startTool(withPrivateMounts(argv), ["ignore", "ignore", "pipe", NAMESPACE_FD, "pipe", "pipe"], {
     purpose: PURPOSE,
     cwd: directory,
   });

@@ -1,6 +1,7 @@
-import { lstat, mkdir, readFile, realpath, stat, writeFile } from "node:fs/promises";
+import { lstat, readFile, realpath, stat, writeFile } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { syncPath } from "../../linux/durable.js";
+import { makeFolders } from "../../linux/folders.js";
 import { mountAt, parseFstab } from "../../linux/mount-table.js";
 import { errnoOf, ignoring } from "../../wire/errors.js";
 import { BARE_MODE } from "../../wire/helper.js";
@@ -62,7 +63,7 @@ export class LocalFolder implements Connection {
       if (!isAbove || mountAt(await locate(point))) continue;
       throw unavailable(`${fstab} names ${point}, which is not mounted; mount it`);
     }
-    await mkdir(path, { recursive: true });
+    await makeFolders(path);
     await writeFile(join(path, MARKER), '{"format":1}\n', { flag: "wx", flush: true }).catch(ignoring("EEXIST"));
     await syncPath(path).catch(ignoring("EINVAL"));
   }
