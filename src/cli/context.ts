@@ -9,6 +9,7 @@ import type { Instance } from "../sdk/instance.js";
 import type { Sandbox } from "../sdk/sandbox.js";
 import { until } from "../wire/deadline.js";
 import { HostlerError, hasCode, ignoring } from "../wire/errors.js";
+import { print } from "./output.js";
 
 const INTERRUPTS = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"] as const;
 const HUB_START_MS = 10_000;
@@ -60,6 +61,12 @@ export class Context {
     // As if SIGPIPE had ended us, but with time to clean up.
     for (const stream of [process.stdout, process.stderr])
       stream.on("error", () => this.signal.aborted || this.#interrupt("SIGPIPE"));
+  }
+
+  /** Prints the ids of new sandboxes. The command has then succeeded, whatever interrupt comes before it exits. */
+  printMade(ids: readonly string[]): void {
+    this.#forward = () => {};
+    for (const id of ids) print(id);
   }
 
   /** Passes interrupts to `forward` instead, for as long as `work` takes. */

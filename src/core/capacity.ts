@@ -2,7 +2,7 @@ import { statfsSync } from "node:fs";
 import { availableParallelism, totalmem } from "node:os";
 import { serviceWorkloadCgroups } from "../linux/cgroup-layout.js";
 import { availableMemoryBytes } from "../linux/memory.js";
-import { HostlerError } from "../wire/errors.js";
+import { HostlerError, NEVER_FITS } from "../wire/errors.js";
 import { MiB } from "../wire/limits.js";
 import type { Limits } from "./driver.js";
 
@@ -46,8 +46,16 @@ export class Capacity {
 
   /** Refuses a sandbox of `wanted` beside `existing` others, of which those with the `running` limits run. */
   admit(wanted: Limits, existing: number, running: readonly Limits[]): void {
+    this.requirePossible(wanted, 1, 0);
     const problem = this.#problem(wanted, existing, running) ?? this.shortage();
     if (problem) throw new HostlerError("capacity_unavailable", problem);
+  }
+
+  /** Refuses `count` sandboxes that would not fit even if all but `kept` of the others were removed. */
+  requirePossible(wanted: Limits, count: number, kept: number): void {
+    const [reason, advice] = this.#impossibility(wanted, count, kept) ?? [];
+    if (!reason) return;
+    throw new HostlerError("capacity_unavailable", `${reason}, so this can never fit; ${advice}`, NEVER_FITS);
   }
 
   /** For a hub, which prefers the host with the most memory that is not promised. */
@@ -71,12 +79,23 @@ export class Capacity {
     );
   }
 
-  #problem(wanted: Limits, existing: number, running: readonly Limits[]): string | undefined {
+  #impossibility(wanted: Limits, count: number, kept: number): [reason: string, advice: string] | undefined {
     const { cpus, memoryMb } = this.host;
     const { maxSandboxes, memoryOvercommit } = this.policy;
-    if (wanted.cpus > cpus) return `${wanted.cpus} CPUs were asked for, but the host has ${cpus}`;
+    if (wanted.cpus > cpus) return [`${wanted.cpus} CPUs were asked for, but the host has ${cpus}`, "ask for fewer"];
     if (wanted.memoryMb > memoryMb)
-      return `${wanted.memoryMb} MB of memory were asked for, but the host has ${memoryMb}`;
+      return [`${wanted.memoryMb} MB of memory were asked for, but the host has ${memoryMb}`, "ask for less"];
+    if (count + kept > maxSandboxes)
+      return [`it takes ${count + kept} sandboxes, and the limit is ${maxSandboxes}`, "raise [sandbox] max_count"];
+    const promised = count * wanted.memoryMb;
+    if (promised <= memoryMb * memoryOvercommit) return undefined;
+    const excess = `memory limits would add up to ${promised} MB, over ${memoryOvercommit} times the host's ${memoryMb}`;
+    return [excess, "ask for less, or raise [sandbox] memory_overcommit"];
+  }
+
+  #problem(wanted: Limits, existing: number, running: readonly Limits[]): string | undefined {
+    const { memoryMb } = this.host;
+    const { maxSandboxes, memoryOvercommit } = this.policy;
     if (existing >= maxSandboxes) {
       return `the host is at its limit of ${maxSandboxes} sandboxes; remove one, or raise [sandbox] max_count`;
     }

@@ -1,6 +1,7 @@
 import { within } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
 import { Changes, type JournalEntry } from "./changes.js";
+import { Creations } from "./creations.js";
 import { Events } from "./events.js";
 import { type Access, AGENT, Gate } from "./gate.js";
 import { assetsOf } from "./image.js";
@@ -66,6 +67,7 @@ export async function openCore({ poolSize, remoteAccess, otherAssets, ...given }
       log,
       settle: (entry) => settle(core, entry),
     }),
+    creations: new Creations(),
     registry,
     templates: store.table("templates"),
     pool: new Pool(poolSize, given),

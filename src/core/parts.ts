@@ -3,6 +3,7 @@ import type { Volumes } from "../storage/volumes.js";
 import { HostlerError } from "../wire/errors.js";
 import type { Capacity } from "./capacity.js";
 import type { Changes } from "./changes.js";
+import type { Creations } from "./creations.js";
 import type { Driver, Pausing } from "./driver.js";
 import type { Events } from "./events.js";
 import type { Gate } from "./gate.js";
@@ -33,6 +34,7 @@ export interface Core {
   gate: Gate;
   queues: Queues;
   changes: Changes;
+  creations: Creations;
   events: Events;
   registry: Registry;
   templates: Table<Template>;

@@ -21,6 +21,8 @@ export interface WorkloadRecord {
   createdBy: string;
   /** Its maker's, if that had one. */
   team?: string | undefined;
+  /** By which its maker can abandon it, if that differs from its id. */
+  requestId?: string | undefined;
   createdAt: number;
   spec: SandboxSpec;
   origin: Origin;

@@ -24,6 +24,7 @@ import {
 } from "../wire/envelopes.js";
 import { HostlerError, messageOf } from "../wire/errors.js";
 import { requireBoundedMessage } from "../wire/protobuf.js";
+import { abortWhenCallerLeaves } from "./caller-signal.js";
 import { fromThrown, toConnectError } from "./errors.js";
 
 const LAST_INPUT_MS = 250;
@@ -50,9 +51,7 @@ export function isPlain(
 
 export function serveDirectly(route: Route, request: IncomingMessage, response: ServerResponse): void {
   const controller = new AbortController();
-  response.once("close", () => {
-    if (!response.writableEnded) controller.abort(new HostlerError("cancelled", "the caller has gone"));
-  });
+  abortWhenCallerLeaves(request, response, controller);
   void (route.method.methodKind === "unary" ? serveUnary : serveStream)(route, request, response, controller.signal);
 }
 

@@ -1,5 +1,7 @@
 import { asBuffer } from "../wire/bytes.js";
 import type * as pb from "../wire/gen/hostler/v1/sandbox_pb.js";
+import { randomId } from "../wire/names.js";
+import { undoIfAbandoned } from "./abandon.js";
 import {
   agentTooOld,
   bytesOf,
@@ -182,9 +184,9 @@ export class Sandbox implements AsyncDisposable {
   /** Copies of it as it is now: of a VM with its processes, of a container with its files. */
   async fork(count = 1, { signal }: Abortable = {}): Promise<Sandbox[]> {
     if (count === 0) return [];
-    const { sandboxes } = await this.rpc.sandboxes.fork(
-      { sandbox: this.id, count: wholeNumber("count", count) },
-      { signal },
+    const request = { sandbox: this.id, count: wholeNumber("count", count), requestId: randomId() };
+    const { sandboxes } = await undoIfAbandoned(this.rpc, request, signal, () =>
+      this.rpc.sandboxes.fork(request, { signal }),
     );
     return sandboxes.map((message) => new Sandbox(this.rpc, message));
   }
@@ -236,10 +238,10 @@ export async function createSandbox(rpc: Rpc, options: CreateOptions): Promise<S
     sleep: sleepPolicyOf(options),
     secrets: secretsOf(options.secrets),
   };
-  const created = await createOnce(rpc, options, async (id) => {
-    if (!onProgress) return rpc.sandboxes.create({ ...request, id }, { signal });
+  const created = await createOnce(rpc, options, async (ids) => {
+    if (!onProgress) return rpc.sandboxes.create({ ...request, ...ids }, { signal });
     let made: pb.Sandbox | undefined;
-    for await (const { event } of rpc.sandboxes.createWithProgress({ ...request, id }, { signal })) {
+    for await (const { event } of rpc.sandboxes.createWithProgress({ ...request, ...ids }, { signal })) {
       if (event.case === "step") onProgress(event.value);
       else made = event.value;
     }

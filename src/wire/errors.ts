@@ -38,6 +38,9 @@ export interface HostlerErrorOptions {
 /** For an `agent_unreachable` that came after the request was sent, so that it may have been carried out. */
 export const IN_DOUBT = { details: { in_doubt: "true" } };
 
+/** For a `capacity_unavailable` that no waiting, and no removal of other workloads, would end. */
+export const NEVER_FITS = { details: { never_fits: "true" } };
+
 /** The one error that Hostler throws. Programs branch on `code`; `message` names the cause and the way out. */
 export class HostlerError extends Error {
   override readonly name = "HostlerError";
@@ -56,7 +59,7 @@ export class HostlerError extends Error {
   }
 
   get retryable(): boolean {
-    return retryable[this.code];
+    return retryable[this.code] && !this.details.never_fits;
   }
 
   /** Converts a foreign error at a boundary. A HostlerError passes unchanged. */

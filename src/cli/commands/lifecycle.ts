@@ -3,7 +3,7 @@ import type { Sandbox } from "../../sdk/sandbox.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
 import type { Context } from "../context.js";
 import { forEach } from "../for-each.js";
-import { note, print } from "../output.js";
+import { note } from "../output.js";
 import { positiveInteger } from "../values.js";
 
 export function addLifecycleCommands(program: Command, context: Context): void {
@@ -68,6 +68,7 @@ export function addLifecycleCommands(program: Command, context: Context): void {
     .argument("<SANDBOX>")
     .option("-n, --count <N>", "how many copies", positiveInteger, 1)
     .action(async (reference: string, { count }: { count: number }) => {
-      for (const { id } of await (await context.sandbox(reference)).fork(count, { signal })) print(id);
+      const copies = await (await context.sandbox(reference)).fork(count, { signal });
+      context.printMade(copies.map(({ id }) => id));
     });
 }

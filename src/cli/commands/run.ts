@@ -39,7 +39,7 @@ export function addRunCommands(program: Command, context: Context): void {
     .passThroughOptions()
     .action(async (argv: string[], flags: SandboxFlags) => {
       if (argv.length > 0) await run(context, argv, { ...flags, detach: true });
-      else print((await create(context, flags, false)).id);
+      else context.printMade([(await create(context, flags, false)).id]);
     });
 
   withExecFlags(program.command("exec"))
@@ -97,16 +97,18 @@ async function run(context: Context, argv: string[], flags: RunFlags): Promise<v
   const keep = flags.keep || (flags.detach && !flags.rm);
   // Should we be killed, an ephemeral sandbox still goes when its command has ended.
   const sandbox = await create(context, flags, !keep);
-  let remove = !keep || flags.detach;
+  // Until its id has been shown, nobody could remove it.
+  let remove = true;
   try {
     const line = commandLine(sandbox.info, argv, flags.entrypoint);
     const options = { tag: flags.template ? await claimMainTag(context, sandbox) : MAIN_TAG, timeoutMs: flags.timeout };
     if (flags.detach) {
       await sandbox.start(line, { ...options, stdin: flags.interactive, terminal: flags.tty, signal: context.signal });
       remove = false;
-      print(sandbox.id);
+      context.printMade([sandbox.id]);
       return;
     }
+    remove = !keep;
     if (keep) note(`keeping sandbox ${sandbox.id}`);
     await runInForeground(context, sandbox, line, flags, options);
   } catch (error) {

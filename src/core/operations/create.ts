@@ -1,5 +1,5 @@
 import { HostlerError } from "../../wire/errors.js";
-import { randomId } from "../../wire/names.js";
+import { randomId, requireName } from "../../wire/names.js";
 import type { Driver, Limits } from "../driver.js";
 import type { Caller } from "../gate.js";
 import { assetsOf, type Origin, type Progress } from "../image.js";
@@ -10,8 +10,10 @@ import { changePolicy, NEVER_SLEEP } from "../sleep-policy.js";
 import { checkRequest, completeLimits, isHostPath, type SandboxRequest, type SandboxSpec, volumesOf } from "../spec.js";
 import { isInstancesDisk, noSuchTemplate, type Template } from "../template.js";
 import { factsOf, type Workload } from "../workload.js";
+import { awaitAbandonedName } from "./abandon.js";
 import { admit } from "./admit.js";
 import { claim } from "./claim.js";
+import { erase } from "./destroy.js";
 import { obtainImage } from "./images.js";
 import { connectWorkload, type WantedNetwork, wantedNetwork } from "./links.js";
 import { restoreIntegrations } from "./surroundings.js";
@@ -23,13 +25,30 @@ export interface CreateOptions {
   /** A template that is in no table, and that nobody will ask for again. */
   from?: Template;
   kind?: Workload["record"]["kind"];
+  /** By which the caller can abandon it. */
+  requestId?: string | undefined;
 }
 
+/** If the signal aborts at any moment before this resolves, no sandbox stays. */
 export async function create(
   core: Core,
   caller: Caller,
   request: SandboxRequest,
   options: CreateOptions = {},
+): Promise<Workload> {
+  const id = request.id || randomId();
+  const isOwn = options.requestId && options.requestId !== id;
+  const requestId = isOwn ? requireName("request id", options.requestId ?? "") : undefined;
+  return core.creations.track({ caller, id, requestId }, options.signal, (signal) =>
+    make(core, caller, { ...request, id }, { ...options, requestId, signal }),
+  );
+}
+
+async function make(
+  core: Core,
+  caller: Caller,
+  request: SandboxRequest & { id: string },
+  options: CreateOptions,
 ): Promise<Workload> {
   const { progress = () => {}, from, kind = "sandbox" } = options;
   if (request.mounts?.some(isHostPath)) core.gate.requireOwner(caller, "mounting a host path");
@@ -38,7 +57,7 @@ export async function create(
   for (const { source, readOnly } of request.mounts?.filter((mount) => !isHostPath(mount)) ?? [])
     core.gate.requireUnheld(caller, "volume", source, readOnly ? undefined : core.volumes.find(source));
   const network = wantedNetwork(core, caller, request);
-  const id = request.id || randomId();
+  const { id } = request;
   const requireNoInstance = (): void => {
     const taken =
       kind === "sandbox" && [request.id, request.name].find((name) => name && core.store.table("instances").get(name));
@@ -56,6 +75,8 @@ export async function create(
     core.assets.pin(...assetsOf(origin));
     const spec = specFor(request, network, driver, origin, template);
     requireFit(core, caller, driver, spec, origin, template);
+    if (spec.name) await awaitAbandonedName(core, spec.name, signal);
+    signal.throwIfAborted();
 
     // Nothing is awaited between the checks and the reservation, so creates that race cannot both pass.
     requireNoInstance();
@@ -66,6 +87,7 @@ export async function create(
       kind,
       createdBy: caller.door,
       team: caller.team,
+      requestId: options.requestId,
       createdAt: Date.now(),
       spec,
       origin,
@@ -87,13 +109,23 @@ export async function create(
     });
     workload.record.machine = blank.key;
     hold(core, workload, blank);
+    // The last steps of a claim do not watch the signal. While it is pending, a failure undoes it.
+    signal.throwIfAborted();
     core.registry.update(workload, {
       status: "running",
       lifetime: changeLifetime(undefined, request.lifetime),
       ...factsOf(blank),
     });
     // It is the copy of one that was paused.
-    if (blank.guest.lifecycle.prepared) await restoreIntegrations(core, workload, signal);
+    if (blank.guest.lifecycle.prepared) {
+      try {
+        await restoreIntegrations(core, workload, signal);
+        signal.throwIfAborted();
+      } catch (error) {
+        await erase(core, id);
+        throw error;
+      }
+    }
     announce("sandbox.created", id);
     return workload;
   });

@@ -80,14 +80,26 @@ export async function capture(
   return { name, driver, origin, memory, limits, user, workdir, env, sizeBytes, createdAt: Date.now(), sandbox: id };
 }
 
+export interface ForkOptions {
+  count: number;
+  lifetime?: LifetimeChange | undefined;
+  /** By which the caller can abandon it. */
+  requestId?: string | undefined;
+  signal?: AbortSignal | undefined;
+}
+
 /** All of the copies, or none. They have its settings and host mounts, but neither its volumes nor its ports. */
-export async function fork(
+export function fork(core: Core, caller: Caller, id: string, options: ForkOptions): Promise<Workload[]> {
+  return core.creations.track({ caller, id: "", requestId: options.requestId }, options.signal, (signal) =>
+    makeCopies(core, caller, id, { ...options, signal }),
+  );
+}
+
+async function makeCopies(
   core: Core,
   caller: Caller,
   id: string,
-  count: number,
-  signal?: AbortSignal,
-  lifetime?: LifetimeChange,
+  { count, lifetime, requestId, signal }: ForkOptions,
 ): Promise<Workload[]> {
   if (count > limits.forkCount) {
     throw new HostlerError(
@@ -98,6 +110,7 @@ export async function fork(
   return core.assets.holding(async () => {
     const { spec, lifetime: original } = core.registry.get(id).record;
     const inherited = changeLifetime(original, lifetime);
+    core.capacity.requirePossible(spec.limits, Math.max(1, count), 1);
     const from = await core.changes.apply({ caller, operation: "snapshot", subject: id, signal }, (context) =>
       capture(core, core.registry.get(id), id, false, context.signal),
     );
@@ -115,8 +128,9 @@ export async function fork(
     };
     const ids = Array.from({ length: Math.max(1, count) }, () => randomId());
     return core.changes.allOrNone(ids, async () => {
-      const copies = ids.map((copy) => create(core, caller, { ...request, id: copy }, { from, signal }));
+      const copies = ids.map((copy) => create(core, caller, { ...request, id: copy }, { from, requestId, signal }));
       await Promise.allSettled(copies);
+      signal?.throwIfAborted();
       return Promise.all(copies);
     });
   });

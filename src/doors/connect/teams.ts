@@ -65,6 +65,8 @@ export function confined(whole: Api, view: TeamView): Api {
         for await (const { event } of sandboxes.createWithProgress(await view.storedRequest(request), context))
           yield { event: event.case === "sandbox" ? { case: "sandbox", value: shown(event.value) } : event };
       },
+      // The core matches the caller's team.
+      abandon: whole.sandboxes.abandon,
       list: async (request) => ({
         sandboxes: (await sandboxes.list(request)).sandboxes.filter(({ id }) => view.sees(id)).map(shown),
       }),

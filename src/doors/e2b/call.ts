@@ -1,6 +1,7 @@
 // One request, and the plain ways to read and answer it.
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type * as z from "zod/mini";
+import { abortWhenCallerLeaves } from "../../http/caller-signal.js";
 import { fromThrown } from "../../http/errors.js";
 import { Gatherer } from "../../wire/bytes.js";
 import { within } from "../../wire/deadline.js";
@@ -26,9 +27,7 @@ export class Call {
     const [path = "", query] = (request.url ?? "").split(/\?(.*)/s);
     this.path = path;
     this.query = new URLSearchParams(query);
-    response.once("close", () => {
-      if (!response.writableEnded) this.abort(new HostlerError("cancelled", "the caller has gone"));
-    });
+    abortWhenCallerLeaves(request, response, this.#controller);
   }
 
   get signal(): AbortSignal {

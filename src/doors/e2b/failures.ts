@@ -30,6 +30,7 @@ const translations: Record<ErrorCode, [rest: number, envd: number, connect: stri
 };
 
 export function restStatus({ code, details }: HostlerError): number {
+  if (details.never_fits) return 400;
   // The SDK sends a request again after a 503, and this one may have been carried out.
   return details.in_doubt ? 504 : translations[code][0];
 }

@@ -8,6 +8,7 @@ import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
 import { placeCopies, placeResized } from "../placement/growth.js";
 import { place } from "../placement/place.js";
+import { abandonOn, awaitWithdrawal, WITHDRAWN, withdraw } from "../placement/withdraw.js";
 import { holdersOf } from "../store/assets.js";
 import type { HostAddress } from "../store/hosts.js";
 import type { Call, Context } from "./call.js";
@@ -33,6 +34,8 @@ export function sandboxCalls(call: Call): Partial<Api["sandboxes"]> {
       return made;
     };
     return place(hub, wish, {
+      signal: context.signal,
+      requestId: request.requestId || id,
       make: (host) => finish(host, make(host, id)),
       find: (host) => finish(host, call.on(host, "sandboxes").get({ sandbox: id }, context)),
       createdAt: ({ createdAtMs }) => Number(createdAtMs),
@@ -65,6 +68,17 @@ export function sandboxCalls(call: Call): Partial<Api["sandboxes"]> {
         });
         return { event: { case: "sandbox", value } };
       }),
+    abandon: async ({ requestId, sandbox }) => {
+      const found = await call.find(sandbox);
+      if (!found) return {};
+      // An id that the caller chose may be that of an older sandbox, or of another caller's create.
+      if (found.claimed > 0 && found.id === requestId) await withdraw(hub, found, requestId);
+      else if (found.claimed !== WITHDRAWN) return { ids: await abandonOn(hub, found.on, team, requestId) };
+      await awaitWithdrawal(hub, found);
+      // The create may have been answered just before it could be withdrawn.
+      if ((await call.find(sandbox))?.claimed === 0) return { ids: await abandonOn(hub, found.on, team, requestId) };
+      return { ids: [found.id] };
+    },
     ...{ get: described("get"), pause: described("pause"), resume: described("resume") },
     update: described("update"),
     rollback: async (request, context) =>
@@ -92,11 +106,19 @@ export function sandboxCalls(call: Call): Partial<Api["sandboxes"]> {
     fork: async (request, context) => {
       const original = await call.locate(request.sandbox);
       const count = Math.min(Math.max(1, request.count), limits.forkCount);
+      const requestId = request.requestId || randomId();
       const fork = async (): Promise<pb.Sandbox[]> =>
-        (await call.on(original.on, "sandboxes").fork({ ...request, sandbox: original.id }, context)).sandboxes;
-      return {
-        sandboxes: (await placeCopies(hub, original, count, fork)).map((copy) => ({ ...copy, host: original.host })),
-      };
+        (await call.on(original.on, "sandboxes").fork({ ...request, requestId, sandbox: original.id }, context))
+          .sandboxes;
+      try {
+        const copies = await placeCopies(hub, original, count, fork);
+        context.signal.throwIfAborted();
+        return { sandboxes: copies.map((copy) => ({ ...copy, host: original.host })) };
+      } catch (error) {
+        // The host may have finished before it heard that the caller had gone.
+        if (context.signal.aborted) await abandonOn(hub, original.on, team, requestId);
+        throw error;
+      }
     },
     snapshot: (request, context) =>
       saving(call, request.sandbox, request, ({ id, on }) =>

@@ -26,6 +26,8 @@ export function wrennCalls(call: Call): Partial<Api["hostagent"]> {
         ...{ template: templateName(request, request.template), cpus: request.vcpus, memoryMb: request.memoryMb },
       };
       return place<{ sandboxId: string; status: string }>(hub, wish, {
+        signal: context.signal,
+        requestId: sandboxId,
         make: (host) => call.on(host, "hostagent").createSandbox({ ...request, sandboxId }, context),
         find: async (host) => {
           const { status, hostIp, metadata } = await call.on(host, "sandboxes").get({ sandbox: sandboxId }, context);

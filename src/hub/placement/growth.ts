@@ -27,7 +27,10 @@ export async function placeCopies<T extends { id: string; createdAtMs: bigint }>
   if (draining)
     throw new HostlerError("host_draining", `the host "${original.on.name}" is draining, and takes no new sandboxes`);
   const places = Array.from({ length: count }, () => row(`fork:${randomId()}`, PLACING, LEASE_MS.making));
-  await withinQuota(database, team, (transaction) => transaction.insertInto("workloads").values(places).execute());
+  const needed = { sandboxes: count + 1, cpus: (count + 1) * cpus, memory_mb: (count + 1) * memory_mb };
+  await withinQuota(database, team, needed, (transaction) =>
+    transaction.insertInto("workloads").values(places).execute(),
+  );
   try {
     const copies = (await work()).slice(0, count);
     const rows = copies.map(({ id, createdAtMs }) => ({
@@ -67,6 +70,6 @@ export async function placeResized<T>(
   if (!saved || (saved.cpus <= sandbox.cpus && saved.memory_mb <= sandbox.memory_mb)) return work();
   const resize = (within: Database, { cpus, memory_mb }: Pick<Workload, "cpus" | "memory_mb">): Promise<unknown> =>
     within.updateTable("workloads").set({ cpus, memory_mb }).where("host", "=", host).where("id", "=", id).execute();
-  await withinQuota(database, team, (transaction) => resize(transaction, saved));
+  await withinQuota(database, team, { ...saved, sandboxes: 1 }, (transaction) => resize(transaction, saved));
   return work().catch((error: unknown) => resize(database, sandbox).then(() => Promise.reject(error)));
 }

@@ -65,7 +65,7 @@ export interface Tables {
     created_at: number;
     /** By the hub's clock. Of two with one name the first stands, so a host cannot take over another's. */
     indexed_at: number;
-    /** Its creator has had no answer yet. */
+    /** How many times its create has been tried without an answer: 0 once it is answered, and -1 while it is withdrawn. */
     claimed: number;
     /** Its host has not reported it yet, and need not until then. Otherwise 0. */
     lease: number;

@@ -1,5 +1,5 @@
 import { sql } from "kysely";
-import { HostlerError } from "../../wire/errors.js";
+import { HostlerError, NEVER_FITS } from "../../wire/errors.js";
 import type { Database } from "./database.js";
 
 export interface Resources {
@@ -33,10 +33,14 @@ export function usageOf(database: Database, team: string): Promise<Resources> {
     .executeTakeFirstOrThrow();
 }
 
-/** A team's claims take turns, across all hubs. If `work` takes the team over its quota, it is undone. */
+/**
+ * A team's claims take turns, across all hubs. If `work` takes the team over its quota, it is undone. `needed` is what
+ * the request would use if the team had nothing else.
+ */
 export function withinQuota<T>(
   database: Database,
   team: string,
+  needed: Resources,
   work: (transaction: Database) => Promise<T>,
 ): Promise<T> {
   return database.transaction().execute(async (transaction) => {
@@ -51,7 +55,10 @@ export function withinQuota<T>(
     const used = limited.length > 0 ? await usageOf(transaction, team) : quota;
     const over = limited.find((key) => used[key] > quota[key] + ROUNDING);
     if (!over) return result;
-    const message = `the team "${team}" would be over its quota of ${quota[over]} ${UNITS[over]}; remove a sandbox, or ask for more`;
-    throw new HostlerError("limit_exceeded", message);
+    const never = limited.find((key) => needed[key] > quota[key] + ROUNDING);
+    const excess = `the team "${team}" would be over its quota of ${quota[never ?? over]} ${UNITS[never ?? over]}`;
+    if (!never) throw new HostlerError("limit_exceeded", `${excess}; remove a sandbox, or ask for more`);
+    const message = `${excess}, which this can never fit; ask for less, or for a larger quota`;
+    throw new HostlerError("limit_exceeded", message, NEVER_FITS);
   });
 }

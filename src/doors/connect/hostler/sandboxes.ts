@@ -2,6 +2,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
 import { ENDLESS } from "../../../core/lifetime.js";
 import type { Sample } from "../../../core/metrics.js";
+import { abandon } from "../../../core/operations/abandon.js";
 import { create } from "../../../core/operations/create.js";
 import { destroy } from "../../../core/operations/destroy.js";
 import { pause } from "../../../core/operations/pause.js";
@@ -27,17 +28,21 @@ import type { Door } from "../door.js";
 export function sandboxHandlers({ core, caller, agent }: Door): ServiceImpl<typeof SandboxService> {
   const { registry } = core;
   return {
-    create: async (request, { signal }) => describe(await create(core, caller, requestOf(request), { signal })),
+    create: async (request, { signal }) =>
+      describe(await create(core, caller, requestOf(request), { signal, requestId: request.requestId })),
     createWithProgress: (request, { signal }) =>
       reporting(signal, async (report) => {
         const progress = (value: string): void => void report({ event: { case: "step", value } });
         return {
           event: {
             case: "sandbox",
-            value: describe(await create(core, caller, requestOf(request), { signal, progress })),
+            value: describe(
+              await create(core, caller, requestOf(request), { signal, progress, requestId: request.requestId }),
+            ),
           },
         };
       }),
+    abandon: async ({ requestId }) => ({ ids: await abandon(core, caller, requestId) }),
     get: ({ sandbox }) => describe(registry.get(registry.idOf(sandbox))),
     list: () => ({ sandboxes: registry.sandboxes().map(describe) }),
     destroy: async ({ sandbox, quick }) => ({ existed: await destroy(core, caller, registry.idOf(sandbox), quick) }),
@@ -49,8 +54,10 @@ export function sandboxHandlers({ core, caller, agent }: Door): ServiceImpl<type
         await snapshot(core, caller, registry.idOf(sandbox), { name, replace, diskOnly, thenDestroy: false }),
       ),
     rollback: async ({ sandbox, template }) => describe(await rollback(core, caller, registry.idOf(sandbox), template)),
-    fork: async ({ sandbox, count, lifetime }, { signal }) => ({
-      sandboxes: (await fork(core, caller, registry.idOf(sandbox), count, signal, lifetime)).map(describe),
+    fork: async ({ sandbox, count, lifetime, requestId }, { signal }) => ({
+      sandboxes: (await fork(core, caller, registry.idOf(sandbox), { count, lifetime, requestId, signal })).map(
+        describe,
+      ),
     }),
     update: async ({ sandbox, secrets, ...wanted }) =>
       describe(await update(core, caller, registry.idOf(sandbox), { ...wanted, secrets: secretsOf(secrets) })),
