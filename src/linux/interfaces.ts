@@ -1,5 +1,5 @@
 // Interfaces, addresses, routes and neighbours. The `ip` tool would cost a process a step, and guests need not have it.
-import { writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { unless } from "../wire/errors.js";
 import type { Cidr } from "../wire/ipv4.js";
 import { Ask, attribute, bigEndian, Family, Netlink, nested, readAttributes, u32 } from "./netlink.js";
@@ -11,6 +11,8 @@ const Address = { add: 20, remove: 21, address: 1, local: 2, broadcasts: 0x10 };
 const Route = { add: 24, remove: 25, get: 26, destination: 1, link: 4, gateway: 5, main: 254, local: 255, onLink: 4 };
 const RouteType = { unicast: 1, local: 2, unreachable: 7 };
 const Neighbour = { add: 28, remove: 29, get: 30, address: 1, mac: 2, permanent: 0x80, broadcasts: 0x4 };
+/** Group 24, on which the kernel announces each interface's IPv4 settings when they are made or changed. */
+const SETTINGS_BROADCASTS = 1 << 23;
 const Table = {
   set: 67,
   name: 1,
@@ -27,6 +29,10 @@ const [UP, NO_ARP, SCOPE_LINK, SCOPE_NOWHERE, PROTOCOL_STATIC] = [0x1, 0x80, 253
 /** `name` is a path beneath /proc/sys/net, in this thread's namespace. One that the kernel lacks is left out. */
 export function setNetworkOption(name: string, value: number): void {
   unless(["ENOENT"], () => writeFileSync(`/proc/sys/net/${name}`, `${value}`));
+}
+
+export function readNetworkOption(name: string): number | undefined {
+  return unless(["ENOENT"], () => Number(readFileSync(`/proc/sys/net/${name}`, "latin1")));
 }
 
 function linkHeader(index: number, flags = 0): Buffer {
@@ -53,9 +59,15 @@ export class Interfaces {
     return this.#describe(name)?.readUInt32LE(4);
   }
 
+  links(): { index: number; name: string }[] {
+    return this.#netlink.request(Link.get, Ask.dump, linkHeader(0)).map((link) => ({
+      index: link.readUInt32LE(4),
+      name: readAttributes(link.subarray(16)).get(Link.name)?.toString().slice(0, -1) ?? "",
+    }));
+  }
+
   names(): string[] {
-    const links = this.#netlink.request(Link.get, Ask.dump, linkHeader(0));
-    return links.map((link) => readAttributes(link.subarray(16)).get(Link.name)?.toString().slice(0, -1) ?? "");
+    return this.links().map(({ name }) => name);
   }
 
   /** A cable from here to the namespace behind a descriptor. Both ends are down. */
@@ -186,4 +198,9 @@ export function watchNeighbours(wanted: (address: number) => void): void {
 
 export function watchAddresses(changed: () => void): void {
   new Netlink(Family.route, Address.broadcasts).listen(changed);
+}
+
+/** Tells of each new interface, and of each change to a forwarding setting. */
+export function watchForwarding(changed: () => void): void {
+  new Netlink(Family.route, SETTINGS_BROADCASTS).listen(changed);
 }

@@ -10,7 +10,7 @@ import type { Cidr } from "../wire/ipv4.js";
 import type { Port } from "../wire/network.js";
 
 /** An agent replaces a router that has another number. Raise it with any change to these messages or to the rules. */
-export const ROUTER_VERSION = 2;
+export const ROUTER_VERSION = 3;
 /** The descriptor of its network namespace, which a router is started with and keeps. */
 export const NAMESPACE_FD = 3;
 /** On the gateway. Guests keep the URL that they were started with, so it must never change. */
@@ -88,7 +88,9 @@ export interface RouterRecord {
   version: number;
   process: ProcessIdentity | undefined;
   subnet?: Cidr | undefined;
-  /** The host's interfaces at the time, if it was we who turned forwarding on. */
+  /** The indexes of the host's interfaces on which we turned forwarding on. */
+  openedInterfaces?: number[] | undefined;
+  /** From a router of version 2: the host's interfaces at the time that it turned `ip_forward` on. */
   beforeForwarding?: string[] | undefined;
 }
 

@@ -104,6 +104,41 @@ it("leaks no address, device or rule, whenever the agent is killed", async () =>
   expect(world.host.sh("ip route; ip -br link; nft list ruleset; cat /proc/sys/net/ipv4/ip_forward")).toBe(before);
 });
 
+it("forwards for its workloads alone, and leaves the host's settings as they were", async () => {
+  const world = await ownWorld();
+  const settings = () => world.host.sh("cd /proc/sys/net/ipv4; grep -r . ip_forward conf");
+  // Turning ip_forward on and off again would undo this.
+  world.host.sh("echo 0 > /proc/sys/net/ipv4/conf/all/accept_redirects");
+  const before = settings();
+  const [agent, other] = [await ownAgent({ world }), await ownAgent({ world })];
+  const first = await served(other);
+  const sandbox = await served(agent);
+  const reachesOut = async () => (await errands(agent, sandbox, ["tcp", INTERNET.web, WHO]))[0];
+  expect(await reachesOut()).toBe(INTERNET.host);
+  expect(settings()).toMatch(/^ip_forward:0$/m);
+
+  // The router that opened the interfaces leaves, and closes them.
+  await first.destroy();
+  const leaving = other.router;
+  await other.kill();
+  await expect.poll(() => isAlive(leaving)).toBe(false);
+  expect(await reachesOut()).toBe(INTERNET.host);
+
+  const crosses = async () => (await world.lan.askUdp(INTERNET.web, WHO, "", undefined, 500)) === LAN.nas;
+  world.lan.sh(`ip route replace ${INTERNET.web} via ${LAN.host}`);
+  world.internet.sh(`ip route replace ${LAN.nas} via ${INTERNET.host}`);
+  expect(await crosses()).toBe(false);
+  world.host.sh("echo 1 > /proc/sys/net/ipv4/ip_forward");
+  await expect.poll(crosses).toBe(true);
+  world.host.sh("cd /proc/sys/net/ipv4; echo 0 > ip_forward; echo 0 > conf/all/accept_redirects");
+  await expect.poll(reachesOut).toBe(INTERNET.host);
+  expect(await crosses()).toBe(false);
+
+  await sandbox.destroy();
+  await agent.kill();
+  await expect.poll(settings).toBe(before);
+});
+
 it("works beside the rules of a real Docker engine, and leaves them alone", async () => {
   const world = await ownWorld();
   const docker = await Docker.start(scratch(), world.host.enter);

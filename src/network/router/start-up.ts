@@ -8,7 +8,7 @@ import { AddressPlan, chooseSubnet } from "../address-plan.js";
 import { NAMESPACE_FD, ROUTER_VERSION, type RouterSettings, routerRecord } from "../protocol.js";
 import type { Host } from "./host.js";
 import { removeSlirpSocket, startSlirp } from "./slirp-uplink.js";
-import { hostSideName, isForwarding, VethUplink } from "./veth-uplink.js";
+import { hostSideName, VethUplink } from "./veth-uplink.js";
 
 const OPTIONS = {
   // Off until the agent has said what the rules are.
@@ -31,25 +31,30 @@ export interface HostSide {
 
 /** Does all that needs the host's network, and sees that it is undone when we exit. */
 export function prepareHost({ directory, subnet, kept, privileged }: RouterSettings, host: Host): HostSide {
-  const [file, name] = [routerRecord(directory), hostSideName(directory)];
+  const file = routerRecord(directory);
+  const name = hostSideName(directory);
   const last = file.read();
+  const ofThisBoot = last?.process?.boot === bootId() ? last : undefined;
   if (privileged) host.interfaces.remove(name);
-  const inherited = last?.process?.boot === bootId() ? last.beforeForwarding : undefined;
-  const beforeForwarding = privileged && !isForwarding() ? host.interfaces.names() : inherited;
+  if (privileged && ofThisBoot?.beforeForwarding) undoHostWideForwarding(host, ofThisBoot.beforeForwarding);
 
   const plan = new AddressPlan(kept ?? chooseSubnet(host.interfaces.routed(), subnet, last?.subnet));
-  file.write({ version: ROUTER_VERSION, process: identify(process.pid), subnet: plan.subnet, beforeForwarding });
+  const record = { version: ROUTER_VERSION, process: identify(process.pid), subnet: plan.subnet };
+  const inherited = ofThisBoot?.openedInterfaces ?? [];
+  file.write({ ...record, openedInterfaces: inherited });
   process.once("exit", () => removeSlirpSocket(directory));
   if (!privileged) return { plan, way: { slirp: startSlirp(directory, plan) } };
 
-  process.once("exit", () => {
-    host.interfaces.remove(name);
-    // An interface that has appeared since may be that of something else which needs forwarding.
-    if (!beforeForwarding || host.interfaces.names().some((each) => !beforeForwarding.includes(each))) return;
-    host.visit(() => setNetworkOption("ipv4/ip_forward", 0));
-    unless(["ENOENT"], () => file.write({ version: ROUTER_VERSION, process: undefined, subnet: plan.subnet }));
-  });
-  return { plan, way: { veth: new VethUplink(name, plan, host, beforeForwarding ?? []) } };
+  process.once("exit", () => host.interfaces.remove(name));
+  // The record only helps a successor to tidy up, so a home that is full or gone must not stop the network.
+  const remember = (openedInterfaces: number[]): void =>
+    unless(["ENOENT", "ENOSPC", "EDQUOT", "EROFS"], () => file.write({ ...record, openedInterfaces }));
+  return { plan, way: { veth: new VethUplink(name, plan, host, { inherited, remember }) } };
+}
+
+/** A router of version 2 turned `ip_forward` on. An interface that has appeared since may belong to something that needs it. */
+function undoHostWideForwarding(host: Host, interfacesThen: string[]): void {
+  if (host.interfaces.names().every((name) => interfacesThen.includes(name))) setNetworkOption("ipv4/ip_forward", 0);
 }
 
 export function enterRouter(plan: AddressPlan): Interfaces {

@@ -63,6 +63,7 @@ export class Uplinks {
     interfaces.setRoute(EVERYWHERE, await this.#slirp.connect(slirp, interfaces));
     slirp.once("exit", lost);
     this.#viaSlirp = true;
+    this.#veth?.stopForwarding();
   }
 
   publisherFor({ address }: Port): Publisher {

@@ -1,7 +1,7 @@
 // The privileged way out: a cable to the host, which translates addresses in its kernel.
 import { createHash } from "node:crypto";
-import { closeSync, readFileSync } from "node:fs";
-import { type Interfaces, setNetworkOption } from "../../linux/interfaces.js";
+import { closeSync } from "node:fs";
+import { type Interfaces, setNetworkOption, watchForwarding } from "../../linux/interfaces.js";
 import { Flows } from "../../linux/netfilter.js";
 import { elements, Nftables } from "../../linux/nftables.js";
 import { until } from "../../wire/deadline.js";
@@ -10,26 +10,22 @@ import { EVERY_ADDRESS, type Port } from "../../wire/network.js";
 import type { AddressPlan } from "../address-plan.js";
 import { NAMESPACE_FD } from "../protocol.js";
 import type { Host, Reservation } from "./host.js";
+import { HOST_SIDE_PREFIX, HostForwarding } from "./host-forwarding.js";
 import type { Publisher, Withdraw } from "./ports.js";
 import { VETH_UPLINK } from "./rules.js";
 
-const PREFIX = "hostler-";
 const CARRIER_MS = 10_000;
 
 /** Of our interface on the host, and of our table there. Each home has its own. */
 export function hostSideName(directory: string): string {
-  return PREFIX + createHash("sha256").update(directory).digest("hex").slice(0, 7);
-}
-
-export function isForwarding(): boolean {
-  return readFileSync("/proc/sys/net/ipv4/ip_forward", "latin1").trim() !== "0";
+  return HOST_SIDE_PREFIX + createHash("sha256").update(directory).digest("hex").slice(0, 7);
 }
 
 /** With the `owner` flag, the table goes when we do, and nobody's `flush ruleset` takes it before then. */
-function ruleset(name: string, plan: AddressPlan, strangers: string[]): string {
-  const quoted = strangers.filter((each) => /^[\w.@-]+$/.test(each)).map((each) => `"${each}"`);
+function ruleset(name: string, plan: AddressPlan): string {
   return `table ip ${name} {
     flags owner;
+    set opened { type iface_index; }
     map on_one { type ipv4_addr . inet_proto . inet_service : ipv4_addr . inet_service; }
     map on_all { type inet_proto . inet_service : ipv4_addr . inet_service; }
     chain publish {
@@ -38,7 +34,7 @@ function ruleset(name: string, plan: AddressPlan, strangers: string[]): string {
     }
     chain arriving {
       type nat hook prerouting priority dstnat - 10;
-      iifname != "${PREFIX}*" ip daddr != 127.0.0.0/8 jump publish
+      iifname != "${HOST_SIDE_PREFIX}*" ip daddr != 127.0.0.0/8 jump publish
     }
     chain local {
       type nat hook output priority -110;
@@ -61,7 +57,7 @@ function ruleset(name: string, plan: AddressPlan, strangers: string[]): string {
       type filter hook forward priority filter;
       iifname "${name}" ct state invalid drop
       oifname "${name}" iifname != "${name}" ip daddr ${formatCidr(plan.subnet)} ct status & (dnat | snat) == 0 drop
-      ${quoted.length > 0 ? `iifname { ${quoted.join(", ")} } oifname { ${quoted.join(", ")} } drop` : ""}
+      iif @opened oifname != "${HOST_SIDE_PREFIX}*" drop
     }
   }`;
 }
@@ -69,19 +65,17 @@ function ruleset(name: string, plan: AddressPlan, strangers: string[]): string {
 export class VethUplink implements Publisher {
   readonly #nft = new Nftables();
   readonly #flows = new Flows();
+  readonly #forwarding: HostForwarding;
 
-  /**
-   * Make it in the host's network. `strangers` are interfaces between which the host did not forward until we turned
-   * that on, and between which it still should not.
-   */
+  /** Make it in the host's network. `opened` are the host's interfaces that forward only for our sake. */
   constructor(
     private readonly name: string,
     private readonly plan: AddressPlan,
     private readonly host: Host,
-    strangers: string[],
+    opened: { inherited: number[]; remember(indexes: number[]): void },
   ) {
     const { interfaces } = host;
-    this.#nft.run(ruleset(name, plan, strangers));
+    this.#nft.run(ruleset(name, plan));
     interfaces.addVeth(name, { name: VETH_UPLINK, namespace: NAMESPACE_FD });
     setNetworkOption(`ipv6/conf/${name}/disable_ipv6`, 1);
     // For ports that are published on loopback. The input chain keeps workloads from using it.
@@ -90,8 +84,20 @@ export class VethUplink implements Publisher {
     // First, since it fails if another agent has just taken the same subnet.
     interfaces.setRoute(plan.subnet, { link, gateway: plan.vethRouter.base }, true);
     interfaces.addAddress(link, plan.vethHost);
-    setNetworkOption("ipv4/ip_forward", 1);
-    setNetworkOption(`ipv4/conf/${name}/forwarding`, 1);
+    const onChange = (indexes: number[]): void => {
+      const set = `ip ${name} opened`;
+      this.#nft.run(`flush set ${set}`, ...elements("add", set, indexes.map(String)));
+      opened.remember(indexes);
+    };
+    this.#forwarding = new HostForwarding({ host, ownLink: name, onChange }, opened.inherited);
+    process.once("exit", () => this.stopForwarding());
+    watchForwarding(() => this.#forwarding.update());
+    this.#forwarding.update();
+  }
+
+  /** The host can still reach workloads afterwards, and nobody else can by this way. */
+  stopForwarding(): void {
+    this.#forwarding.release();
   }
 
   /** Sets up the router's end. Returns the way out. */
