@@ -3,6 +3,7 @@ import { constants, existsSync, readdirSync, realpathSync, statSync } from "node
 import { copyFile, link, rm, symlink } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { makeFolders } from "../linux/folders.js";
+import { externalModules, nodeLibraries } from "../linux/node-install.js";
 import { runTool, sharedLibraries } from "../linux/tool.js";
 import { HostlerError } from "../wire/errors.js";
 import { fileStamp } from "./runtime.js";
@@ -28,11 +29,18 @@ const LEFT_OUT =
 /** The C library loads these by name, before version 2.34. */
 const RESOLVERS = ["libnss_files.so.2", "libnss_dns.so.2", "libresolv.so.2"];
 
+const NODE = "/usr/local/bin/node";
+const NPM = "/usr/local/lib/node_modules/npm";
+/** Debian keeps npm and its dependencies in this folder, where Node looks only when it runs from that path. */
+const DEBIAN_MODULES = "/usr/share/nodejs";
+const DEBIAN_NODE = "/usr/bin/node";
+
 /** What to take from the host. Each is a path in the image and its source. */
 export interface BasePlan {
   files: [target: string, source: string][];
   trees: [target: string, source: string][];
   links: [path: string, text: string][];
+  node: { target: string; source: string };
   /** Changes when any of it does, or a library. */
   stamps: string[];
 }
@@ -63,11 +71,10 @@ export function planBase(node: string): BasePlan {
   }
 
   const realNode = realpathSync(node);
-  files.push(["usr/local/bin/node", realNode]);
-  if (take(trees, "usr/local/lib/node_modules/npm", firstPublic([join(realNode, "../../lib/node_modules/npm")]))) {
-    for (const name of ["npm", "npx"])
-      links.push([`usr/local/bin/${name}`, `../lib/node_modules/npm/bin/${name}-cli.js`]);
-  }
+  const isDebians = realNode === DEBIAN_NODE && take(trees, DEBIAN_MODULES, firstPublic([DEBIAN_MODULES]));
+  if (isDebians) links.push([NODE, DEBIAN_NODE]);
+  if (isDebians && existsSync(`${DEBIAN_MODULES}/npm`)) links.push(...npmLinks(`${DEBIAN_MODULES}/npm`));
+  else if (take(trees, NPM, firstPublic([join(realNode, "../../lib/node_modules/npm")]))) links.push(...npmLinks(NPM));
 
   const python = findProgram("python3");
   const version = basename(python ?? "");
@@ -77,13 +84,18 @@ export function planBase(node: string): BasePlan {
     trees.push([library, realpathSync(library)]);
     for (const name of ["python3", "python"]) links.push([`usr/bin/${name}`, version]);
   }
-  const sources = [...files, ...trees].map(([, source]) => source);
+  const sources = [realNode, ...[...files, ...trees].map(([, source]) => source)];
   return {
     files,
     trees,
     links,
+    node: { target: isDebians ? DEBIAN_NODE : NODE, source: realNode },
     stamps: [...sources, "/etc/ld.so.cache"].filter((path) => existsSync(path)).map(fileStamp),
   };
+}
+
+function npmLinks(folder: string): BasePlan["links"] {
+  return ["npm", "npx"].map((name) => [`usr/local/bin/${name}`, `${folder}/bin/${name}-cli.js`]);
 }
 
 export function requireBase({ files }: BasePlan): void {
@@ -101,7 +113,7 @@ export async function mergeUsr(root: string): Promise<void> {
   }
 }
 
-export async function fillBase(root: string, { files, trees, links }: BasePlan): Promise<void> {
+export async function fillBase(root: string, { files, trees, links, node }: BasePlan): Promise<void> {
   // One program may answer to a hundred names.
   const copies = new Map<string, string>();
   const clear = async (path: string): Promise<string> => {
@@ -116,6 +128,7 @@ export async function fillBase(root: string, { files, trees, links }: BasePlan):
   };
   const copyFiles = async (): Promise<void> => {
     for (const [path, source] of files) await place(path, source);
+    await place(node.target, node.source);
     for (const [path, text] of links) await symlink(text, await clear(path));
   };
   const copyTree = async ([path, source]: [string, string]): Promise<void> => {
@@ -143,6 +156,11 @@ export async function fillBase(root: string, { files, trees, links }: BasePlan):
   const libc = libraries.find((path) => basename(path).startsWith("libc.so")) ?? "/";
   const resolvers = RESOLVERS.map((name) => join(dirname(libc), name)).filter((path) => existsSync(path));
   for (const path of new Set([...(loader ? [loader] : []), ...libraries, ...resolvers])) await place(path, path);
+  for (const { source, target } of await nodeLibraries(node.source, node.target))
+    if (!existsSync(join(root, target))) await place(target, source);
+  // A link in a copied tree may lead out of the image, so nothing is written through one.
+  const isInTree = (path: string): boolean => trees.some(([tree]) => path.startsWith(`${tree}/`));
+  for (const { path } of await externalModules(node.source)) if (!isInTree(path)) await place(path, path);
 }
 
 /** git's helpers, and Python's native modules. */

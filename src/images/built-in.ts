@@ -4,6 +4,7 @@ import { chmod, copyFile, symlink, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Image } from "../core/image.js";
 import { makeFolders } from "../linux/folders.js";
+import { nodeLibraries } from "../linux/node-install.js";
 import { locate, runTool, sharedLibraries } from "../linux/tool.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { type Assets, derivedId } from "../storage/assets.js";
@@ -33,6 +34,7 @@ const SHARED_SETTINGS = [
   "/etc/services",
   "/etc/terminfo",
 ];
+const OWNERS_NODE = "/opt/node/bin/node";
 const TOP_LEVEL_PROGRAM_FOLDERS = ["/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32"];
 
 function settings(shell: string, userId = USER_ID): Record<string, string> {
@@ -55,7 +57,7 @@ export class BuiltInImages {
   constructor(
     private readonly assets: Assets,
     private readonly ids: UserNamespace,
-    /** One that runs without the rest of its installation. */
+    /** The Node that the base image gets. */
     private readonly node: string,
   ) {}
 
@@ -98,8 +100,12 @@ export class BuiltInImages {
     const node = realpathSync(process.execPath);
     if (/^\/usr\/(local\/)?bin\/[^/]+$/.test(node)) return { name: "host", layers: [layer], hostMounts, config: {} };
     // A Node from a version manager is outside /usr, yet it is the one that its owner expects to find.
-    hostMounts.push({ source: node, target: "/opt/node/bin/node" });
-    return { name: "host", layers: [layer], hostMounts, config: { env: { PATH: `/opt/node/bin:${DEFAULT_PATH}` } } };
+    const isShown = (path: string): boolean => shared.concat(present).some((folder) => path.startsWith(`${folder}/`));
+    const libraries = (await nodeLibraries(node, OWNERS_NODE)).filter(({ target }) => !isShown(target));
+    hostMounts.push({ source: node, target: OWNERS_NODE });
+    hostMounts.push(...libraries.map(({ source, target }) => ({ source: realpathSync(source), target })));
+    const env = { PATH: `${dirname(OWNERS_NODE)}:${DEFAULT_PATH}` };
+    return { name: "host", layers: [layer], hostMounts, config: { env } };
   }
 
   #planBase(): { plan: BasePlan; files: Record<string, string>; id: string } {

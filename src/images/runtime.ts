@@ -1,10 +1,11 @@
 import { createHash } from "node:crypto";
 import { constants, createReadStream, statSync } from "node:fs";
-import { chmod, copyFile, rm } from "node:fs/promises";
+import { chmod, copyFile, open, rm } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { basename, dirname, join } from "node:path";
 import { RecordFile } from "../linux/durable.js";
 import { makeFolders } from "../linux/folders.js";
+import { type ExternalModule, externalModules } from "../linux/node-install.js";
 import { locate, runTool, sharedLibraries } from "../linux/tool.js";
 import { type Assets, derivedId } from "../storage/assets.js";
 import type { GuestBoot } from "../wire/guest-boot.js";
@@ -100,15 +101,27 @@ export class Runtimes {
     this.#currentId = id;
     await this.assets.ensure(id, {}, async (directory) => {
       await makeFolders(join(directory, "root/lib"));
+      const external = await externalModules(node);
       for (const [name, source] of files) {
-        await copyFile(source, join(directory, "root", name), constants.COPYFILE_FICLONE);
-        await chmod(join(directory, "root", name), 0o755);
+        const copy = join(directory, "root", name);
+        await copyFile(source, copy, constants.COPYFILE_FICLONE);
+        await chmod(copy, 0o755);
+        for (const module of external) if (module.binary === source) await emptyModule(copy, module);
       }
       await cacheCode({ id, dynamic: loader !== undefined }, join(directory, "root"));
     });
     if (memo?.stamp !== stamp) this.#memo.write({ stamp, id });
     return { id, dynamic: loader !== undefined };
   }
+}
+
+/**
+ * Has our copy of Node read /dev/null in place of a module that is a file of the host, since no image has that file. The
+ * guest agent uses none of them: they serve fetch, the REPL, globs and ES modules. Slashes keep the path at its length.
+ */
+async function emptyModule(copy: string, { path, offset }: ExternalModule): Promise<void> {
+  const file = await open(copy, "r+");
+  await file.write("/dev/null".padStart(path.length, "/"), offset).finally(() => file.close());
 }
 
 /** It takes a sixth off the start of each guest. A runtime that cannot run is for `doctor` to explain. */
