@@ -100,7 +100,7 @@ async function serveUntilStopped(
     config,
     { core, instances, data, reconciler, ...host.services },
     {
-      diagnose: async () => [...(await diagnose()), ...(await estate.checks()), ...(await host.checks())],
+      diagnose: async () => [...(await diagnose(core)), ...(await estate.checks()), ...(await host.checks())],
       configured: () => desiredIn(currentConfig()),
       reloadHost: host.reload,
       parseDesired,

@@ -8,21 +8,25 @@ import type { Check } from "../core/driver.js";
 import type { InstancesOptions } from "../core/instances/instances.js";
 import type { Runner } from "../core/instances/runner.js";
 import type { Log } from "../core/log.js";
+import type { Core } from "../core/parts.js";
 import type { Store } from "../core/store.js";
 import { openOwnDoors } from "../doors/local/door.js";
 import { ComposeRunner } from "../drivers/compose/runner.js";
 import { ContainerDriver } from "../drivers/container/driver.js";
 import { ProcessRunner } from "../drivers/process/runner.js";
+import { trySeal } from "../drivers/process/seal-trial.js";
 import { VmDriver } from "../drivers/vm/driver.js";
 import { Jail } from "../files/jail.js";
 import { KnownGames } from "../games/games.js";
 import { diagnose } from "../host/diagnose.js";
 import { Images } from "../images/images.js";
+import { tryOciTools } from "../images/oci-trial.js";
 import { Runtimes } from "../images/runtime.js";
 import { findCgroupBase } from "../linux/cgroup-layout.js";
 import type { UserNamespace } from "../linux/user-namespace.js";
 import { Doormen } from "../network/doorway/doorways.js";
 import { RoutedNetworks } from "../network/networks.js";
+import { trySlirp } from "../network/slirp-trial.js";
 import { Assets } from "../storage/assets.js";
 import { Volumes } from "../storage/volumes.js";
 import type { Config } from "./config.js";
@@ -38,7 +42,7 @@ export function wire(
   home: string,
   config: Config,
   { store, ids, log }: { store: Store; ids: UserNamespace; log: Log },
-): CoreOptions & { diagnose(): Promise<Check[]>; instanceOptions: InstanceWiring } {
+): CoreOptions & { diagnose(core: Core): Promise<Check[]>; instanceOptions: InstanceWiring } {
   const { sandbox, images, vm, network, sleep, games } = config;
   const assets = new Assets(join(home, "assets"), ids);
   const node = sandbox.guest_node ?? process.execPath;
@@ -53,10 +57,13 @@ export function wire(
     program: bundle("router.cjs"),
   });
   const shared = { assets, runtimes, ids, cgroupBase: findCgroupBase() };
-  const drivers = [
-    new ContainerDriver({ ...shared, directory: join(home, "machines/container"), ociRuntime: sandbox.oci_runtime }),
-    new VmDriver({ ...shared, ...vm, directory: join(home, "machines/vm") }),
-  ];
+  const containers = new ContainerDriver({
+    ...shared,
+    directory: join(home, "machines/container"),
+    ociRuntime: sandbox.oci_runtime,
+  });
+  const vms = new VmDriver({ ...shared, ...vm, directory: join(home, "machines/vm") });
+  const drivers = [containers, vms];
   const runners = {
     process: new ProcessRunner({ ...shared, directory: join(home, "keepers") }),
     compose: new ComposeRunner({ directory: join(home, "stacks"), log }),
@@ -69,6 +76,7 @@ export function wire(
     pressureBelowMb: sleep.min_free_memory_mb,
   };
   const capacity = new Capacity(policy, measureHost(home));
+  let diagnosis: Promise<Check[]> | undefined;
   return {
     ...{ drivers, assets, capacity, networks, store, log },
     openDoors: openOwnDoors,
@@ -92,11 +100,23 @@ export function wire(
       games: new KnownGames({ steamcmd: games.steamcmd, oxideSource: games.oxide, scratch: downloads }),
       openJail: (root, options) => new Jail(root, options),
     },
-    diagnose: () =>
-      diagnose({
-        ...{ home, assets, runtimes, capacity, networks },
-        drivers: [...drivers, runners.compose],
+    diagnose: (core) => {
+      // It starts containers that no limit counts, so callers who ask at once share one diagnosis.
+      diagnosis ??= diagnose(core, {
+        home,
+        containers,
+        otherDrivers: [vms, runners.compose],
+        trials: {
+          // Without root, the router's own start is that trial.
+          slirp: async () => (ids.privileged ? assets.withScratch((scratch) => trySlirp(ids, scratch)) : undefined),
+          seal: () => assets.withScratch(trySeal),
+          oci: () => assets.withScratch(tryOciTools),
+        },
         steamcmd: games.steamcmd,
-      }),
+      }).finally(() => {
+        diagnosis = undefined;
+      });
+      return diagnosis;
+    },
   };
 }

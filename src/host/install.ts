@@ -18,8 +18,8 @@ export interface InstallRequest {
 /** Installs system packages, having said which and, on a terminal, asked. Standard input and output stay untouched. */
 export async function installPackages({ packages, consent, otherwise }: InstallRequest): Promise<void> {
   const manager = localPackageManager();
-  const interactive = process.stdin.isTTY && process.stderr.isTTY;
-  const sudo = process.getuid?.() === 0 ? [] : ["sudo", ...(interactive ? [] : ["--non-interactive"])];
+  const interactive = isInteractive();
+  const sudo = asRoot();
   if (!manager || (sudo.length > 0 && !findProgram("sudo")) || (consent === "ask" && !interactive)) throw otherwise;
 
   const names = packages(manager);
@@ -41,7 +41,16 @@ export async function installPackages({ packages, consent, otherwise }: InstallR
   }
 }
 
-async function confirm(question: string): Promise<boolean> {
+export function isInteractive(): boolean {
+  return process.stdin.isTTY && process.stderr.isTTY;
+}
+
+/** What goes before a command that needs root. */
+export function asRoot(): string[] {
+  return process.getuid?.() === 0 ? [] : ["sudo", ...(isInteractive() ? [] : ["--non-interactive"])];
+}
+
+export async function confirm(question: string): Promise<boolean> {
   const terminal = createInterface({ input: process.stdin, output: process.stderr });
   const closed = new Promise<string>((resolve) => terminal.once("close", () => resolve("no")));
   const answer = await Promise.race([terminal.question(question).catch(() => "no"), closed]).finally(() =>

@@ -1,17 +1,23 @@
 // For `hostler doctor`: the system programs of the parts that have no probe of their own.
 import type { Check } from "../core/driver.js";
 import { findProgram, requireTools, type Tool } from "../linux/packages.js";
-import { runTool } from "../linux/tool.js";
-import { messageOf } from "../wire/errors.js";
+import { awaitTool, runTool, startTool, tailOf, toolFailure } from "../linux/tool.js";
+import { HostlerError, messageOf } from "../wire/errors.js";
+
+/** The exit codes of a program that a signal ended, that could not be executed, or that lacks a library. */
+const NOT_STARTED = [-1, 126, 127];
 
 /** Completes "... must be installed for". */
 type Purpose = string;
 
+/** Real uses of programs, which belong to other parts. Each throws what is wrong. */
+export type Trials = Record<"slirp" | "seal" | "oci", () => Promise<void>>;
+
 interface Need {
   name: string;
   tools: Record<Purpose, Tool[]>;
-  /** What is wrong with tools that are there, if anything. */
-  problem?(): Promise<string | undefined>;
+  /** Runs once the tools are there and start. */
+  trial?(trials: Trials): Promise<void>;
 }
 
 const NEEDS: Need[] = [
@@ -22,8 +28,13 @@ const NEEDS: Need[] = [
       "OCI images": ["skopeo", "umoci", "tar", "gzip"],
       "layers that are not packed with gzip": ["zstd", "xz", "bzip2"],
     },
+    trial: ({ oci }) => oci(),
   },
-  { name: "uplink", tools: { "networks without root, or beside a firewall such as Docker's": ["slirp4netns"] } },
+  {
+    name: "uplink",
+    tools: { "networks without root, or beside a firewall such as Docker's": ["slirp4netns"] },
+    trial: ({ slirp }) => slirp(),
+  },
   {
     name: "backups",
     tools: {
@@ -31,9 +42,13 @@ const NEEDS: Need[] = [
       "backups over SFTP": ["ssh", "sftp"],
       "the API by which guests ask for backups": ["openssl"],
     },
-    problem: () => tooOld(["restic", "version"], [0, 14]),
+    trial: () => requireVersion(["restic", "version"], [0, 14]),
   },
-  { name: "restore tests", tools: { "restore tests of a process": ["bwrap", "unshare", "mount"] } },
+  {
+    name: "restore tests",
+    tools: { "restore tests of a process": ["bwrap", "unshare", "mount"] },
+    trial: ({ seal }) => seal(),
+  },
   {
     name: "disks and shares",
     tools: {
@@ -52,32 +67,44 @@ const NEEDS: Need[] = [
 ];
 
 /** None of these keeps a container from running, so the worst is `limited`. */
-export async function checkNeeds(steamcmd: string): Promise<Check[]> {
-  return [...(await Promise.all(NEEDS.map(checkNeed))).flat(), checkSteam(steamcmd)];
+export async function checkNeeds(trials: Trials, steamcmd: string): Promise<Check[]> {
+  return [...(await Promise.all(NEEDS.map((need) => checkNeed(need, trials)))).flat(), checkSteam(steamcmd)];
 }
 
-async function checkNeed({ name, tools, problem }: Need): Promise<Check[]> {
-  const details = Object.entries(tools).flatMap(([purpose, needed]) => lackOf(purpose, needed) ?? []);
-  const flaw = await problem?.().catch(messageOf);
-  if (flaw) details.push(flaw);
+async function checkNeed({ name, tools, trial }: Need, trials: Trials): Promise<Check[]> {
+  const outcomes = Object.entries(tools).map(([purpose, needed]) => problemOf(tryTools(purpose, needed)));
+  const problems = await Promise.all(outcomes);
+  // The first purpose is the main one, whose tools the trial uses.
+  if (trial && !problems[0]) problems.push(await problemOf(trial(trials)));
+  const details = problems.flatMap((problem) => problem ?? []);
   if (details.length > 0) return details.map((detail) => ({ name, status: "limited", detail }));
   return [{ name, status: "ok", detail: Object.values(tools).flat().join(", ") }];
 }
 
-function lackOf(purpose: Purpose, tools: Tool[]): string | undefined {
-  try {
-    return void requireTools(purpose, tools);
-  } catch (error) {
-    return messageOf(error);
+function problemOf(trial: Promise<void>): Promise<string | undefined> {
+  return trial.then(() => undefined, messageOf);
+}
+
+/** A program that does not know the option prints its usage, which shows just as well that it and its libraries load. */
+async function tryTools(purpose: Purpose, tools: Tool[]): Promise<void> {
+  requireTools(purpose, tools);
+  for (const tool of tools) {
+    const options = { purpose: `start ${tool} for ${purpose}`, cleanEnvironment: true };
+    const child = startTool([tool, tool === "busybox" ? "true" : "--version"], ["ignore", "ignore", "pipe"], options);
+    const stderr = tailOf(child.stderr);
+    const code = await awaitTool(child, "close", options);
+    if (NOT_STARTED.includes(code)) throw toolFailure(options.purpose, code, stderr());
   }
 }
 
-async function tooOld(argv: [Tool, string], oldest: [number, number]): Promise<string | undefined> {
-  if (!findProgram(argv[0])) return undefined;
+async function requireVersion(argv: [Tool, string], oldest: [number, number]): Promise<void> {
   const said = await runTool(argv, { purpose: `ask ${argv[0]} for its version`, cleanEnvironment: true });
   const [version = "of no known version", major, minor] = /(\d+)\.(\d+)\S*/.exec(said) ?? [];
-  if ((Number(major) - oldest[0] || Number(minor) - oldest[1]) >= 0) return undefined;
-  return `${argv[0]} ${version} is too old; install ${oldest.join(".")} or later`;
+  if ((Number(major) - oldest[0] || Number(minor) - oldest[1]) >= 0) return;
+  throw new HostlerError(
+    "missing_dependency",
+    `${argv[0]} ${version} is too old; install ${oldest.join(".")} or later`,
+  );
 }
 
 function checkSteam(program: string): Check {

@@ -73,11 +73,30 @@ export async function leaveServiceCgroup(pid: number | undefined): Promise<void>
   if (pid) await Promise.allSettled(serviceWorkloadCgroups().map(move));
 }
 
+/** On v2, our cgroup if we cannot make workloads' cgroups beneath it, as when a login shell is in it too. */
+export function sharedUnifiedCgroup(): string | undefined {
+  const unified = unifiedOnly(ownHierarchies());
+  if (!unified) return undefined;
+  const { own } = unified;
+  const isOurs = besideService(own) || basename(own) === AGENT_LEAF || (isAloneIn(own) && isWritable(own));
+  return isOurs ? undefined : own;
+}
+
+/** The v2 hierarchy, unless the controllers are on v1. */
+function unifiedOnly(hierarchies: Hierarchy[]): Hierarchy | undefined {
+  if (hierarchies.some(({ controllers }) => controllers.includes("memory"))) return undefined;
+  return hierarchies.find(({ controllers }) => controllers.length === 0);
+}
+
+function isAloneIn(cgroup: string): boolean {
+  return read(join(cgroup, "cgroup.procs")).trim() === `${process.pid}`;
+}
+
 /** Finds, and on v2 prepares, the place for workloads' cgroups: beneath the agent's own wherever that can be. */
 export function findCgroupBase(): CgroupPaths {
   const hierarchies = ownHierarchies();
-  const unified = hierarchies.find(({ controllers }) => controllers.length === 0);
-  if (unified && !hierarchies.some(({ controllers }) => controllers.includes("memory"))) return unifiedBase(unified);
+  const unified = unifiedOnly(hierarchies);
+  if (unified) return unifiedBase(unified);
   const usable = hierarchies
     .map(({ controllers, own }) => ({ controllers, own: besideService(own) ?? own }))
     .filter(({ own }) => isWritable(own));
@@ -89,11 +108,10 @@ export function findCgroupBase(): CgroupPaths {
 
 function unifiedBase({ own, mountPoint }: Hierarchy): CgroupPaths {
   const isRoot = !existsSync(join(own, "cgroup.type"));
-  const alone = read(join(own, "cgroup.procs")).trim() === `${process.pid}`;
   const beside = besideService(own);
   let base = own;
   if (beside) base = beside;
-  else if (!isRoot && alone && basename(own) !== AGENT_LEAF && isWritable(own)) {
+  else if (!isRoot && isAloneIn(own) && basename(own) !== AGENT_LEAF && isWritable(own)) {
     makeFoldersSync(join(own, AGENT_LEAF));
     writeFileSync(join(own, AGENT_LEAF, "cgroup.procs"), `${process.pid}`);
   } else if (!isRoot && own !== mountPoint) {

@@ -8,6 +8,10 @@ import { KiB, MiB } from "../wire/limits.js";
 import { findProgram, isTool, requireTools } from "./packages.js";
 import { sendSignal } from "./processes.js";
 
+/** A native or JavaScript frame, and what Node prints around those: headings, a caret, an error's fields, its version. */
+const STACK_TRACE_LINE =
+  /^\s*(\d+: .*|at .*|-+ .*stack trace -+|Node\.js v.*|[\^}]*)\s*$|^ {2}(errno|code|syscall|path): /i;
+
 export interface ToolOptions {
   cwd?: string;
   /** Added to our own environment. */
@@ -40,7 +44,7 @@ export function startTool(argv: readonly string[], stdio: StdioOptions, options:
 }
 
 /** Keeps the end of what a stream says. */
-export function tailOf(stream: Readable | null, bytes = 4 * KiB): () => string {
+export function tailOf(stream: Readable | null, bytes = 16 * KiB): () => string {
   let tail = "";
   stream?.setEncoding("utf8").on("error", () => {});
   stream?.on("data", (text: string) => {
@@ -64,8 +68,17 @@ export async function awaitTool(child: ChildProcess, event: "exit" | "close", op
   }
 }
 
+/** The last lines of a failed program's error output, without the stack traces that would crowd out its reason. */
+export function reasonIn(stderr: string): string {
+  const lines = stderr.split("\n").filter((line) => !STACK_TRACE_LINE.test(line));
+  return lines
+    .slice(-4)
+    .map((line) => line.trim().slice(0, 500))
+    .join("; ");
+}
+
 export function toolFailure(purpose: string, code: number, stderr: string): HostlerError {
-  const said = stderr.trim().split("\n").slice(-4).join("; ") || `exit code ${code}`;
+  const said = reasonIn(stderr) || `exit code ${code}`;
   if (/No space left on device/i.test(stderr)) {
     return new HostlerError("capacity_unavailable", `could not ${purpose}: the host's disk is full; free some space`);
   }

@@ -3,7 +3,8 @@ import { closeSync, openSync, readFileSync, writeFileSync } from "node:fs";
 import { lchown, rm } from "node:fs/promises";
 import { userInfo } from "node:os";
 import { within } from "../wire/deadline.js";
-import { HostlerError, unless } from "../wire/errors.js";
+import { HostlerError, messageOf, unless } from "../wire/errors.js";
+import { namespaceAdvice } from "./apparmor.js";
 import { ioctlValue } from "./libc.js";
 import { findProgram } from "./packages.js";
 import { runTool, startTool, type ToolOptions, tailOf } from "./tool.js";
@@ -139,12 +140,12 @@ export class UserNamespace {
   }
 
   async #writeMaps(pid: number): Promise<void> {
-    if (!this.hasUsers) writeFileSync(`/proc/${pid}/setgroups`, "deny");
+    if (!this.hasUsers) writeIdFile(pid, "setgroups", "deny");
     for (const kind of ["uid", "gid"] as const) {
       const rows = this.maps[kind].map(({ inside, outside, count }) => [inside, outside, count].map(String));
       if (this.hasUsers && !this.privileged) {
         await runTool([`new${kind}map`, `${pid}`, ...rows.flat()], { purpose: `map subordinate ${kind}s` });
-      } else writeFileSync(`/proc/${pid}/${kind}_map`, rows.map((row) => row.join(" ")).join("\n"));
+      } else writeIdFile(pid, `${kind}_map`, rows.map((row) => row.join(" ")).join("\n"));
     }
   }
 }
@@ -167,7 +168,14 @@ async function openNew(
   }
 }
 
+function writeIdFile(pid: number, name: string, text: string): void {
+  try {
+    writeFileSync(`/proc/${pid}/${name}`, text);
+  } catch (error) {
+    throw refused(`writing ${name}: ${messageOf(error)}`);
+  }
+}
+
 function refused(said: string): HostlerError {
-  const settings = "user.max_user_namespaces, kernel.unprivileged_userns_clone and, on Ubuntu, AppArmor's restriction";
-  return new HostlerError("unsupported", `this user may not make namespaces (${said.trim()}); check ${settings}`);
+  return new HostlerError("unsupported", `this user may not make namespaces (${said.trim()}); ${namespaceAdvice()}`);
 }

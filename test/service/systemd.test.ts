@@ -8,7 +8,7 @@ import { Machine } from "./machine.js";
 
 const HOME = '/srv/50% "own" home';
 const IN_HOME = `cd '${HOME}';`;
-const NODE = "/usr/local/lib/hostler/node";
+const NODE = "/usr/local/libexec/hostler-node/bin/node";
 // It saves only when it is told to on its console, and takes a moment over that.
 const SERVER = `echo started >> log; env > env; echo up; trap "" TERM; read _; sleep 0.3; echo saved >> log`;
 const CONFIG = `[sandbox]
@@ -77,9 +77,9 @@ it("installs from a private checkout and Node, for a user who can run the helper
   expect(await run(`${IN_HOME} stat -c '%U %a' . hostler.toml agent.sock; id -Gn hostler; tail -1 /etc/subuid`)).toBe(
     "hostler 700\nhostler 600\nhostler 600\nhostler kvm\nhostler:165536:65536",
   );
-  expect(await run("find /usr/local/lib/hostler /usr/local/libexec ! -user root -o -perm /022 -o -name vitest")).toBe(
-    "",
-  );
+  expect(
+    await run("find /usr/local/lib/hostler /usr/local/libexec ! -user root -o ! -type l -perm /022 -o -name vitest"),
+  ).toBe("");
 
   const asService = `nsenter -t ${await property("MainPID")} -m setpriv --reuid=hostler --regid=hostler --init-groups sudo -n`;
   expect(await run(`echo {} | ${asService} /usr/local/libexec/hostler-helper mount`)).toMatch(

@@ -6,7 +6,7 @@ import { identify, isAlive } from "../../linux/processes.js";
 import { Hostler } from "../../sdk/hostler.js";
 import { isWard, needsWarden } from "../../update/wardship.js";
 import { until } from "../../wire/deadline.js";
-import { hasCode } from "../../wire/errors.js";
+import { hasCode, messageOf } from "../../wire/errors.js";
 import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";
 import { note, withProgress } from "../output.js";
@@ -61,9 +61,14 @@ export function addAgentCommands(program: Command, context: Context): void {
   const setup = program
     .command("setup")
     .description("install and prepare what a part of Hostler needs")
-    .addArgument(new Argument("[PART]").choices(Object.keys(SETUP_TOOLS)).default("container"))
+    .addArgument(new Argument("[PART]").choices([...Object.keys(SETUP_TOOLS), "apparmor"]).default("container"))
     .option("-y, --yes", "install without asking")
     .action(async (part: string, { yes }: { yes?: boolean }) => {
+      if (part === "apparmor") {
+        const { allowUserNamespaces } = await import("../../host/apparmor-setup.js");
+        const path = await allowUserNamespaces({ agreed: yes === true });
+        return note(`installed ${path}; an agent that is running gets it after "hostler shutdown"`);
+      }
       const prepare = async (show: (step: string) => void): Promise<void> => {
         requireTools(`"${part}"`, SETUP_TOOLS[part] ?? []);
         if (part !== "container" && part !== "vm") return;
@@ -78,6 +83,11 @@ export function addAgentCommands(program: Command, context: Context): void {
 /** Where the agent may update itself, this process is its warden, and the same command runs again as the child. */
 async function serve(context: Context, { config, onDemand = false, idleExit }: AgentFlags): Promise<void> {
   const [home, warded] = [defaultHome(), isWard()];
+  if (!warded) {
+    const { enterOwnScope } = await import("../../linux/systemd-scope.js");
+    // Sandboxes can run without one, and doctor says which limits are then not enforced.
+    await enterOwnScope({ onDemand }).catch((error: unknown) => note(messageOf(error)));
+  }
   if (warded || !needsWarden(home, config)) {
     const { runAgent } = await import("../../agent/agent.js");
     return runAgent({ home, configFile: config, onDemand, idleExitMs: idleExit, warded });

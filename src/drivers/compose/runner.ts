@@ -34,8 +34,11 @@ export class ComposeRunner implements Runner<ComposeLaunch & Launch> {
 
   async probe(): Promise<Check[]> {
     try {
-      const command = await findCompose({}, AbortSignal.timeout(60_000));
-      return [{ name: "compose", status: "ok", detail: command.join(" ") }];
+      const signal = AbortSignal.timeout(60_000);
+      const command = await findCompose({}, signal);
+      const argv = ["docker", "version", "--format", "{{.Server.Version}}"];
+      const version = await demand({ argv, cwd: "/", env: {}, purpose: "reach Docker's engine" }, signal);
+      return [{ name: "compose", status: "ok", detail: `${command.join(" ")}, on Docker ${version.trim()}` }];
     } catch (error) {
       return [{ name: "compose", status: "limited", detail: messageOf(error) }];
     }

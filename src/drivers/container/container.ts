@@ -13,7 +13,7 @@ import { bareListener } from "../../linux/listener.js";
 import { measureProcesses, setTreeStopped } from "../../linux/process-tree.js";
 import { bootId, identify, isAlive, isBeingKilled, killAndWait, type ProcessIdentity } from "../../linux/processes.js";
 import { connectUnix } from "../../linux/socket-path.js";
-import { awaitTool, startTool, tailOf, toolFailure } from "../../linux/tool.js";
+import { awaitTool, reasonIn, startTool, tailOf, toolFailure } from "../../linux/tool.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
 import type { Assets } from "../../storage/assets.js";
 import { volumeFolder } from "../../storage/volumes.js";
@@ -188,8 +188,7 @@ export class Container implements Machine {
 
   #causeOfDeath(): string | undefined {
     if (this.record.boot !== bootId()) return "the host restarted";
-    const lastWords = this.#stderr().trim().split("\n").slice(-3).join("; ");
-    return lastWords || (this.#cgroup.oomKills() > 0 ? "it ran out of memory" : undefined);
+    return reasonIn(this.#stderr()) || (this.#cgroup.oomKills() > 0 ? "it ran out of memory" : undefined);
   }
 
   async #launch(oci: OciRuntime, disk: Disk, signal: AbortSignal): Promise<number> {

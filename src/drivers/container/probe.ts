@@ -1,5 +1,6 @@
 import type { Check } from "../../core/driver.js";
 import type { CgroupPaths } from "../../linux/cgroup-layout.js";
+import { runsSystemd } from "../../linux/init-system.js";
 import { hasLoopDevices } from "../../linux/loop.js";
 import { findProgram, requireTools, type Tool } from "../../linux/packages.js";
 import { withPrivateMounts } from "../../linux/private-mounts.js";
@@ -25,7 +26,10 @@ export function shortcomings(ids: UserNamespace, { version, controllers }: Cgrou
   const found: string[] = [];
   const unenforced = Object.entries(LIMIT_NAMES).flatMap(([key, name]) => (key in controllers ? [] : [name]));
   if (unenforced.length > 0) {
-    const delegate = `start the agent with "systemd-run ${ids.privileged ? "" : "--user "}--scope -p Delegate=yes hostler agent"`;
+    const delegate =
+      runsSystemd() && !ids.privileged
+        ? 'run "loginctl enable-linger", so that systemd keeps one for you, and then "hostler shutdown"'
+        : "start the agent in a delegated cgroup";
     const remedy = version === 2 ? delegate : "run the agent as root, with the cgroup tree writable";
     found.push(`${unenforced.join(", ")} limits are not enforced, for want of a cgroup of our own; ${remedy}`);
   }

@@ -25,7 +25,7 @@ import {
 } from "../../linux/processes.js";
 import { connectUnix } from "../../linux/socket-path.js";
 import { type SocketRow, socketsBeside } from "../../linux/socket-tables.js";
-import { startTool } from "../../linux/tool.js";
+import { reasonIn, startTool } from "../../linux/tool.js";
 import { HostlerError, unless } from "../../wire/errors.js";
 import { GUEST_THREADS } from "../../wire/guest-boot.js";
 import { MiB } from "../../wire/limits.js";
@@ -70,9 +70,9 @@ export class Keeper implements Housing {
     return this.record.keeper !== undefined && isAlive(this.record.keeper);
   }
 
-  /** Why its seal could not be made, if that is so. */
+  /** What it, or the making of its seal, has printed. */
   get lastWords(): string {
-    return unless(["ENOENT"], () => readFileSync(this.#sealLog, "utf8").trim().slice(0, 1000)) ?? "";
+    return reasonIn(unless(["ENOENT"], () => readFileSync(this.#errorLog, "utf8")) ?? "");
   }
 
   /** `runtimeRoot` is where it finds its runtime's files. `seal` goes before its command, and waits for a line of input. */
@@ -91,7 +91,8 @@ export class Keeper implements Housing {
     const listener = bareListener(join(this.directory, "guest.sock"));
     let log: number | undefined;
     try {
-      log = seal && openSync(this.#sealLog, "w", 0o600);
+      // A server must be able to start again on a full disk.
+      log = unless(["ENOSPC", "EDQUOT"], () => openSync(this.#errorLog, "w", 0o600));
       const options = { purpose: "start a keeper", cwd: "/", cleanEnvironment: true, env };
       const child = startTool(
         [...(seal ?? []), ...guestCommand(this.record.runtime, runtimeRoot, boot)],
@@ -174,8 +175,8 @@ export class Keeper implements Housing {
     this.#cgroup.release();
   }
 
-  get #sealLog(): string {
-    return join(this.directory, "seal.log");
+  get #errorLog(): string {
+    return join(this.directory, "keeper.log");
   }
 
   #connected(): Promise<Guest> {

@@ -17,6 +17,7 @@ import { DEFAULT_PATH } from "../../wire/guest-boot.js";
 import { randomId } from "../../wire/names.js";
 import { Keeper, type KeeperRecord, RECORD_FORMAT } from "./keeper.js";
 import { SEALED_RUNTIME, sealCommand } from "./seal.js";
+import { sealFailure } from "./seal-trial.js";
 import { planCovers } from "./sealed-covers.js";
 import { SealedPaths } from "./sealed-paths.js";
 
@@ -96,12 +97,10 @@ export class ProcessRunner implements Runner<Own> {
       const { lastWords } = keeper;
       keeper.release();
       await keeper.stop();
-      if (lastWords) {
-        const message = `could not cut the copy off from the host (${lastWords}); check that this user may make namespaces`;
-        throw new HostlerError("unsupported", message, { cause: thrown });
-      }
+      if (lastWords && sealed) throw sealFailure(lastWords, thrown);
       const { code, message } = HostlerError.from(thrown);
-      throw new HostlerError(code, message.replaceAll("sandbox", "server"), { cause: thrown });
+      const said = lastWords && `; its keeper said: ${lastWords}`;
+      throw new HostlerError(code, message.replaceAll("sandbox", "server") + said, { cause: thrown });
     }
   }
 

@@ -1,13 +1,20 @@
 // Where the service's files go, and what they say.
+import { PROFILE_FOLDER, restrictsUserNamespaces } from "../../linux/apparmor.js";
 import { SERVICE_SLICE } from "../../linux/cgroup-layout.js";
 import { type InstalledService, SERVICE_RECORD, SERVICE_UNIT } from "../../linux/home.js";
 import { HELPER_PATH } from "../../wire/helper.js";
 
 export const PACKAGE_PATH = "/usr/local/lib/hostler";
+/** SELinux labels what is under lib as a library, and a service run from there may neither compile code nor connect out. */
+export const NODE_FOLDER = "/usr/local/libexec/hostler-node";
+export const OWN_NODE = `${NODE_FOLDER}/bin/node`;
 export const UNIT_PATH = `/etc/systemd/system/${SERVICE_UNIT}`;
 export const SUDOERS_PATH = "/etc/sudoers.d/hostler";
 /** Made when the service stops because the host does. Root looks, since others need D-Bus, which may be gone by then. */
 export const HOST_STOPPING_PATH = "/run/hostler-host-stopping";
+
+export const PROFILE_NAME = "hostler-service";
+export const PROFILE_PATH = `${PROFILE_FOLDER}/${PROFILE_NAME}`;
 
 const NOTICE = '# Written by "hostler service install", which replaces it.';
 
@@ -15,7 +22,12 @@ function quoted(text: string): string {
   return `"${text.replace(/["\\]/g, "\\$&").replaceAll("%", "%%")}"`;
 }
 
+export function needsProfile(user: string): boolean {
+  return user !== "root" && restrictsUserNamespaces();
+}
+
 export function unitText({ user, home }: InstalledService, node: string): string {
+  const confinement = needsProfile(user) ? `AppArmorProfile=-${PROFILE_NAME}\n` : "";
   const hostler = `${node} ${PACKAGE_PATH}/dist/hostler.cjs`;
   return `${NOTICE} Make changes with "systemctl edit hostler".
 [Unit]
@@ -30,7 +42,7 @@ StartLimitIntervalSec=0
 Type=notify
 NotifyAccess=all
 User=${user}
-Environment=${quoted(`HOSTLER_HOME=${home}`)}
+${confinement}Environment=${quoted(`HOSTLER_HOME=${home}`)}
 SyslogIdentifier=hostler
 ExecStartPre=-+${hostler} service before-start
 ExecStart=${hostler} agent

@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
 import { join, resolve } from "node:path";
+import { userNamespaceProfile } from "../../linux/apparmor.js";
 import {
   homeUsedBy,
   type InstalledService,
@@ -14,9 +15,19 @@ import { until } from "../../wire/deadline.js";
 import { HostlerError } from "../../wire/errors.js";
 import { HELPER_PATH } from "../../wire/helper.js";
 import { accountSteps, requireUser } from "./account.js";
-import { recordText, SUDOERS_PATH, sudoersText, UNIT_PATH, unitText } from "./files.js";
+import {
+  needsProfile,
+  PROFILE_NAME,
+  PROFILE_PATH,
+  recordText,
+  SUDOERS_PATH,
+  sudoersText,
+  UNIT_PATH,
+  unitText,
+} from "./files.js";
 import { isInService } from "./hooks.js";
-import { copyPackage, serviceNode } from "./package-copy.js";
+import { nodeSteps, serviceNode } from "./node-copy.js";
+import { copyPackage } from "./package-copy.js";
 import { checkHome, lockHolder, secureHome, withoutLinks } from "./service-home.js";
 import { command, file, removals, type Step } from "./steps.js";
 
@@ -55,8 +66,12 @@ export async function installSteps(service: InstalledService, root: string): Pro
   ];
   return [
     ...(user === "root" ? [] : await accountSteps(user, home)),
+    ...(await nodeSteps(node)),
     copyPackage(root, node),
     ...(user === "root" ? removals(SUDOERS_PATH, HELPER_PATH) : privileges),
+    ...(needsProfile(user)
+      ? [file(PROFILE_PATH, 0o644, userNamespaceProfile(PROFILE_NAME), ["apparmor_parser", "--replace"])]
+      : []),
     file(UNIT_PATH, 0o644, unitText(service, node)),
     command("systemctl", "daemon-reload"),
     file(SERVICE_RECORD.path, 0o644, recordText(service)),

@@ -7,27 +7,20 @@ import {
   renameSync,
   rmSync,
   statSync,
+  symlinkSync,
   writeFileSync,
 } from "node:fs";
 import { dirname, join } from "node:path";
 import { makeFoldersSync } from "../../linux/folders.js";
 import { runTool } from "../../linux/tool.js";
 import { HostlerError, unless } from "../../wire/errors.js";
-import { PACKAGE_PATH } from "./files.js";
+import { OWN_NODE, PACKAGE_PATH } from "./files.js";
 import type { Step } from "./steps.js";
 
-const OWN_NODE = `${PACKAGE_PATH}/node`;
 const SHIPPED = ["package.json", "LICENSE", "dist", "proto", "docs"];
 
 export function selfAndAncestors(path: string): string[] {
   return dirname(path) === path ? [path] : [path, ...selfAndAncestors(dirname(path))];
-}
-
-/** The Node that runs the service and its helper: this one if it is the system's, or else a copy of it. */
-export function serviceNode(): string {
-  const node = realpathSync(process.execPath);
-  const isRoots = (path: string): boolean => statSync(path).uid === 0 && (statSync(path).mode & 0o023) === 0o001;
-  return /^\/usr(\/local)?\/bin\/[\w.-]+$/.test(node) && selfAndAncestors(node).every(isRoots) ? node : OWN_NODE;
 }
 
 /** Each production dependency's folder, by the place that it gets in the copy. They are found as Node finds them. */
@@ -52,34 +45,42 @@ export function dependenciesOf(root: string): Map<string, string> {
 }
 
 /** Takes neither links, owners nor modes along. */
-function copy(source: string, target: string): void {
+export function copyPlainly(source: string, target: string): void {
   const stats = statSync(source, { throwIfNoEntry: false });
   if (stats?.isFile()) writeFileSync(target, readFileSync(source), { mode: stats.mode & 0o100 ? 0o755 : 0o644 });
   if (!stats?.isDirectory()) return;
   makeFoldersSync(target);
-  for (const name of readdirSync(source)) if (name !== "node_modules") copy(join(source, name), join(target, name));
+  for (const name of readdirSync(source))
+    if (name !== "node_modules") copyPlainly(join(source, name), join(target, name));
+}
+
+/** The old folder stays until `fill` has made the whole of the new one, and that is on the disk. */
+export async function replaceFolder(folder: string, fill: (draft: string) => void): Promise<void> {
+  const draft = `${folder}.new`;
+  const old = `${folder}.old`;
+  const remove = (path: string): void => rmSync(path, { recursive: true, force: true });
+  remove(draft);
+  try {
+    makeFoldersSync(draft);
+    fill(draft);
+    await runTool(["sync", "--file-system", draft], { purpose: "write the copy to the disk", timeoutMs: 600_000 });
+    remove(old);
+    unless(["ENOENT"], () => renameSync(folder, old));
+    renameSync(draft, folder);
+    remove(old);
+  } finally {
+    remove(draft);
+  }
 }
 
 export function copyPackage(root: string, node: string): Step {
   const dependencies = dependenciesOf(root);
-  const [draft, old] = [`${PACKAGE_PATH}.new`, `${PACKAGE_PATH}.old`];
-  const remove = (path: string): void => rmSync(path, { recursive: true, force: true });
-  const run = async (): Promise<void> => {
-    remove(draft);
-    try {
-      makeFoldersSync(draft);
-      for (const name of SHIPPED) copy(join(root, name), join(draft, name));
-      for (const [place, source] of dependencies) copy(source, join(draft, place));
-      if (node === OWN_NODE) copy(process.execPath, join(draft, "node"));
-      await runTool(["sync", "--file-system", draft], { purpose: "write the copy to the disk", timeoutMs: 600_000 });
-      remove(old);
-      unless(["ENOENT"], () => renameSync(PACKAGE_PATH, old));
-      renameSync(draft, PACKAGE_PATH);
-      remove(old);
-    } finally {
-      remove(draft);
-    }
+  const fill = (draft: string): void => {
+    for (const name of SHIPPED) copyPlainly(join(root, name), join(draft, name));
+    for (const [place, source] of dependencies) copyPlainly(source, join(draft, place));
+    // Stored sandboxes and snapshots of the `host` image may name this path, where the service's Node once was.
+    if (node === OWN_NODE) symlinkSync(OWN_NODE, join(draft, "node"));
   };
-  const withNode = node === OWN_NODE ? ` and ${process.execPath}` : "";
-  return { title: `copy ${root} with ${dependencies.size} packages${withNode} to ${PACKAGE_PATH}`, run };
+  const title = `copy ${root} with ${dependencies.size} packages to ${PACKAGE_PATH}`;
+  return { title, run: () => replaceFolder(PACKAGE_PATH, fill) };
 }

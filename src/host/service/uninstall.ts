@@ -6,7 +6,7 @@ import { type InstalledService, SERVICE_RECORD, SERVICE_UNIT } from "../../linux
 import { isAlive, processStat } from "../../linux/processes.js";
 import { HELPER_PATH } from "../../wire/helper.js";
 import { TUNNEL_TOKEN_FILE, TUNNEL_UNIT, TUNNEL_UNIT_FILE } from "../../wire/tunnel.js";
-import { PACKAGE_PATH, SUDOERS_PATH, UNIT_PATH } from "./files.js";
+import { NODE_FOLDER, PACKAGE_PATH, PROFILE_PATH, SUDOERS_PATH, UNIT_PATH } from "./files.js";
 import { command, removals, type Step } from "./steps.js";
 
 /** The home and the user stay: the files in the one have the ids of the other. */
@@ -15,7 +15,7 @@ export function uninstallSteps(service: InstalledService | undefined, helper: Pi
   return [
     ...(service ? revocation(service.home, helper) : []),
     ...(hasUnit ? [command("systemctl", "disable", "--now", SERVICE_UNIT)] : []),
-    ...removals(SUDOERS_PATH, HELPER_PATH, UNIT_PATH, PACKAGE_PATH, SERVICE_RECORD.path),
+    ...removals(SUDOERS_PATH, HELPER_PATH, UNIT_PATH, PROFILE_PATH, PACKAGE_PATH, NODE_FOLDER, SERVICE_RECORD.path),
     ...(hasUnit ? [command("systemctl", "daemon-reload")] : []),
   ];
 }

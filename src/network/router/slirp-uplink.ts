@@ -30,7 +30,7 @@ export function removeSlirpSocket(directory: string): void {
 }
 
 /** Call it in the host's network. It leaves when we do. */
-export function startSlirp(directory: string, plan: AddressPlan): ChildProcess {
+export function startSlirp(directory: string, plan: AddressPlan, namespace = NAMESPACE_FD): ChildProcess {
   removeSlirpSocket(directory);
   // No --disable-host-loopback: it drops UDP replies to local clients, and the router's rules do its job.
   const argv = [
@@ -47,10 +47,18 @@ export function startSlirp(directory: string, plan: AddressPlan): ChildProcess {
     SLIRP_UPLINK,
   ];
   // Its sandbox makes only the root mount private before it unmounts everything, which would unmount the host's too.
-  return startTool(withPrivateMounts(argv), ["ignore", "ignore", "pipe", NAMESPACE_FD, "pipe", "pipe"], {
+  return startTool(withPrivateMounts(argv), ["ignore", "ignore", "pipe", namespace, "pipe", "pipe"], {
     purpose: PURPOSE,
     cwd: directory,
   });
+}
+
+export async function slirpReady(slirp: ChildProcess): Promise<void> {
+  const stderr = tailOf(slirp.stderr);
+  const ready = Promise.race([once(slirp.stdio[READY_FD] as Readable, "data").then(() => true), once(slirp, "close")]);
+  if ((await within({ ms: ANSWER_MS, waitingFor: "slirp4netns" }, ready)) !== true) {
+    throw toolFailure(PURPOSE, slirp.exitCode ?? -1, stderr());
+  }
 }
 
 export class SlirpUplink implements Publisher {
@@ -65,14 +73,7 @@ export class SlirpUplink implements Publisher {
 
   /** Sets up the router's end, once `slirp` is ready. Returns the way out. */
   async connect(slirp: ChildProcess, router: Interfaces): Promise<{ link: number; gateway: number }> {
-    const stderr = tailOf(slirp.stderr);
-    const ready = Promise.race([
-      once(slirp.stdio[READY_FD] as Readable, "data").then(() => true),
-      once(slirp, "close"),
-    ]);
-    if ((await within({ ms: ANSWER_MS, waitingFor: "slirp4netns" }, ready)) !== true) {
-      throw toolFailure(PURPOSE, slirp.exitCode ?? -1, stderr());
-    }
+    await slirpReady(slirp);
     const link = router.bringUp(SLIRP_UPLINK);
     router.addAddress(link, this.plan.slirpRouter);
     return { link, gateway: this.plan.slirpHost };
