@@ -16,6 +16,10 @@ export const DEBIAN_TARBALL = join(CACHE, "debian.tar");
 /** A Debian that boots, for the service. */
 export const SYSTEMD_TARBALL = join(CACHE, "debian-systemd.tar");
 
+/** Debian 13 with its own Node and tools, for the host matrix. */
+export const DEBIAN_13_TARBALL = join(CACHE, "debian-13.tar");
+const DEBIAN_13_PACKAGES = ",nodejs,npm,slirp4netns,uidmap,nftables,iptables,iproute2,restic,bubblewrap,mount,passwd";
+
 function hostler(home: string, ...args: string[]): void {
   execFileSync(process.execPath, ["dist/hostler.cjs", ...args], {
     env: { ...process.env, HOSTLER_HOME: home },
@@ -36,24 +40,40 @@ export function fetchKernel(): void {
   }
 }
 
+export function kernelFolder(): string {
+  return join(KERNEL_HOME, "assets", JSON.parse(readFileSync(KERNELS, "utf8")).latest.id);
+}
+
 /** The `[vm]` table that names the fetched kernel. */
 export function kernelSettings(): string {
-  const folder = join(KERNEL_HOME, "assets", JSON.parse(readFileSync(KERNELS, "utf8")).latest.id);
+  const folder = kernelFolder();
   return `[vm]\nkernel = ${JSON.stringify(join(folder, "vmlinuz"))}\nmodules = ${JSON.stringify(join(folder, "modules"))}\n`;
 }
 
-function bootstrap(tarball: string, packages: string): void {
+function bootstrap(tarball: string, packages: string, release = "bookworm"): void {
   if (existsSync(tarball)) return;
   mkdirSync(CACHE, { recursive: true });
   const draft = join(CACHE, "draft.tar");
   const options = ["--quiet", "--variant=essential", `--include=crun,busybox-static,e2fsprogs,libstdc++6${packages}`];
-  execFileSync("mmdebstrap", [...options, "bookworm", draft], { stdio: "inherit" });
+  execFileSync("mmdebstrap", [...options, release, draft], { stdio: "inherit" });
   renameSync(draft, tarball);
 }
 
 export function fetchDebian(): void {
   bootstrap(DEBIAN_TARBALL, "");
   bootstrap(SYSTEMD_TARBALL, ",systemd,systemd-sysv,dbus,sudo,passwd,uidmap,slirp4netns,nftables,iproute2,procps");
+}
+
+export function fetchDebian13(): void {
+  bootstrap(DEBIAN_13_TARBALL, `${DEBIAN_13_PACKAGES},qemu-system-x86,qemu-utils,erofs-utils`, "trixie");
+}
+
+/** A Debian 13 that boots its own kernel and runs Docker. Returns its tarball. */
+export function fetchDebian13Vm(): string {
+  const tarball = join(CACHE, "debian-13-systemd.tar");
+  const system = "systemd,systemd-sysv,udev,dbus,dbus-user-session,libpam-systemd,openssh-server,sudo,apparmor";
+  bootstrap(tarball, `${DEBIAN_13_PACKAGES},${system},docker.io,docker-cli,linux-image-cloud-amd64`, "trixie");
+  return tarball;
 }
 
 export function prepareSeed(): void {

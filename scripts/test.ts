@@ -1,5 +1,5 @@
 // `npm test`: sets up, checks and tests. Arguments go to vitest, and skip the checks.
-import { fetchDebian, fetchKernel, prepareSeed } from "./fixtures.js";
+import { fetchDebian, fetchDebian13, fetchKernel, prepareSeed } from "./fixtures.js";
 import { becomeRoot, requirePackages, run, runIsolated, SANDBOX_PACKAGES } from "./workbench.js";
 
 const filters = process.argv.slice(2);
@@ -39,6 +39,7 @@ await requirePackages({
 });
 fetchKernel();
 fetchDebian();
+fetchDebian13();
 prepareSeed();
 if (filters.length === 0) run("npm", "run", "--silent", "check");
 runIsolated("node_modules/.bin/vitest", "run", ...filters);

@@ -56,6 +56,12 @@ export function isolated(argv: string[], more: string[] = []): string[] {
   return ["unshare", "--net", "--mount", "--propagation=private", ...more, "sh", "-c", prepare, "sh", ...argv];
 }
 
+/** `argv`, wrapped to run in those cgroups. */
+export function inCgroups(directories: string[], argv: string[]): string[] {
+  const join = 'while [ "$1" != -- ]; do echo $$ > "$1/cgroup.procs" || exit; shift; done; shift; exec "$@"';
+  return ["sh", "-c", join, "sh", ...directories, "--", ...argv];
+}
+
 /** Runs a command in isolation, and fails if it leaves that host changed. */
 export function runIsolated(...argv: string[]): void {
   run(...isolated([process.execPath, "--import=tsx", "scripts/watch-host.ts", ...argv]));

@@ -4,14 +4,13 @@ import { once } from "node:events";
 import { existsSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { getPriority } from "node:os";
 import { join } from "node:path";
-import { isolated } from "../scripts/workbench.js";
+import { inCgroups, isolated } from "../scripts/workbench.js";
 import { Cgroup } from "../src/linux/cgroup.js";
 import { findCgroupBase } from "../src/linux/cgroup-layout.js";
 import { randomId } from "../src/wire/names.js";
 
 /** On cgroup v2 a process cannot be in one that has children, so the agent puts its workloads beside this. */
 const LEAF = "run";
-const JOIN = 'while [ "$1" != -- ]; do echo $$ > "$1/cgroup.procs" || exit; shift; done; shift; exec "$@"';
 /** The shell stays, as the PID 1 that reaps what a killed agent orphans. */
 const STAY = ["sh", "-c", '"$@"; exit $?', "sh"];
 
@@ -28,7 +27,8 @@ export async function runEnclosed(busy: number, argv: (cgroups: string[]) => str
     writeFileSync(join(paths.controllers.cpu, file), `${Math.ceil((busy * usual) / 1.25 ** getPriority())}`);
 
   const enclosed = isolated([...STAY, ...argv(roots)], ["--pid", "--mount-proc", "--kill-child"]);
-  const child = spawn("sh", ["-c", JOIN, "sh", ...leaves, "--", ...enclosed], { stdio: "inherit" });
+  const [program = "", ...args] = inCgroups(leaves, enclosed);
+  const child = spawn(program, args, { stdio: "inherit" });
   for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => child.kill("SIGKILL"));
   const [code] = await once(child, "exit");
   await removeCgroups(roots);

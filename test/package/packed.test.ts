@@ -1,11 +1,12 @@
-// The packed files alone, with only the declared dependencies within reach. `npm run check-install` does the rest.
+// The packed files alone, with only the declared dependencies within reach. `npm run check-hosts` does the rest.
 import { execFileSync } from "node:child_process";
 import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { builtinModules } from "node:module";
 import { tmpdir } from "node:os";
-import { dirname, join } from "node:path";
+import { dirname, join, resolve } from "node:path";
 import { afterAll, beforeAll, expect, it } from "vitest";
-import { furnish } from "../../scripts/install-matrix/project.js";
+import { PACKAGE_PARTS } from "../../scripts/host-matrix/parts.js";
+import { furnish } from "../../scripts/host-matrix/project.js";
 import { dependenciesOf } from "../../src/host/service/package-copy.js";
 import { capture, TestAgent } from "../support/agent.js";
 
@@ -33,7 +34,13 @@ afterAll(() => rmSync(project, { recursive: true }));
 it("runs a command, an SDK script that fits its types, the console, the MCP server and a hub", async () => {
   furnish(project);
   const agent = new TestAgent();
-  const argv = [process.execPath, "trial.mjs", join(installed, manifest.bin.hostler), project];
+  const argv = [
+    process.execPath,
+    resolve("scripts/host-matrix/trial.mjs"),
+    join(installed, manifest.bin.hostler),
+    project,
+    ...PACKAGE_PARTS,
+  ];
   const env = { ...agent.env, NODE_PATH: "", PATH: `${dirname(process.execPath)}:${process.env.PATH}` };
   const { stdout, stderr } = await capture(argv, { cwd: project, env }).finally(() => agent.dispose());
   expect({ stdout, stderr }).toEqual({ stdout: "run\nsdk\nui\nmcp\nhub\n", stderr: "" });

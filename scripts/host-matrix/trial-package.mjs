@@ -1,17 +1,9 @@
-// `node trial.mjs COMMAND PROJECT [PART...]` tries an installed Hostler as a user would, in the home that HOSTLER_HOME
-// names. It needs Node alone, since it runs where nothing of the checkout is. It prints each part that works.
+// The parts of a trial that depend on how Hostler was installed.
 import assert from "node:assert/strict";
-import { execFileSync, spawn } from "node:child_process";
+import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { createInterface } from "node:readline";
-
-/** Enough for an emulated machine. */
-const DEADLINE = { timeout: 600_000, killSignal: "SIGKILL" };
-const [command, project, ...chosen] = process.argv.slice(2);
-
-function output(program, ...args) {
-  return execFileSync(program, args, { ...DEADLINE, cwd: project, encoding: "utf8", stdio: "pipe" });
-}
+import { command, DEADLINE, fetched, hostler, output } from "./trial-tools.mjs";
 
 /** Runs a command that stays for as long as `use` takes. `use` is given a function that waits for a line. */
 async function serving(args, use) {
@@ -31,20 +23,14 @@ async function serving(args, use) {
   assert.deepEqual(await closed, [0, null]);
 }
 
-async function fetched(url, options) {
-  const response = await fetch(url, options);
-  assert.equal(response.status, 200, `${url} answers ${response.status}`);
-  return response.text();
-}
-
 async function loadConsole(origin) {
   const [script] = /console\/[\w-]+\.js/.exec(await fetched(`${origin}/`));
   assert((await fetched(`${origin}/${script}`)).includes("Sandboxes"), "that is not the console");
 }
 
-const parts = {
+export const packageParts = {
   async run() {
-    assert.equal(output(command, "run", "--", "/.hostler/node", "-v"), `${process.version}\n`);
+    assert.equal(hostler("run", "--", "node", "-v"), `${process.version}\n`);
   },
   async sdk() {
     assert.equal(output(process.execPath, "hello.mjs"), "HELLO\nexit code 3\n");
@@ -74,16 +60,6 @@ const parts = {
   hub: () =>
     serving(["hub", "--listen", "127.0.0.1:0", "--nats-listen", "127.0.0.1:0"], async (lineWith) => {
       await loadConsole(JSON.parse(await lineWith("hub ready")).url.replace("https", "http"));
-      assert.equal(JSON.parse(output(command, "team", "ls", "--json"))[0].name, "default");
+      assert.equal(JSON.parse(hostler("team", "ls", "--json"))[0].name, "default");
     }),
 };
-
-try {
-  for (const name of chosen.length > 0 ? chosen : Object.keys(parts)) {
-    await parts[name]();
-    console.log(name);
-  }
-} finally {
-  output(command, "rm", "--all");
-  output(command, "shutdown");
-}

@@ -2,9 +2,8 @@ import { execFileSync } from "node:child_process";
 import { copyFileSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 
-/** Puts the trial and an SDK script into a project that can import Hostler, and compiles that against its types. */
+/** Puts an SDK script into a project that can import Hostler, and compiles that against its types. */
 export function furnish(project: string): void {
-  copyFileSync("scripts/install-matrix/trial.mjs", join(project, "trial.mjs"));
   copyFileSync("examples/hello.ts", join(project, "hello.mts"));
   const nodeTypes = { types: ["node"], typeRoots: [resolve("node_modules/@types")] };
   // Every shipped declaration is checked too, so each that it imports must be within reach.
