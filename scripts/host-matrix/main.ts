@@ -1,6 +1,5 @@
 // `npm run check-hosts -- [HOST]...` tries the last commit on each kind of host, as root and as an ordinary user.
 import { chmodSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { messageOf } from "../../src/wire/errors.js";
 import { DEBIAN_13_TARBALL, fetchDebian13, fetchDebian13Vm, fetchKernel, kernelFolder } from "../fixtures.js";
@@ -95,7 +94,8 @@ await requirePackages({
   openssl: "openssl",
   mmdebstrap: "mmdebstrap",
 });
-const work = mkdtempSync(join(tmpdir(), "hostler-hosts-"));
+// Not /tmp, which is in memory on many systems, the VM among them.
+const work = mkdtempSync("/var/tmp/hostler-hosts-");
 chmodSync(work, 0o1777);
 try {
   const checkout = cloneLastCommit(work);

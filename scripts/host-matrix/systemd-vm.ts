@@ -21,14 +21,15 @@ const START_BYSTANDER = `systemctl is-system-running --wait
   tar -C /usr -c bin/busybox | docker import - bystander
   docker run --detach --publish 8000:80 bystander /bin/busybox httpd -f -p 80`;
 
-/** `copied` are the machine's files and folders that it gets at the same paths. */
+/** `copied` are the files and folders in `work` that it gets. */
 export async function startSystemdVm(work: string, tarball: string, copied: string[]): Promise<Host> {
   const root = join(work, "vm-root");
   const key = join(work, "vm-key");
   const disk = join(work, "vm.img");
   await outputOf(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key]);
   await makeRoot(root, tarball, readFileSync(`${key}.pub`, "utf8"));
-  await outputOf(["cp", "--archive", "--parents", "--target-directory", root, ...copied]);
+  await outputOf(["install", "--directory", "--mode=1777", join(root, work)]);
+  await outputOf(["cp", "--archive", ...copied, join(root, work)]);
   await outputOf(["mkfs.ext4", "-q", "-d", root, disk, "30G"]);
 
   const [program = "", ...args] = isolated(qemuCommand(root, disk, join(work, "vm-console.log")));
