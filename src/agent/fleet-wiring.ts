@@ -1,5 +1,6 @@
 // The host's place in a fleet: from [agent], or else from `hostler join`, which takes effect at once.
-import { readFileSync, writeFileSync } from "node:fs";
+
+import { readFileSync } from "node:fs";
 import { factOf } from "../core/facts.js";
 import { ACCESS_LEVELS, type Access } from "../core/gate.js";
 import type { Progress } from "../core/image.js";
@@ -8,6 +9,7 @@ import type { Door, Membership } from "../doors/connect/door.js";
 import { HubFront } from "../doors/connect/hub-front.js";
 import { NatsDoor } from "../doors/nats/door.js";
 import { Telemetry } from "../host/telemetry.js";
+import { replaceFileSync } from "../linux/replace-file.js";
 import { HostlerError, unless } from "../wire/errors.js";
 import { randomId } from "../wire/names.js";
 import type { PollUp } from "../wire/poll.js";
@@ -99,7 +101,7 @@ export class Fleet {
     gate.remoteAccess = remoteAccessOf(this.config, store);
     if (!configuration) return;
     const file = `${agent.configFile}.recovered`;
-    writeFileSync(file, configuration, { encoding: "base64", mode: 0o600 });
+    replaceFileSync(file, Buffer.from(configuration, "base64"), 0o600);
     progress(`the lost host's settings are in ${file}; copy what still holds, above all operator_key`);
   }
 

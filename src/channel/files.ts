@@ -86,24 +86,28 @@ export class GuestFiles {
     }
   }
 
-  /** Creates missing parents, and writes in place. */
+  /** Creates missing parents. A failure keeps the old content, except in a guest of an earlier release. */
   async write(path: string, content: ByteSource, options: WriteOptions = {}): Promise<void> {
     const { mode, mtime, append = false } = options;
     const metadata = checkedMetadata(options.metadata ?? {});
     if (metadata.length > 0) this.channel.require("metadata", "keep metadata with a file");
     const clear = this.channel.has("metadata") ? options.clearMetadata : undefined;
-    const op = { OpenFile: { path, options: { ...CLOSED, write: true, create: true, append, truncate: !append } } };
+    const how = !append && this.channel.has("replace") ? { replace: true } : { append, truncate: !append };
+    const op = { OpenFile: { path, options: { ...CLOSED, write: true, create: true, ...how } } };
     const handle = await this.#withParent(path, () => this.#open(op));
     const stream = this.channel.request("core.fs.request", { op: { Write: { handle, offset: 0 } } }, this.signal);
     const send = (data: Uint8Array): Promise<boolean> =>
       within({ ms: TREE_TIMEOUT_MS, waitingFor: "the sandbox to take data" }, stream.sendData("core.fs.data", data));
     try {
+      let bytes = 0;
       for await (const data of content) {
+        bytes += data.length;
         noteBuffered(2 * data.length);
         if (data.length > 0 && !(await send(data))) break;
       }
       await send(NO_BYTES);
-      outcome(await stream.reply());
+      // The guest now moves all of the content into place.
+      outcome(await stream.reply(bytes > limits.unaryBytes ? TREE_TIMEOUT_MS : REPLY_TIMEOUT_MS));
       if (metadata.length > 0 || clear !== undefined) await this.#do({ FSetMetadata: { handle, clear, metadata } });
       if (mode !== undefined || mtime !== undefined) await this.#do({ FSetStat: { handle, attrs: { mode, mtime } } });
     } finally {

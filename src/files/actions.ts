@@ -1,15 +1,17 @@
 // What a panel can do to a tree, whichever form its request had. Paths are as `relativePath` gives them.
+
 import { posix } from "node:path";
 import type { FileTree } from "../core/file-tree.js";
 import { Gatherer, slices } from "../wire/bytes.js";
 import { HostlerError } from "../wire/errors.js";
 import type { FsEntry } from "../wire/fs-ops.js";
 import { formatBytes, limits, MiB } from "../wire/limits.js";
+import { temporaryName } from "../wire/names.js";
 import { archive } from "./archives.js";
 import { decode, detectEncoding, type Encoding, encode } from "./encodings.js";
 import { checkSignal } from "./failures.js";
 import { listNamed, lookUp, requireFree } from "./lookup.js";
-import { namedIn, temporaryName } from "./paths.js";
+import { namedIn } from "./paths.js";
 
 export interface Job {
   tree: FileTree;

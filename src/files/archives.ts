@@ -6,11 +6,12 @@ import type { FileTree } from "../core/file-tree.js";
 import type { ByteSource } from "../wire/bytes.js";
 import { HostlerError } from "../wire/errors.js";
 import { formatBytes, limits } from "../wire/limits.js";
+import { temporaryName } from "../wire/names.js";
 import { chunksOf, pour } from "./contents.js";
 import { checkSignal, fileFailure } from "./failures.js";
 import { listNamed, lookUp, type Named } from "./lookup.js";
 import { Expansion, LARGEST_ARCHIVE_BYTES, type Member, peek, through } from "./members.js";
-import { partsOf, relativePath, temporaryName } from "./paths.js";
+import { partsOf, relativePath } from "./paths.js";
 import { readTar, writeTar } from "./tar.js";
 import { Unpacker } from "./unpack.js";
 import { readZip, writeZip } from "./zip.js";
@@ -68,7 +69,7 @@ export async function archive(tree: FileTree, paths: string[], target: string, s
     const packed = zipped ? writeZip(tree, entries) : through(writeTar(tree, entries), createGzip());
     await tree.write(target, watched(packed, signal));
   } catch (error) {
-    // A guest writes in place, and half an archive looks like a backup.
+    // A guest of an earlier release leaves what it has written, and half an archive looks like a backup.
     if (!existed) await tree.remove(target).catch(() => {});
     throw HostlerError.from(error);
   }

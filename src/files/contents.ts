@@ -1,21 +1,22 @@
-// What is in a jail's files: reading, replacing, appending, and changing attributes.
+// What is in a jail's files: reading, appending, and changing attributes.
+
 import { constants, type Stats } from "node:fs";
-import { chmod, type FileHandle, lstat, open, rename, truncate, unlink, utimes } from "node:fs/promises";
+import { chmod, type FileHandle, open, truncate, utimes } from "node:fs/promises";
 import type { WriteOptions } from "../channel/files.js";
 import type { Pin } from "../linux/beneath.js";
 import { noteBuffered } from "../linux/garbage.js";
+import { writeAll } from "../linux/staged-content.js";
 import type { ByteSource } from "../wire/bytes.js";
 import { HostlerError, ignoring } from "../wire/errors.js";
 import type { FsAttrs } from "../wire/fs-ops.js";
 import { KiB } from "../wire/limits.js";
 import { asErrno, checkSignal } from "./failures.js";
-import { temporaryName } from "./paths.js";
 import { CANNOT_CHOWN, type Root, SAFE_BITS } from "./root.js";
 
 const { O_WRONLY, O_APPEND, O_NONBLOCK } = constants;
 const CHUNK_BYTES = 256 * KiB;
 const SET_ID_BITS = 0o6000;
-const NEW_FILE_MODE = 0o644;
+export const NEW_FILE_MODE = 0o644;
 
 export interface Writing extends WriteOptions {
   root: Root;
@@ -48,30 +49,6 @@ export async function* chunksOf(file: FileHandle, start = 0, end = Infinity): As
     if (bytesRead === 0) return;
     at += bytesRead;
     yield buffer.subarray(0, bytesRead);
-  }
-}
-
-/** Whoever reads the file meanwhile, or after a failure, sees all of the old content or all of the new. */
-export async function replaceFile(writing: Writing, content: ByteSource): Promise<void> {
-  const { root, parent, name, path, mode, mtime, signal } = writing;
-  const old = await lstat(parent.entry(name)).catch(ignoring("ENOENT"));
-  if (old) requireRegular(old, path);
-  const temporary = parent.entry(temporaryName());
-  const file = await open(temporary, "wx", 0o600);
-  try {
-    // First, so that the bytes count against the owner's quota.
-    const { uid, gid } = old ?? root.ownerIn(parent);
-    await file.chown(uid, gid).catch(ignoring(...CANNOT_CHOWN));
-    await pour(content, file, signal);
-    await file.chmod((mode ?? old?.mode ?? NEW_FILE_MODE) & SAFE_BITS);
-    if (mtime !== undefined) await file.utimes(new Date(), new Date(mtime * 1000));
-    await file.sync();
-    await rename(temporary, parent.entry(name));
-  } catch (error) {
-    await unlink(temporary).catch(() => {});
-    throw error;
-  } finally {
-    await file.close();
   }
 }
 
@@ -113,10 +90,18 @@ export async function changeAttributes(root: Root, pin: Pin, path: string, attrs
 }
 
 export async function pour(content: ByteSource, file: FileHandle, signal: AbortSignal | undefined): Promise<void> {
+  for await (const chunk of checkedChunks(content, signal)) await writeAll(file, chunk, null);
+}
+
+/** Fails rather than ends once `signal` has aborted, so that content which was cut short is not taken for whole. */
+export async function* checkedChunks(
+  content: ByteSource,
+  signal: AbortSignal | undefined,
+): AsyncGenerator<Uint8Array, void> {
   for await (const chunk of ownFailures(content)) {
     checkSignal(signal);
     noteBuffered(chunk.length);
-    for (let at = 0; at < chunk.length; ) at += (await file.write(chunk, at)).bytesWritten;
+    yield chunk;
   }
   checkSignal(signal);
 }

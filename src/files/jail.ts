@@ -5,9 +5,10 @@ import type { FileTree } from "../core/file-tree.js";
 import type { ByteSource } from "../wire/bytes.js";
 import { HostlerError, ignoring } from "../wire/errors.js";
 import type { FsAttrs, FsEntry } from "../wire/fs-ops.js";
-import { appendToFile, changeAttributes, chunksOf, openPinned, replaceFile } from "./contents.js";
+import { appendToFile, changeAttributes, chunksOf, openPinned } from "./contents.js";
 import { asErrno, checkSignal, fileFailure } from "./failures.js";
 import { partsOf } from "./paths.js";
+import { replaceFile } from "./replace.js";
 import { type Owner, Root } from "./root.js";
 import { describe, entryOf, listBeneath, removeEntry } from "./walk.js";
 
@@ -37,7 +38,7 @@ export class Jail implements FileTree {
     }
   }
 
-  /** Creates missing parents. A link stays, and the file it leads to changes. Atomic unless it appends. */
+  /** Creates missing parents. A link stays, and the file it leads to changes. A failure keeps the old content. */
   write(path: string, content: ByteSource, options: WriteOptions = {}): Promise<void> {
     return this.#do(`write "${path}"`, async (root) => {
       const parts = await root.withoutLinks(partsOf(path), path);

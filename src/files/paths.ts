@@ -1,4 +1,3 @@
-import { randomBytes } from "node:crypto";
 import { HostlerError } from "../wire/errors.js";
 
 const LONGEST_PATH_BYTES = 4095;
@@ -37,10 +36,6 @@ export function namedIn(folder: string, name: string): string {
     throw new HostlerError("invalid_request", `"${name}" is not a name; give one without "/", other than "." or ".."`);
   }
   return relativePath(`${folder}/${name}`);
-}
-
-export function temporaryName(): string {
-  return `.hostler-${randomBytes(8).toString("hex")}.tmp`;
 }
 
 export function leadsOut(path: string): HostlerError {

@@ -1,7 +1,9 @@
 // Puts the members of an archive, which anyone may have made, beneath one folder of a tree.
+
 import type { FileTree } from "../core/file-tree.js";
 import { HostlerError } from "../wire/errors.js";
 import { limits } from "../wire/limits.js";
+import { temporaryName } from "../wire/names.js";
 import { lookUp } from "./lookup.js";
 import type { Expansion, Member } from "./members.js";
 import { childPath, DEEPEST, partsOf, tooDeep } from "./paths.js";
@@ -61,17 +63,33 @@ export class Unpacker {
     if (existing?.kind === "dir") {
       throw new HostlerError("conflict", `the folder "${path}" is in the way of the archive's file; move it away`);
     }
-    // A write would go through a link.
-    if (existing && (existing.kind !== "file" || kind === "symlink")) await this.tree.remove(path);
     this.#files.delete(path);
-    if (kind === "symlink") return this.tree.symlink(link, path);
-    await this.tree.write(path, original ? this.#copyOf(original) : content, { mode, mtime });
+    const make = (at: string): Promise<void> =>
+      kind === "symlink"
+        ? this.tree.symlink(link, at)
+        : this.tree.write(at, original ? this.#copyOf(original) : content, { mode, mtime });
+    // A write would go through a link, and a link cannot be made over a file.
+    if (existing && (existing.kind !== "file" || kind === "symlink")) await this.#swapIn(parts, make);
+    else await make(path);
+    if (kind === "symlink") return;
     this.#files.add(path);
   }
 
   /** Last, because content changes a folder's time and a read-only folder takes none. */
   async finish(): Promise<void> {
     for (const [path, attributes] of [...this.#attributes].reverse()) await this.tree.setAttributes(path, attributes);
+  }
+
+  /** What is at that place goes only once its successor is whole. */
+  async #swapIn(parts: string[], make: (at: string) => Promise<void>): Promise<void> {
+    const draft = this.#pathOf([...parts.slice(0, -1), temporaryName()]);
+    try {
+      await make(draft);
+      await this.tree.rename(draft, this.#pathOf(parts));
+    } catch (error) {
+      await this.tree.remove(draft).catch(() => {});
+      throw error;
+    }
   }
 
   async #makeFolders(parts: string[], name: string, counted: string): Promise<void> {

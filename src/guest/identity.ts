@@ -1,4 +1,4 @@
-import { existsSync, lstatSync, mkdirSync, readFileSync, unlinkSync, writeFileSync } from "node:fs";
+import { existsSync, lstatSync, mkdirSync, readFileSync, renameSync, unlinkSync, writeFileSync } from "node:fs";
 import { asBuffer } from "../wire/bytes.js";
 import { unless } from "../wire/errors.js";
 import { formatAddress } from "../wire/ipv4.js";
@@ -41,9 +41,19 @@ export function replaceFile(path: string, content: string): void {
     // Overwriting as many bytes touches no metadata, and is several times quicker.
     const inPlace =
       old?.isFile() && old.size === Buffer.byteLength(content) && ownFiles.get(path) === `${old.dev} ${old.ino}`;
-    if (old && !inPlace) unlinkSync(path);
-    writeFileSync(path, content, { flag: inPlace ? "r+" : "wx", mode: 0o644 });
-    if (inPlace) return;
+    if (inPlace) return writeFileSync(path, content, { flag: "r+" });
+    const draft = `${path}.hostler-new`;
+    try {
+      // Left by a kill, or a link that the image has put there.
+      if (lstatSync(draft, { throwIfNoEntry: false })) unlinkSync(draft);
+      writeFileSync(draft, content, { flag: "wx", mode: 0o644 });
+      // A rename over a file would make ext4 write the new one out at once.
+      if (old) unlinkSync(path);
+      renameSync(draft, path);
+    } catch (error) {
+      unlinkSync(draft);
+      throw error;
+    }
     const made = lstatSync(path);
     ownFiles.set(path, `${made.dev} ${made.ino}`);
   });

@@ -1,5 +1,5 @@
 // Files that root keeps and then acts on.
-import { closeSync, lstatSync, openSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { closeSync, lstatSync, openSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { awaitTool, startTool } from "../linux/tool.js";
 import { HostlerError, unless } from "../wire/errors.js";
@@ -17,8 +17,12 @@ export function holds(path: string, text: string): boolean {
 
 /** A reader sees the old text or the new. */
 export function replaceFile(path: string, text: string, mode: number): void {
-  writeFileSync(`${path}.new`, text, { mode, flush: true });
-  renameSync(`${path}.new`, path);
+  try {
+    writeFileSync(`${path}.new`, text, { mode, flush: true });
+    renameSync(`${path}.new`, path);
+  } finally {
+    rmSync(`${path}.new`, { force: true });
+  }
 }
 
 /** The caller can start many helpers at once. The lock belongs to our descriptor, so it outlasts `flock`, but not us. */

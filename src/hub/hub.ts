@@ -1,6 +1,6 @@
 // The life of a hub's process: the order in which its parts start and stop.
 
-import { closeSync, writeFileSync } from "node:fs";
+import { closeSync } from "node:fs";
 import { createServer } from "node:net";
 import { hostname, networkInterfaces } from "node:os";
 import { join } from "node:path";
@@ -15,6 +15,7 @@ import { RecordFile } from "../linux/durable.js";
 import { makeFoldersSync } from "../linux/folders.js";
 import { agentSocket, hubFolder } from "../linux/home.js";
 import { requireTools } from "../linux/packages.js";
+import { replaceFileSync } from "../linux/replace-file.js";
 import { listenUnix } from "../linux/socket-path.js";
 import { readTextFile } from "../linux/text-file.js";
 import { formatAddress, reachableAt } from "../wire/address.js";
@@ -74,7 +75,7 @@ async function serve(options: HubOptions, signal: AbortSignal, defer: Defer): Pr
   const credentials = (): Credentials =>
     operatorsCertificate(options) ?? { cert: certificate.cert + certificate.authority, key: certificate.key };
   const authority = options.tlsCert ? "" : certificate.authority;
-  writeFileSync(join(directory, "ca.pem"), certificate.authority);
+  replaceFileSync(join(directory, "ca.pem"), certificate.authority);
 
   const { settings, close, ...wiring } = await wireBroker(options, { directory, database, secret, certificate, log });
   defer(close);

@@ -1,5 +1,5 @@
 // Paths that the kernel keeps beneath one directory, whatever happens to their parts meanwhile.
-import { closeSync, constants, fstatSync, openSync, type Stats } from "node:fs";
+import { closeSync, constants, fstatSync, openSync, readFileSync, type Stats } from "node:fs";
 import { errnoOf } from "../wire/errors.js";
 import { libc, O_CLOEXEC, O_PATH, syscall } from "./libc.js";
 
@@ -49,6 +49,11 @@ export class Pin implements Disposable {
 
   stat(): Stats {
     return fstatSync(this.fd);
+  }
+
+  /** Differs from its folder's for a file that is a mount point, also within one filesystem. */
+  mountId(): string | undefined {
+    return /^mnt_id:\s*(\d+)/m.exec(readFileSync(`/proc/self/fdinfo/${this.fd}`, "latin1"))?.[1];
   }
 
   chown(uid: number, gid: number): void {

@@ -1,4 +1,4 @@
-// Extended attributes of the `user.` namespace, which is left out of their keys here.
+// Extended attributes. A key is a name in the `user.` namespace, without that prefix.
 import { unless } from "../wire/errors.js";
 import { KiB } from "../wire/limits.js";
 import { libc } from "./libc.js";
@@ -43,5 +43,21 @@ export function setXattr(fd: number, key: string, value: string): void {
 export function removeXattrs(fd: number, prefix: string): void {
   for (const key of keysIn(flistxattr.unchecked(fd, buffer(), buffer().length))) {
     if (key.startsWith(prefix)) unless(["ENODATA"], () => fremovexattr(fd, NAMESPACE + key));
+  }
+}
+
+/** All that we may read and set, access lists included. Capabilities are not given to new content, as a write drops them. */
+export function copyXattrs(from: string, fd: number): void {
+  const path = Buffer.from(`${from}\0`);
+  const listed = listxattr.unchecked(path, buffer(), buffer().length);
+  const names =
+    listed > 0
+      ? buffer()
+          .toString("utf8", 0, listed - 1)
+          .split("\0")
+      : [];
+  for (const name of names) {
+    const length = name === "security.capability" ? -1 : getxattr.unchecked(path, name, buffer(), buffer().length);
+    if (length >= 0) unless(["EPERM", "EACCES", "ENOTSUP", "EINVAL"], () => fsetxattr(fd, name, buffer(), length, 0));
   }
 }

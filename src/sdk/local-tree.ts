@@ -1,14 +1,18 @@
 // What is written here comes from a sandbox. So no link in the destination is followed, and set-id bits are dropped.
-import { createReadStream, type Stats } from "node:fs";
+
+import { constants, createReadStream, type Stats } from "node:fs";
 import * as fs from "node:fs/promises";
+import { tmpdir } from "node:os";
 import { basename, dirname, join } from "node:path";
 import { makeFolders } from "../linux/folders.js";
+import { StagedContent } from "../linux/staged-content.js";
 import { HostlerError, ignoring } from "../wire/errors.js";
 import { KiB } from "../wire/limits.js";
-import { randomId } from "../wire/names.js";
+import { temporaryName } from "../wire/names.js";
 import type { Entry, Tree } from "./copy.js";
 
 const PLAIN_BITS = 0o777;
+const WRITE_NO_LINK = constants.O_WRONLY | constants.O_NOFOLLOW;
 
 async function entryOf(path: string, stats: Stats): Promise<Entry> {
   const common = { name: basename(path), mode: stats.mode & 0o7777, modifiedAt: stats.mtime };
@@ -18,7 +22,7 @@ async function entryOf(path: string, stats: Stats): Promise<Entry> {
 
 /** Makes something beside `path` and renames it into place: a link there is replaced, and a failure loses nothing. */
 async function replace(path: string, make: (draft: string) => Promise<void>): Promise<void> {
-  const draft = join(dirname(path), `.hostler-${randomId()}`);
+  const draft = join(dirname(path), temporaryName());
   await makeFolders(dirname(path));
   try {
     await make(draft);
@@ -27,6 +31,26 @@ async function replace(path: string, make: (draft: string) => Promise<void>): Pr
     await fs.rm(draft, { force: true });
     if (error instanceof Error) error.message = error.message.replace(`${draft}' -> '`, "").replace(draft, path);
     throw error;
+  }
+}
+
+/** Keeps the inode, and with it the owner, hard links, attributes and any mount. False if the file may not be written. */
+async function overwrite(path: string, content: AsyncIterable<Uint8Array>, entry: Entry): Promise<boolean> {
+  const file = await fs.open(path, WRITE_NO_LINK | constants.O_NONBLOCK).catch(ignoring("EACCES", "ETXTBSY"));
+  if (!file) return false;
+  const staged = new StagedContent([dirname(path), tmpdir()]);
+  // Only a file's owner may set its mode and time.
+  const ifOurs = ignoring("EPERM");
+  try {
+    for await (const chunk of content) await staged.add(chunk);
+    const { mode } = await file.stat();
+    if (mode & 0o7000) await file.chmod(mode & PLAIN_BITS).catch(ifOurs);
+    await staged.moveInto(file);
+    await file.chmod(entry.mode & PLAIN_BITS).catch(ifOurs);
+    await file.utimes(entry.modifiedAt, entry.modifiedAt).catch(ifOurs);
+    return true;
+  } finally {
+    await Promise.all([staged.close(), file.close()]);
   }
 }
 
@@ -40,11 +64,17 @@ export const localTree: Tree = {
     return Promise.all(paths.map(async (child) => entryOf(child, await fs.lstat(child))));
   },
   read: (path) => createReadStream(path, { highWaterMark: 256 * KiB }),
-  write: async (path, content, { mode, modifiedAt }) => {
+  write: async (path, content, entry) => {
+    const { mode, modifiedAt } = entry;
     // Such as /dev/stdout. A sandbox cannot have made it, and it must not be replaced.
     if (/^\/dev\/(std(out|err)|null|fd\/\d+)$/.test(path)) return fs.writeFile(path, content, { flag: "a" });
+    const old = await fs.lstat(path).catch(ignoring("ENOENT"));
+    if (old?.isFIFO() || old?.isCharacterDevice() || old?.isBlockDevice())
+      return fs.writeFile(path, content, { flag: WRITE_NO_LINK });
+    if (old?.isFile() && (await overwrite(path, content, entry))) return;
     await replace(path, async (draft) => {
       await fs.writeFile(draft, content, { flag: "wx", mode: 0o600 });
+      if (old?.isFile()) await fs.chown(draft, old.uid, old.gid).catch(ignoring("EPERM", "EINVAL"));
       await fs.chmod(draft, mode & PLAIN_BITS);
       await fs.utimes(draft, modifiedAt, modifiedAt);
     });

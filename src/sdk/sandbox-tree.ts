@@ -1,4 +1,6 @@
+import { posix } from "node:path";
 import { hasCode } from "../wire/errors.js";
+import { temporaryName } from "../wire/names.js";
 import type { Tree } from "./copy.js";
 import type { Abortable, Content } from "./types/common.js";
 import type { FileInfo } from "./types/files.js";
@@ -13,6 +15,7 @@ interface SandboxFiles {
   write(path: string, content: Content, options: Attributes): Promise<void>;
   mkdir(path: string, options: Abortable): Promise<void>;
   remove(path: string, options: Abortable): Promise<void>;
+  rename(from: string, to: string, options: Abortable): Promise<void>;
   symlink(target: string, path: string, options: Abortable): Promise<void>;
   setAttributes(path: string, options: Attributes): Promise<void>;
 }
@@ -32,8 +35,14 @@ export function sandboxTree(files: SandboxFiles, signal: AbortSignal | undefined
     finishDirectory: (path, { mode, modifiedAt }) => files.setAttributes(path, { mode, modifiedAt, signal }),
     link: async (path, target) => {
       const existing = await stat(path, false);
-      if (existing && existing.type !== "directory") await files.remove(path, { signal });
-      await files.symlink(target, path, { signal });
+      if (!existing || existing.type === "directory") return files.symlink(target, path, { signal });
+      // The old file goes only once the link exists. These calls ignore the signal, so that no draft stays.
+      const draft = posix.join(posix.dirname(path), temporaryName());
+      await files.symlink(target, draft, {});
+      await files.rename(draft, path, {}).catch(async (error: unknown) => {
+        await files.remove(draft, {}).catch(() => {});
+        throw error;
+      });
     },
   };
 }

@@ -53,6 +53,8 @@ const options = z.lazy(() =>
     truncate: flag,
     create_new: flag,
     mode: maybe(u32),
+    /** Our addition. The handle takes one `Write`, of the whole file, which has no effect unless it succeeds. */
+    replace: maybe(flag),
   }),
 );
 export type OpenOptions = z.output<typeof options>;

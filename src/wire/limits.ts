@@ -28,6 +28,7 @@ export const limits = {
   publishedPorts: 256,
   outboundConnections: 8192,
   heldBytes: 2 * MiB,
+  stagedMemoryBytes: 256 * KiB,
   secrets: 32,
   secretBytes: 256 * KiB,
   integrations: 64,

@@ -27,6 +27,7 @@ export const FEATURES = [
   "file_users",
   "metadata",
   "watch",
+  "replace",
 ] as const;
 export type Feature = (typeof FEATURES)[number];
 

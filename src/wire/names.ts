@@ -12,6 +12,16 @@ export function randomId(): string {
   return crypto.randomUUID().slice(-12);
 }
 
+/** For a file that is being written, until it takes another's name or is removed. */
+export function temporaryName(): string {
+  const bytes = crypto.getRandomValues(new Uint8Array(8));
+  return `.hostler-${Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("")}.tmp`;
+}
+
+export function isTemporaryName(name: string): boolean {
+  return /^\.hostler-[0-9a-f]{16}\.tmp$/.test(name);
+}
+
 /** They stand where an instance's id does in NATS subjects. */
 export const RESERVED_INSTANCE_IDS = ["host", "reply"];
 export const LICENSE = /^[\w-]{1,128}$/;

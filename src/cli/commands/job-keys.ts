@@ -92,8 +92,10 @@ function writeKeys(files: { path: string; text: string; mode: number }[], replac
   try {
     for (const { path, text, mode } of files) {
       makeFoldersSync(dirname(path), 0o700);
-      writeFileSync(draftOf(path), text, { flag: "wx", mode, flush: true });
+      // Made empty first, so that one which a full disk cuts short is removed too.
+      writeFileSync(draftOf(path), "", { flag: "wx", mode });
       written.push(draftOf(path));
+      writeFileSync(draftOf(path), text, { flag: "r+", flush: true });
     }
     for (const { path } of files) renameSync(draftOf(path), path);
   } catch (cause) {
@@ -114,7 +116,8 @@ async function signFile(file: string, flags: SignFlags, signal: AbortSignal): Pr
     : undefined;
   const name = printable(basename(file)).replaceAll("\n", "?");
   const comment = flags.trustedComment ?? `timestamp:${Math.floor(Date.now() / 1000)}\tfile:${name}\thashed`;
-  writeFileSync(`${file}.minisig`, sign(openSecretKey(keyText, password), message, comment));
+  const { replaceFileSync } = await import("../../linux/replace-file.js");
+  replaceFileSync(`${file}.minisig`, sign(openSecretKey(keyText, password), message, comment));
   note(`wrote ${file}.minisig`);
 }
 

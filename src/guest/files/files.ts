@@ -1,15 +1,18 @@
+import { createReadStream } from "node:fs";
 import * as fs from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import type { Account } from "../../linux/accounts.js";
 import { removeXattrs, setXattr } from "../../linux/xattrs.js";
 import { errnoOf, HostlerError, ignoring, messageOf } from "../../wire/errors.js";
 import type { FsEntry, FsOps, FsResult } from "../../wire/fs-ops.js";
+import { MiB } from "../../wire/limits.js";
 import type { Payload } from "../../wire/messages.js";
 import type { Defaults } from "../defaults.js";
 import type { Stream } from "../stream.js";
 import { changeablePath, handOver, makeDirectory, openFile, requireRegular, setAttributes } from "./changes.js";
 import { describe, Listing } from "./entries.js";
 import { closeOpened, Handles, type Opened } from "./handles.js";
+import { Replacement } from "./replacement.js";
 import { receiveFile, sendFile } from "./transfer.js";
 import { watchDirectory } from "./watch.js";
 
@@ -75,14 +78,24 @@ export class Files {
     Remove: ({ path }, { at }) => fs.unlink(at(path)),
     RemoveDir: ({ path, recursive }, { at }) => (recursive ? fs.rm(at(path), { recursive: true }) : fs.rmdir(at(path))),
     Copy: async ({ src, dst }, { at, owner }) => {
-      requireRegular(await fs.stat(at(src)), src);
-      const replaced = await fs.stat(at(dst)).catch(ignoring("ENOENT"));
-      if (replaced) requireRegular(replaced, dst);
-      await fs.copyFile(at(src), at(dst));
-      await handOver(at(dst), owner());
+      const source = await fs.stat(at(src));
+      requireRegular(source, src);
+      const replacement = await Replacement.open(at(dst), owner());
+      try {
+        await replacement.write(async (add) => {
+          for await (const chunk of createReadStream(at(src), { highWaterMark: MiB })) await add(chunk);
+        });
+        await setAttributes(replacement.file, { mode: source.mode });
+      } finally {
+        await replacement.close();
+      }
     },
     Rename: ({ src, dst }, { at }) => fs.rename(at(src), at(dst)),
     OpenFile: async ({ path, options }, { at, owner, stream }) => {
+      if (options.replace) {
+        const replacement = await Replacement.open(at(path), owner(), options.mode);
+        return this.#keep(stream, { is: "file", path: at(path), file: replacement.file, append: false, replacement });
+      }
       const file = await openFile(at(path), options, owner());
       return this.#keep(stream, { is: "file", path: at(path), file, append: options.append });
     },

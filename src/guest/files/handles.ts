@@ -3,12 +3,21 @@ import { HostlerError } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { slotOf } from "../../wire/messages.js";
 import type { Listing } from "./entries.js";
+import type { Replacement } from "./replacement.js";
 
-export type Opened =
-  { is: "file"; path: string; file: FileHandle; append: boolean } | { is: "directory"; path: string; listing: Listing };
+export interface OpenedFile {
+  is: "file";
+  path: string;
+  file: FileHandle;
+  append: boolean;
+  /** Owns `file`, if that was opened to replace it. */
+  replacement?: Replacement;
+}
+
+export type Opened = OpenedFile | { is: "directory"; path: string; listing: Listing };
 
 export function closeOpened(opened: Opened): Promise<void> {
-  return opened.is === "file" ? opened.file.close() : opened.listing.close();
+  return opened.is === "file" ? (opened.replacement ?? opened.file).close() : opened.listing.close();
 }
 
 /** Open files and directories. Each is usable only from the slot of stream ids that opened it. */

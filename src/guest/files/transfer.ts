@@ -1,10 +1,12 @@
 import type { FileHandle } from "node:fs/promises";
+import { writeAll } from "../../linux/staged-content.js";
 import { type Deferred, deferred } from "../../wire/deadline.js";
 import { HostlerError } from "../../wire/errors.js";
 import type { FsOps } from "../../wire/fs-ops.js";
 import { Inbox } from "../../wire/inbox.js";
 import { KiB } from "../../wire/limits.js";
 import type { Stream } from "../stream.js";
+import type { OpenedFile } from "./handles.js";
 
 const FIRST_CHUNK_BYTES = 16 * KiB;
 const CHUNK_BYTES = 256 * KiB;
@@ -30,10 +32,20 @@ export async function sendFile(file: FileHandle, { offset, len }: FsOps["Read"],
 }
 
 /** Must be called before anything is awaited, since the host sends data without waiting. */
-export async function receiveFile(
-  { file, append }: { file: FileHandle; append: boolean },
+export function receiveFile(
+  { file, append, replacement }: OpenedFile,
   { offset, len }: FsOps["Write"],
   stream: Stream,
+): Promise<void> {
+  if (replacement) return replacement.write((add) => receive(stream, len, add));
+  return receive(stream, len, (data, at) => writeAll(file, data, append ? null : offset + at));
+}
+
+/** Rejects unless the host ends the data itself. */
+async function receive(
+  stream: Stream,
+  len: FsOps["Write"]["len"],
+  write: (data: Uint8Array, at: number) => Promise<void>,
 ): Promise<void> {
   const arrivals = new Inbox<{ data: Uint8Array; consumed: () => void }>();
   stream.listener = {
@@ -48,9 +60,7 @@ export async function receiveFile(
     for await (const { data, consumed } of arrivals) {
       try {
         if (data.length === 0) break;
-        for (let at = 0; at < data.length; ) {
-          at += (await file.write(data, at, data.length - at, append ? null : offset + total + at)).bytesWritten;
-        }
+        await write(data, total);
         total += data.length;
       } finally {
         consumed();
@@ -61,5 +71,6 @@ export async function receiveFile(
     arrivals.end();
     for await (const { consumed } of arrivals) consumed();
   }
+  if (!stream.open) throw new HostlerError("cancelled", "the host abandoned the write");
   if (len != null && total !== len) throw new HostlerError("invalid_request", `expected ${len} bytes, got ${total}`);
 }

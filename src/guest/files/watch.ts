@@ -1,4 +1,5 @@
 // Changes in a directory, from inotify itself: Node's own watcher cannot tell a write from a change of mode.
+
 import { readdir } from "node:fs/promises";
 import { join } from "node:path";
 import { libc } from "../../linux/libc.js";
@@ -7,6 +8,7 @@ import { deferred } from "../../wire/deadline.js";
 import { errnoOf, ignoring } from "../../wire/errors.js";
 import type { FsChange } from "../../wire/fs-ops.js";
 import { KiB, limits } from "../../wire/limits.js";
+import { isTemporaryName } from "../../wire/names.js";
 import type { Stream } from "../stream.js";
 
 const inotifyInit = libc("int inotify_init1(int)");
@@ -121,7 +123,7 @@ class WatchedTree {
       if (mask & IN.ignored) this.#folders.delete(watch);
       const type = TYPES.find(([bits]) => mask & bits)?.[1];
       // What happens to a folder itself is also told by its parent.
-      if (folder === undefined || !type || !entry) continue;
+      if (folder === undefined || !type || !entry || isTemporaryName(entry)) continue;
       const name = join(folder, entry);
       const isFolder = this.recursive && (mask & IN.isDir) !== 0;
       yield { name, type };

@@ -1,11 +1,11 @@
 // The hub's own nats-server. It is started again when it dies, and dies with the hub.
 import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
-import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import type { Readable } from "node:stream";
 import type { Log } from "../../core/log.js";
+import { replaceFileSync } from "../../linux/replace-file.js";
 import { locate, startTool } from "../../linux/tool.js";
 import { type Address, formatAddress } from "../../wire/address.js";
 import { deferred, within } from "../../wire/deadline.js";
@@ -43,7 +43,7 @@ export class OwnBroker {
       'include "nats-users.conf"',
     ];
     const files = { "nats.conf": `${configuration.join("\n")}\n`, "nats-cert.pem": cert, "nats-key.pem": key };
-    for (const [name, text] of Object.entries(files)) writeFileSync(join(this.directory, name), text, { mode: 0o600 });
+    for (const [name, text] of Object.entries(files)) replaceFileSync(join(this.directory, name), text, 0o600);
     await this.#launch();
   }
 

@@ -1,5 +1,5 @@
 // The broker's users, as a file that nats-server includes. Each host may use its own subjects and no others.
-import { renameSync, statSync, writeFileSync } from "node:fs";
+import { replaceFileSync } from "../../linux/replace-file.js";
 import type { Secret } from "../identity.js";
 import { type Database, setting } from "../store/database.js";
 import { USERS_VERSION } from "../store/hosts.js";
@@ -37,15 +37,13 @@ export class BrokerUsers {
         return { user: id, password: this.secret.passwordOf(id, epoch), permissions: { publish: own, subscribe: own } };
       }),
     ];
-    // An operator may have let the broker's group read it.
-    const mode = statSync(this.file, { throwIfNoEntry: false })?.mode ?? 0o600;
     const system = { user: SYSTEM_USER, password: this.secret.passwordOf(SYSTEM_USER) };
     const accounts = { HOSTLER: { users }, HOSTLER_SYSTEM: { users: [system] } };
     const text = `accounts: ${JSON.stringify(accounts, null, 1)}
 system_account: HOSTLER_SYSTEM
 `;
-    writeFileSync(`${this.file}.new`, text, { mode });
-    renameSync(`${this.file}.new`, this.file);
+    // The mode and group stay, as an operator may have let the broker's group read it.
+    replaceFileSync(this.file, text, 0o600);
     await this.reload();
     this.#written = version;
   }
