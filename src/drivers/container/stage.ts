@@ -1,10 +1,11 @@
 // A stage is the private mount namespace in which the OCI runtime starts, with the container's root mounted in it.
 // Overlay options name only short relative or fixed paths, whatever the length or the characters of the real ones.
 import type { ChildProcess } from "node:child_process";
-import { closeSync, existsSync, fstatSync, mkdirSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { closeSync, existsSync, fstatSync, mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { makeFoldersSync } from "../../linux/folders.js";
 import { attachTree, cloneTree, inPrivateMounts, MountFlag, mapOwners, mount } from "../../linux/mounts.js";
+import { linkLayers } from "../../linux/overlay-layers.js";
 import { withPrivateMounts } from "../../linux/private-mounts.js";
 import type { IdMaps, UserNamespace } from "../../linux/user-namespace.js";
 import { HostlerError, messageOf, unless } from "../../wire/errors.js";
@@ -46,9 +47,9 @@ export type Stage = (
   warn: (text: string) => void,
 ) => Promise<ChildProcess>;
 
-function overlayOptions(layers: string[], disk: string): string {
+function overlayOptions(lower: string, disk: string): string {
   // userxattr lets a layer be read and copied without privilege.
-  return `lowerdir=${layers.join(":")},upperdir=${disk}/upper,workdir=${disk}/work,userxattr`;
+  return `lowerdir=${lower},upperdir=${disk}/upper,workdir=${disk}/work,userxattr`;
 }
 
 /** For root. Everything is gathered in one place, since the container's own root user may not reach its real place. */
@@ -80,7 +81,7 @@ export function privilegedStage(ids: UserNamespace): Stage {
           return { source: place, target, readOnly: false };
         }),
       };
-      const lower = layers.map((layer) => gather(layer, true));
+      const lower = layers.map((layer) => gather(layer, true)).join(":");
       const diskPlace = disk.filesystem ? `${STAGE}/disk` : gather(disk.path, false);
       view.binds.push({ source: `${diskPlace}/shm`, target: "/dev/shm", readOnly: false });
       const argv = compose(view);
@@ -119,7 +120,7 @@ function mountOverlay(target: string, options: string): void {
 }
 
 const ROOTLESS_SCRIPT = `set -e
-mount -n -t overlay overlay -o "$1" root
+(cd layers; mount -n -t overlay overlay -o "$1" ../root)
 [ ! -d ${HYBRID_CGROUP} ] || mount -n -t tmpfs tmpfs ${HYBRID_CGROUP}
 shift
 exec "$@"`;
@@ -128,11 +129,7 @@ exec "$@"`;
 export function rootlessStage(ids: UserNamespace): Stage {
   return async ({ directory, runtimeState, layers, disk, binds }, compose, spawn) => {
     makeFoldersSync(join(directory, "root"));
-    const lower = layers.map((layer, index) => {
-      rmSync(join(directory, `l${index}`), { force: true });
-      symlinkSync(layer, join(directory, `l${index}`));
-      return `l${index}`;
-    });
+    const lower = linkLayers(join(directory, "layers"), layers);
     // The container's namespace is a child of ours, which has done the translating.
     const same = (ranges: IdMaps["uid"]): IdMaps["uid"] => ranges.map((range) => ({ ...range, outside: range.inside }));
     const runtime = compose({
@@ -142,7 +139,7 @@ export function rootlessStage(ids: UserNamespace): Stage {
       maps: { uid: same(ids.maps.uid), gid: same(ids.maps.gid) },
       binds: [...binds, { source: join(disk.path, "shm"), target: "/dev/shm", readOnly: false }],
     });
-    const script = ["sh", "-c", ROOTLESS_SCRIPT, "sh", overlayOptions(lower, "."), ...runtime];
+    const script = ["sh", "-c", ROOTLESS_SCRIPT, "sh", overlayOptions(lower, ".."), ...runtime];
     return spawn(await ids.command(withPrivateMounts(script)), directory);
   };
 }

@@ -2,8 +2,8 @@
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { convertDisk } from "../../linux/disk-image.js";
-import { runTool } from "../../linux/tool.js";
 import { type Assets, uniqueId } from "../../storage/assets.js";
+import { createOverlay } from "./disks.js";
 import { FILES } from "./hardware.js";
 import { keepDisks } from "./saved.js";
 import type { Vm } from "./vm.js";
@@ -29,8 +29,7 @@ export async function importDisk(
   const blankDisk = await assets.ensure(uniqueId("blank"), {}, async (cwd) => {
     const disk = join(cwd, FILES.blankDisk);
     await convertDisk(source, "raw", disk, signal);
-    const argv = ["qemu-img", "create", "-q", "-f", "qcow2", FILES.overlay, `${statSync(disk).size}`];
-    await runTool(argv, { purpose: "make a VM's disk", cwd, signal });
+    await createOverlay(cwd, statSync(disk).size, signal);
   });
   return keepDisks(assets, { rootDisk, blankDisk, overlays: [] });
 }
