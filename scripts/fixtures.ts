@@ -1,10 +1,13 @@
 // What the tests and the benchmark need from the network. It is fetched once, before they are cut off from it.
 import { execFileSync } from "node:child_process";
-import { copyFileSync, existsSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
+import { hostTscKhz } from "../src/drivers/vm/cpu.js";
+import { derivedId } from "../src/storage/assets.js";
 
 const CACHE = resolve("node_modules/.cache/hostler");
 const KERNEL_HOME = join(CACHE, "kernel-home");
+const VM_DRIVER = "src/drivers/vm";
 const KERNELS = join(KERNEL_HOME, "machines/vm/.kernels.json");
 
 /** A home in which this build has booted a VM of the default kind, which takes too long to do for every test. */
@@ -77,8 +80,11 @@ export function fetchDebian13Vm(): string {
 }
 
 export function prepareSeed(): void {
-  const [built, kept] = ["dist/guest.cjs", join(SEED_HOME, "guest.cjs")];
-  if (existsSync(kept) && readFileSync(kept).equals(readFileSync(built))) return;
+  // A boot is used again only by the same guest agent and driver, on the same CPU.
+  const sources = ["dist/guest.cjs", ...readdirSync(VM_DRIVER).map((name) => join(VM_DRIVER, name))];
+  const stamp = derivedId("seed", hostTscKhz(), ...sources.map((path) => readFileSync(path, "utf8")));
+  const kept = join(SEED_HOME, "stamp");
+  if (existsSync(kept) && readFileSync(kept, "utf8") === stamp) return;
   rmSync(SEED_HOME, { recursive: true, force: true });
   mkdirSync(SEED_HOME);
   writeFileSync(join(SEED_HOME, "hostler.toml"), `[sandbox]\npool = 0\n${kernelSettings()}`);
@@ -87,5 +93,5 @@ export function prepareSeed(): void {
   } finally {
     hostler(SEED_HOME, "shutdown");
   }
-  copyFileSync(built, kept);
+  writeFileSync(kept, stamp);
 }

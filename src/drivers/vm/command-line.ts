@@ -1,8 +1,8 @@
 // Saved VMs depend on the devices here and on their order. A change needs a new field in `Hardware` that selects it.
-import { readFileSync } from "node:fs";
 import type { Assets } from "../../storage/assets.js";
 import { GUEST_MAC, volumeSerial } from "../../wire/guest-boot.js";
 import { SERIAL_PORTS } from "../../wire/serial-sync.js";
+import { hostTscKhz } from "./cpu.js";
 import { FILES, type Hardware } from "./hardware.js";
 
 /**
@@ -12,11 +12,11 @@ import { FILES, type Hardware } from "./hardware.js";
 const TRANSLATION_CACHE_MB = 64;
 const KERNEL_ARGUMENTS = "console=ttyS0 quiet loglevel=1 panic=-1 reboot=t cryptomgr.notests random.trust_cpu=on";
 /**
- * An emulated CPU has no speculation to defend against, and its clock only looks unsteady. The rest guards the kernel
- * from a user who is its root anyway, or keeps statistics, and is code that each clone would have to translate.
+ * An emulated CPU has no speculation to defend against. The rest guards the kernel from a user who is its root anyway,
+ * or keeps statistics, and is code that each clone would have to translate.
  */
 const EMULATED_KERNEL_ARGUMENTS = [
-  "tsc=reliable no_timer_check mitigations=off",
+  "mitigations=off",
   "init_on_alloc=0 hardened_usercopy=off randomize_kstack_offset=off lsm=capability audit=0",
   "psi=0 cgroup.memory=nokmem,nosocket transparent_hugepage=never numa=off nowatchdog",
 ].join(" ");
@@ -30,22 +30,11 @@ const NETWORK_DEVICE = [
   ...["-device", `virtio-net-device,netdev=inner,mac=${GUEST_MAC},guest_announce=off`],
 ];
 
-let tscKhz: number | undefined;
-
-/**
- * An emulated CPU counts the host's own cycles. Left to measure their rate, a guest on a busy host fails to and hangs.
- * Linux sets BogoMIPS to twice that rate in MHz.
- */
-function hostTscKhz(): number {
-  tscKhz ??= Math.round(
-    500 * Number(/^bogomips\s*: ([\d.]+)/m.exec(readFileSync("/proc/cpuinfo", "latin1"))?.[1] ?? 0),
-  );
-  return tscKhz;
-}
-
 export interface Attachments {
   /** Set if it is to be handed a VM's state, in place of a boot. */
   incoming: unknown;
+  /** Set if it is started only to see whether it can be. It then has no kernel. */
+  trial?: boolean;
   /** Without it, memory is anonymous. A shared file takes the guest's writes; a private one only gives its start. */
   memory?: { path: string; shared: boolean } | undefined;
   /** Without it, every disk is a stand-in: the VM is only being handed its state, and never runs. */
@@ -62,28 +51,21 @@ export interface Descriptors {
 }
 
 export function qemuArguments(hardware: Hardware, attached: Attachments, assets: Assets, give: Descriptors): string[] {
-  const { accelerator, vcpus, memoryMb, kernel, initramfs } = hardware;
+  const { accelerator, vcpus, memoryMb } = hardware;
   const file = (path: string): string => `/proc/self/fd/${give.file(path)}`;
   const emulated = accelerator === "tcg";
   const { memory } = attached;
   const backend = memory
     ? `memory-backend-file,mem-path=${file(memory.path)},share=${memory.shared ? "on" : "off"}`
     : "memory-backend-ram";
-  const boot = attached.incoming
-    ? ["-kernel", file(assets.path(initramfs, FILES.kernelHeader))]
-    : ["-kernel", file(assets.path(kernel.id, FILES.kernel)), "-initrd", file(assets.path(initramfs, FILES.initramfs))];
   return [
     ...["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-S"],
     ...["-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny"],
     ...["-machine", "microvm,memory-backend=ram,acpi=on,rtc=on,pcie=off,usb=off,dump-guest-core=off"],
-    ...["-accel", emulated ? `tcg,tb-size=${TRANSLATION_CACHE_MB}` : "kvm", "-cpu", emulated ? "max,la57=off" : "host"],
+    ...["-accel", emulated ? `tcg,tb-size=${TRANSLATION_CACHE_MB}` : "kvm", "-cpu", cpuOption(hardware)],
     ...["-smp", `${vcpus}`, "-m", `${memoryMb}M`, "-object", `${backend},id=ram,size=${memoryMb}M`],
-    ...boot,
+    ...(attached.trial ? [] : bootArguments(hardware, attached, assets, file)),
     ...(attached.incoming ? ["-incoming", "defer"] : []),
-    ...[
-      "-append",
-      emulated ? `${KERNEL_ARGUMENTS} ${EMULATED_KERNEL_ARGUMENTS} tsc_early_khz=${hostTscKhz()}` : KERNEL_ARGUMENTS,
-    ],
     ...["-chardev", `socket,id=console,fd=${give.console}`, "-serial", "chardev:console"],
     ...["-chardev", `socket,id=qmp,fd=${give.listener("qmp")},server=on,wait=off`, "-mon", "qmp,mode=control"],
     ...["-device", "virtio-serial-device,max_ports=3"],
@@ -94,6 +76,33 @@ export function qemuArguments(hardware: Hardware, attached: Attachments, assets:
     ...diskArguments(hardware, attached, assets, file),
     ...(hardware.nic ? NETWORK_DEVICE : []),
   ];
+}
+
+/**
+ * kvmclock does not survive `saveMemory`. QEMU hands a loaded clock to KVM only when the VM starts, and the second QEMU,
+ * which never starts, saves KVM's own clock instead: about zero (hw/i386/kvm/clock.c). The cycle counter is handed over
+ * at the load, so it goes on from where it was.
+ */
+function cpuOption({ accelerator, tscClock }: Hardware): string {
+  if (accelerator === "tcg") return "max,la57=off";
+  return tscClock ? "host,kvmclock=off" : "host";
+}
+
+function bootArguments(
+  { accelerator, tscClock, kernel, initramfs }: Hardware,
+  { incoming }: Attachments,
+  assets: Assets,
+  file: (path: string) => string,
+): string[] {
+  const emulated = accelerator === "tcg";
+  const words = [KERNEL_ARGUMENTS];
+  if (emulated) words.push(EMULATED_KERNEL_ARGUMENTS);
+  // Left to measure the counter's rate, a guest on a busy host fails to and hangs, or takes the counter for unsteady.
+  if (emulated || tscClock) words.push(`tsc=reliable no_timer_check tsc_early_khz=${hostTscKhz()}`);
+  const images = incoming
+    ? ["-kernel", file(assets.path(initramfs, FILES.kernelHeader))]
+    : ["-kernel", file(assets.path(kernel.id, FILES.kernel)), "-initrd", file(assets.path(initramfs, FILES.initramfs))];
+  return [...images, "-append", words.join(" ")];
 }
 
 function diskArguments(

@@ -8,22 +8,22 @@ import { DEFAULT_LIMITS } from "../../core/spec.js";
 import type { Runtimes } from "../../images/runtime.js";
 import { Cgroup } from "../../linux/cgroup.js";
 import type { CgroupPaths } from "../../linux/cgroup-layout.js";
-import { requireTools } from "../../linux/packages.js";
 import { bootId } from "../../linux/processes.js";
-import { runTool } from "../../linux/tool.js";
 import type { UserNamespace } from "../../linux/user-namespace.js";
 import type { Assets } from "../../storage/assets.js";
 import { prepareVolumeDisk, volumeDisk } from "../../storage/volumes.js";
 import { until } from "../../wire/deadline.js";
-import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
+import { HostlerError, hasCode } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
+import { VmChecks } from "./checks.js";
 import { ensureBlankDisk, ensureRootDisk, ensureRuntimeDisk } from "./disks.js";
-import { type Accelerator, type Hardware, hardwareAssets, type Kernel } from "./hardware.js";
+import { type Disks, type Hardware, hardwareAssets, type Kernel, NEWEST_DEVICES } from "./hardware.js";
+import { VmHost } from "./host.js";
 import { ensureInitramfs } from "./initramfs.js";
 import { type KernelSettings, Kernels } from "./kernels.js";
 import { exportDisk, importDisk } from "./portable.js";
-import { bestAccelerator, QEMU } from "./qemu.js";
+import { isRefusedState } from "./qemu.js";
 import { captureVm, ensureBooted, readSaved } from "./saved.js";
 import type { VmTools } from "./saving.js";
 import { RECORD_FORMAT, Vm, type VmRecord } from "./vm.js";
@@ -41,8 +41,11 @@ export interface VmDriverOptions extends KernelSettings {
   kvm: boolean;
 }
 
-type Host = { qemuVersion: string; accelerator: Accelerator };
-type BootParts = Pick<Hardware, "accelerator" | "kernel" | "initramfs" | "runtime" | "runtimeDisk" | "nic">;
+type BootParts = Pick<Hardware, "accelerator" | "kernel" | "initramfs" | "runtime" | "runtimeDisk" | "cpu">;
+
+function refusal(error: HostlerError): string {
+  return `this QEMU cannot load its memory (${error.message})`;
+}
 
 /** Sandboxes with a kernel of their own, on QEMU's microvm machine. */
 export class VmDriver implements Driver {
@@ -52,43 +55,33 @@ export class VmDriver implements Driver {
   readonly #vms: MachineFolders<VmRecord, Vm>;
   readonly #kernels: Kernels;
   readonly #tools: VmTools;
-  #host: Host | undefined;
+  readonly #host: VmHost;
+  readonly #checks: VmChecks;
 
   constructor(private readonly options: VmDriverOptions) {
     this.#tools = { assets: options.assets, withCgroup: (hardware, work) => this.#withCgroup(hardware, work) };
     this.#vms = new MachineFolders(options.directory, RECORD_FORMAT, (_key, ...parts) => new Vm(...parts, this.#tools));
     this.#kernels = new Kernels(join(options.directory, ".kernels.json"), options.assets, options);
+    this.#host = new VmHost(options.assets, options.kvm);
+    this.#checks = new VmChecks(options.assets, this.#host, this.#kernels);
   }
 
-  async probe(): Promise<Check[]> {
-    const check = (status: Check["status"], detail: string): Check => ({ name: "VMs", status, detail });
-    try {
-      const { qemuVersion, accelerator } = await this.#probeHost();
-      const kernel = this.#kernels.description;
-      const found = kernel
-        ? check("ok", `${qemuVersion}, kernel ${kernel}`)
-        : check("limited", 'no kernel yet; run "hostler setup vm"');
-      if (accelerator === "kvm") return [found];
-      return [
-        found,
-        check(
-          "limited",
-          "they are emulated, and so slow; for KVM, /dev/kvm must have the group kvm and mode 660, and a user other than root must be in that group",
-        ),
-      ];
-    } catch (error) {
-      // Many hosts never run a VM.
-      return [check("limited", messageOf(error))];
-    }
+  probe(): Promise<Check[]> {
+    return this.#checks.run();
   }
 
   async prepare(progress: Progress, signal: AbortSignal): Promise<void> {
-    const { accelerator } = await this.#probeHost();
-    const kernel = await this.#kernels.current(true, progress, signal);
-    await this.#bootParts(kernel, signal);
-    progress(
-      `kernel ${kernel.version}, with ${accelerator === "kvm" ? "KVM" : "emulation, as KVM is not usable here"}`,
-    );
+    try {
+      const { kvmObstacle } = await this.#host.abilities();
+      const kernel = await this.#kernels.current(true, progress, signal);
+      await this.#bootParts(kernel, signal);
+      progress(`kernel ${kernel.version}, with ${kvmObstacle ? `emulation: ${kvmObstacle}` : "KVM"}`);
+    } catch (cause) {
+      const error = HostlerError.from(cause);
+      if (error === cause || error.code !== "internal_error") throw error;
+      const advice = `check that this user can write ${this.options.assets.directory}, and run "hostler doctor"`;
+      throw new HostlerError("internal_error", `could not prepare VMs (${error.message}); ${advice}`, { cause });
+    }
   }
 
   generalise(plan: Plan): Plan {
@@ -99,23 +92,24 @@ export class VmDriver implements Driver {
   }
 
   async start(key: string, plan: Plan, progress: Progress, signal: AbortSignal): Promise<Machine> {
-    const { assets } = this.options;
-    const { qemuVersion } = await this.#probeHost();
-    const clonedFrom = await this.#memoryFor(plan, progress, signal);
-    const hardware = readSaved(assets, clonedFrom).hardware as Hardware;
-    const cgroup = this.#cgroupFor(key);
-    const record = {
-      plan,
-      limits: plan.limits,
-      hardware,
-      clonedFrom,
-      cgroup: cgroup.paths,
-      boot: bootId(),
-      qemuVersion,
-    };
-    const vm = this.#vms.add(key, record);
-    vm.createDisk();
-    await vm.launch(cgroup, assets.path(clonedFrom), signal);
+    const { saved: template } = plan.origin;
+    if (plan.limits.memoryMb < SMALLEST_MEMORY_MB)
+      throw new HostlerError("invalid_request", `a VM needs at least ${SMALLEST_MEMORY_MB} MB of memory`);
+    if (plan.mounts.length > limits.vmVolumes)
+      throw new HostlerError("limit_exceeded", `a VM can have at most ${limits.vmVolumes} volumes`);
+    const saved = template === undefined ? undefined : readSaved(this.options.assets, template);
+    let memoryLost = saved?.memory ? await this.#host.mismatch(saved.hardware) : undefined;
+    if (template && saved?.memory && !memoryLost) {
+      try {
+        return await this.#clone(key, plan, template, signal);
+      } catch (error) {
+        if (!isRefusedState(error)) throw error;
+        memoryLost = refusal(error);
+        await this.destroy(key);
+      }
+    }
+    const vm = await this.#clone(key, plan, await this.#booted(plan, saved?.hardware, progress, signal), signal);
+    vm.memoryLost = memoryLost;
     return vm;
   }
 
@@ -164,18 +158,19 @@ export class VmDriver implements Driver {
       const vm = this.#vms.get(key);
       const { record } = vm;
       if ((await this.adopt(key)).is === "running") return { machine: vm, processesKept: true };
-      const { qemuVersion, accelerator } = await this.#probeHost();
-      const upgraded = record.qemuVersion !== qemuVersion;
-      let processesKept =
-        vm.pauseFolder !== undefined && (record.hardware.accelerator === "tcg" || accelerator === "kvm");
-      if (processesKept) {
-        await vm.launch(this.#cgroupFor(key), vm.pauseFolder, signal).catch(async (error: unknown) => {
-          // Only another QEMU is a reason to give the memory up. Anything else may pass.
-          if (!upgraded || !hasCode(error, "internal_error")) throw error;
-          processesKept = false;
+      const { qemuVersion } = await this.#host.abilities();
+      const { pauseFolder } = vm;
+      vm.memoryLost = pauseFolder && (await this.#host.mismatch(record.hardware));
+      if (pauseFolder && !vm.memoryLost) {
+        await vm.launch(this.#cgroupFor(key), pauseFolder, signal).catch(async (error: unknown) => {
+          // Only a refusal, or another QEMU, is a reason to give the memory up. Anything else may pass.
+          const upgraded = record.qemuVersion !== qemuVersion;
+          if (!hasCode(error, "internal_error") || !(upgraded || isRefusedState(error))) throw error;
+          vm.memoryLost = refusal(error);
           await vm.stop();
         });
       }
+      const processesKept = pauseFolder !== undefined && !vm.memoryLost;
       if (!processesKept) {
         const kernel = this.#kernels.find(kernelVersion) ?? (await this.#kernels.current(false, () => {}, signal));
         record.hardware = { ...record.hardware, ...(await this.#bootParts(kernel, signal)) };
@@ -198,67 +193,59 @@ export class VmDriver implements Driver {
     export: (key, directory, signal) => exportDisk(this.options.assets, this.#vms.get(key), directory, signal),
     import: async (directory, image, signal) => {
       const { assets, ids } = this.options;
-      await this.#probeHost();
+      await this.#host.abilities();
       const rootDisk = await ensureRootDisk(assets, ids, image, () => {}, signal);
       return { image, saved: await importDisk(assets, directory, rootDisk, signal) };
     },
   };
 
-  /** The asset with the memory to clone for `plan`: its own, or that of a boot which is done only once. */
-  async #memoryFor(plan: Plan, progress: Progress, signal: AbortSignal): Promise<string> {
+  /** Starts a VM from the memory and disks in the asset `clonedFrom`. */
+  async #clone(key: string, plan: Plan, clonedFrom: string, signal: AbortSignal): Promise<Vm> {
+    const { assets } = this.options;
+    const { qemuVersion } = await this.#host.abilities();
+    const hardware = readSaved(assets, clonedFrom).hardware as Hardware;
+    const cgroup = this.#cgroupFor(key);
+    const record = {
+      plan,
+      limits: plan.limits,
+      hardware,
+      clonedFrom,
+      cgroup: cgroup.paths,
+      boot: bootId(),
+      qemuVersion,
+    };
+    const vm = this.#vms.add(key, record);
+    vm.createDisk();
+    await vm.launch(cgroup, assets.path(clonedFrom), signal);
+    return vm;
+  }
+
+  /** The asset with a VM for `plan` just after its boot, which is done only once. `disks` are its template's. */
+  async #booted(plan: Plan, disks: Disks | undefined, progress: Progress, signal: AbortSignal): Promise<string> {
     const { assets, ids } = this.options;
     const { origin, mounts } = plan;
-    if (plan.limits.memoryMb < SMALLEST_MEMORY_MB)
-      throw new HostlerError("invalid_request", `a VM needs at least ${SMALLEST_MEMORY_MB} MB of memory`);
-    if (mounts.length > limits.vmVolumes)
-      throw new HostlerError("limit_exceeded", `a VM can have at most ${limits.vmVolumes} volumes`);
-    const saved = origin.saved === undefined ? undefined : readSaved(assets, origin.saved);
-    if (saved?.memory && origin.saved) return origin.saved;
-
+    const { qemuVersion } = await this.#host.abilities();
     for (const { source } of mounts) await prepareVolumeDisk(source);
     const hardware: Hardware = {
       ...(await this.#bootParts(await this.#kernels.current(false, progress, signal), signal)),
       vcpus: plan.limits.cpus,
       memoryMb: plan.limits.memoryMb,
-      rootDisk: saved?.hardware.rootDisk ?? (await ensureRootDisk(assets, ids, origin.image, progress, signal)),
-      blankDisk: saved?.hardware.blankDisk ?? (await ensureBlankDisk(assets, plan.limits.diskMb, signal)),
-      overlays: saved?.hardware.overlays ?? [],
+      rootDisk: disks?.rootDisk ?? (await ensureRootDisk(assets, ids, origin.image, progress, signal)),
+      blankDisk: disks?.blankDisk ?? (await ensureBlankDisk(assets, plan.limits.diskMb, signal)),
+      overlays: disks?.overlays ?? [],
       volumes: mounts.map(({ source, readOnly }) => ({ bytes: statSync(volumeDisk(source)).size, readOnly })),
     };
-    const { qemuVersion } = await this.#probeHost();
     const onBoot = (): void => progress("booting a VM of this image and size, which is needed only once");
     return ensureBooted(this.#tools, hardware, { sources: assetsOf(origin), qemuVersion, onBoot }, signal);
   }
 
   async #bootParts(kernel: Kernel, signal: AbortSignal): Promise<BootParts> {
     const { assets, runtimes } = this.options;
-    const [{ accelerator }, runtime] = [await this.#probeHost(), await runtimes.current()];
+    const { accelerator, cpu } = await this.#host.abilities();
+    const runtime = await runtimes.current();
     const initramfs = await ensureInitramfs(assets, kernel, runtime, signal);
     const runtimeDisk = await ensureRuntimeDisk(assets, runtime, signal);
-    return { accelerator, kernel, initramfs, runtime, runtimeDisk, nic: true };
-  }
-
-  async #probeHost(): Promise<Host> {
-    if (this.#host) return this.#host;
-    if (process.arch !== "x64") throw new HostlerError("unsupported", "VMs need an x86-64 host; use containers here");
-    requireTools("VMs", [
-      QEMU,
-      "qemu-img",
-      "mkfs.erofs",
-      "mkfs.ext4",
-      "busybox",
-      "unshare",
-      "nsenter",
-      "setpriv",
-      "mount",
-      "ldd",
-    ]);
-    const banner = await runTool([QEMU, "--version"], { purpose: "run QEMU" });
-    this.#host = {
-      qemuVersion: `QEMU ${/\d[\d.]+/.exec(banner)}`,
-      accelerator: this.options.kvm ? bestAccelerator() : "tcg",
-    };
-    return this.#host;
+    return { accelerator, kernel, initramfs, runtime, runtimeDisk, cpu, ...NEWEST_DEVICES };
   }
 
   /** The cgroup gets a machine's record, so that the next agent removes it should we die. */

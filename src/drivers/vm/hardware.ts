@@ -1,4 +1,5 @@
 import type { Runtime } from "../../images/runtime.js";
+import type { Cpu } from "./cpu.js";
 
 export type Accelerator = "kvm" | "tcg";
 
@@ -19,7 +20,14 @@ export interface Hardware {
   volumes: { bytes: number; readOnly: boolean }[];
   /** Whether it has a network device, which the VMs of the first release lack. */
   nic?: boolean;
+  /** Whether it keeps time by the cycle counter under KVM too. Older VMs use kvmclock there. */
+  tscClock?: boolean;
+  /** Older VMs did not record theirs, and are taken to be on the same one. */
+  cpu?: Cpu;
 }
+
+/** What every VM has that boots today. */
+export const NEWEST_DEVICES = { nic: true, tscClock: true } as const;
 
 export interface Kernel {
   id: string;

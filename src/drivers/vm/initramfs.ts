@@ -4,10 +4,21 @@ import { placeBusybox } from "../../images/built-in.js";
 import { fileStamp, GUEST_ENVIRONMENT, guestCommand, type Runtime } from "../../images/runtime.js";
 import { locate, runTool } from "../../linux/tool.js";
 import { type Assets, derivedId } from "../../storage/assets.js";
+import { HostlerError } from "../../wire/errors.js";
 import { RUNTIME_MOUNT, VM_CGROUP } from "../../wire/guest-boot.js";
 import { FILES, type Kernel } from "./hardware.js";
 
 const HEADER_BYTES = 65_536;
+/** What packing the initramfs and running its script take. A distribution chooses what its busybox has. */
+const APPLETS = ["sh", "cpio", "insmod", "ip", "ln", "mkdir", "mount", "switch_root"];
+
+export async function requireApplets(busybox: string): Promise<void> {
+  const present = (await runTool([busybox, "--list"], { purpose: "list busybox's commands" })).split("\n");
+  const missing = APPLETS.filter((name) => !present.includes(name));
+  if (missing.length === 0) return;
+  const message = `${busybox} was built without ${missing.join(", ")}, which VMs need; put a full busybox first in PATH`;
+  throw new HostlerError("unsupported", message);
+}
 
 /** Puts the image, a writable disk and the runtime together as the root, and hands it to the guest agent. */
 function initScript(runtime: Runtime): string {
@@ -18,6 +29,8 @@ function initScript(runtime: Runtime): string {
   });
   return `#!/bin/sh
 set -e
+# The console is quiet, so the kernel's reasons for a failure would go unseen.
+trap 'dmesg -r | grep "^<[0-3]>" | tail -n 2' EXIT
 mkdir -p /proc /sys /dev /image /disk /new
 mount -t proc proc /proc
 mount -t sysfs sysfs /sys
@@ -71,6 +84,7 @@ export function ensureInitramfs(
     { cacheOf: [kernel.id] },
     (directory) =>
       assets.withScratch(async (root) => {
+        await requireApplets(busybox);
         await placeBusybox(busybox, root);
         await cp(assets.path(kernel.id, "modules"), join(root, "modules"), { recursive: true });
         await mkdir(join(root, "dev"));

@@ -5,9 +5,9 @@ import {
   chmodSync,
   chownSync,
   closeSync,
-  createReadStream,
   createWriteStream,
   openSync,
+  readFileSync,
   type Stats,
   statSync,
 } from "node:fs";
@@ -22,9 +22,11 @@ import { connectUnix, listenUnix } from "../../linux/socket-path.js";
 import { locate, startTool, tailOf } from "../../linux/tool.js";
 import type { Assets } from "../../storage/assets.js";
 import { until, within } from "../../wire/deadline.js";
-import { HostlerError, ignoring } from "../../wire/errors.js";
+import { errnoOf, HostlerError, hasCode, ignoring, messageOf } from "../../wire/errors.js";
+import { KiB } from "../../wire/limits.js";
 import { type Attachments, qemuArguments } from "./command-line.js";
-import type { Accelerator, Hardware } from "./hardware.js";
+import type { Hardware } from "./hardware.js";
+import { lastWords } from "./last-words.js";
 import { Qmp } from "./qmp.js";
 
 export const QEMU = "qemu-system-x86_64";
@@ -33,8 +35,10 @@ const QEMU_ID = 2_000_065_536;
 const KVM = "/dev/kvm";
 const KVM_CREATE_VM = 0xae01;
 const TRANSFER_MS = 30 * 60_000;
+const EXIT_MS = 1000;
 const STATE_SOCKET = "state.sock";
-const IDLE_TALK = /^\s*$|hub 0 is not connected/;
+/** Enough for the cause of a panic to outlast its stack trace. */
+const CONSOLE_BYTES = 16 * KiB;
 const [CONSOLE_FD, STATE_FD] = [3, 4];
 
 /** Root's QEMU runs as a user of its own, in the device's group unless that is root's. */
@@ -43,19 +47,28 @@ export function isOpenToQemu({ mode, gid }: Pick<Stats, "mode" | "gid">): boolea
   return (mode & readWrite) === readWrite;
 }
 
-export function bestAccelerator(): Accelerator {
+/** Why KVM cannot be used, if it cannot. */
+export function kvmObstacle(): string | undefined {
+  const device = statSync(KVM, { throwIfNoEntry: false });
+  if (!device) return `there is no ${KVM}; turn virtualisation on in the firmware, or nesting if this host is a VM`;
+  const closed = `${KVM} must have the group kvm and mode 660, and a user other than root must be in that group`;
+  if (process.getuid?.() === 0 && !isOpenToQemu(device)) return closed;
   try {
-    if (process.getuid?.() === 0 && !isOpenToQemu(statSync(KVM))) return "tcg";
     const kvm = openSync(KVM, "r+");
     try {
       closeSync(ioctlValue(kvm, KVM_CREATE_VM, 0));
     } finally {
       closeSync(kvm);
     }
-    return "kvm";
-  } catch {
-    return "tcg";
+    return undefined;
+  } catch (error) {
+    return errnoOf(error) === "EACCES" ? closed : `${KVM} does not make a VM (${messageOf(error)})`;
   }
+}
+
+/** Whether QEMU was given a VM's state and could not take it in, as when another version wrote it. */
+export function isRefusedState(error: unknown): error is HostlerError {
+  return hasCode(error, "internal_error") && error.message.includes("load of migration failed");
 }
 
 /** QEMU reopens the files that it is handed, so it must own those that it writes. */
@@ -87,7 +100,9 @@ export class Qemu {
   ) {
     this.#isUnplugged = child !== undefined;
     this.#stderr = tailOf(child?.stderr ?? null);
-    this.#console = tailOf((child?.stdio[CONSOLE_FD] as Readable | undefined) ?? null);
+    this.#console = tailOf((child?.stdio[CONSOLE_FD] as Readable | undefined) ?? null, CONSOLE_BYTES);
+    // A QEMU that refuses a state resets this pipe, even after the last write. Its reason comes by another way.
+    child?.stdio[STATE_FD]?.on("error", () => {});
   }
 
   static launch({ hardware, assets, directory, mortal, ...attached }: Launch): Qemu {
@@ -121,9 +136,26 @@ export class Qemu {
 
   /** The end of what QEMU and the guest's console have said. */
   lastWords(): string {
-    const lines = `${this.#console()}\n${this.#stderr()}`.split(/[\r\n]+/).filter((line) => !IDLE_TALK.test(line));
-    const panic = lines.findIndex((line) => line.includes("Kernel panic"));
-    return (panic < 0 ? lines : lines.slice(0, panic + 1)).slice(-3).join("; ");
+    return lastWords(this.#console(), this.#stderr());
+  }
+
+  /** The same, for one that has just failed: they may still be in the pipes when its sockets close. */
+  async awaitLastWords(): Promise<string> {
+    const { child } = this;
+    if (child && child.exitCode === null && child.signalCode === null) {
+      await within({ ms: EXIT_MS, waitingFor: "QEMU to end" }, once(child, "exit")).catch(() => {});
+    }
+    await new Promise((resolve) => setTimeout(resolve, 50));
+    const signal = child?.signalCode ? `QEMU got ${child.signalCode}` : "";
+    return [this.lastWords(), signal].filter(Boolean).join("; ");
+  }
+
+  /** The features and numbers of the best CPU that it can give a guest. */
+  async cpuProperties(): Promise<Record<string, unknown>> {
+    const qmp = await this.#control();
+    const query = { type: "static", model: { name: "max" } };
+    const { model } = await qmp.call<{ model: { props: Record<string, unknown> } }>("query-cpu-model-expansion", query);
+    return model.props;
   }
 
   /** If it has died already, the next call says why. */
@@ -170,9 +202,8 @@ export class Qemu {
   /** Takes in a VM's state: its devices from a file, or all of it from the stream that it was launched with. */
   async receive(devicesPath: string | undefined, signal: AbortSignal): Promise<void> {
     const sink = this.child?.stdio[STATE_FD] as Socket;
-    const feeding = devicesPath && pipeline(createReadStream(devicesPath), sink.resume());
-    // If QEMU stops reading, its own reason is the better one.
-    if (feeding) feeding.catch(() => {});
+    // Read whole, so that a failure to read it cannot pass for QEMU's refusal. It is under 1 MiB.
+    if (devicesPath) sink.resume().end(readFileSync(devicesPath));
     await this.#migrate("migrate-incoming", `fd:${STATE_FD}`, devicesPath !== undefined, signal);
   }
 
@@ -237,25 +268,19 @@ export class Qemu {
       },
     );
     if (status === "completed") return;
-    throw new HostlerError("internal_error", `moving the VM's state ${status}: ${await this.#afterPipes()}`, {
+    throw new HostlerError("internal_error", `moving the VM's state ${status}: ${await this.awaitLastWords()}`, {
       details: { migration: status },
     });
   }
 
   #control(): Promise<Qmp> {
     this.#qmp ??= connectUnix(join(this.directory, "qmp.sock")).then(
-      (socket) => new Qmp(socket, () => this.#afterPipes()),
+      (socket) => new Qmp(socket, () => this.awaitLastWords()),
       async (cause: unknown) => {
         this.#qmp = undefined;
-        throw new HostlerError("internal_error", `QEMU is not running: ${await this.#afterPipes()}`, { cause });
+        throw new HostlerError("internal_error", `QEMU is not running: ${await this.awaitLastWords()}`, { cause });
       },
     );
     return this.#qmp;
-  }
-
-  /** Its last words may still be in the pipes when its socket closes. */
-  async #afterPipes(): Promise<string> {
-    await new Promise((resolve) => setTimeout(resolve, 50));
-    return this.lastWords();
   }
 }

@@ -124,15 +124,15 @@ export function ensureBooted(
 
 async function bootAndWarm(qemu: Qemu, directory: string, signal: AbortSignal): Promise<void> {
   await qemu.start();
-  const link = await connectSerial(directory, signal).catch((cause: unknown) => {
+  const link = await connectSerial(directory, qemu, signal).catch((cause: unknown) => {
     if (!hasCode(cause, "sandbox_not_running", "sandbox_unresponsive")) throw cause;
     const advice = "give it more memory, or check that the kernel has virtio-mmio, erofs, ext4 and overlayfs";
-    throw new HostlerError("invalid_request", `the VM did not boot (${qemu.lastWords()}); ${advice}`, { cause });
+    throw new HostlerError("invalid_request", `the VM did not boot (${cause.message}); ${advice}`, { cause });
   });
   // Every restore begins with a new link, so that is rehearsed as well.
   for (let round = 0; round < LINKS_REHEARSED; round++) {
     const guest = new Guest(
-      await GuestChannel.open(round === 0 ? link : await connectSerial(directory, signal), signal),
+      await GuestChannel.open(round === 0 ? link : await connectSerial(directory, qemu, signal), signal),
     );
     try {
       guest.thaw();

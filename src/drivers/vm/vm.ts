@@ -40,6 +40,8 @@ export interface VmRecord {
 /** One VM: its folder, its overlay disk, and its QEMU if it has one. */
 export class Vm implements Machine {
   readonly ownsKernel = true;
+  /** Set if it was to go on from saved memory and booted from its disk instead: the reason. */
+  memoryLost: string | undefined;
   #cgroup: Cgroup;
   #qemu: Qemu;
 
@@ -60,7 +62,9 @@ export class Vm implements Machine {
   }
 
   get warnings(): string[] {
-    return this.record.hardware.accelerator === "kvm" ? [] : [EMULATED];
+    const warnings = this.record.hardware.accelerator === "kvm" ? [] : [EMULATED];
+    if (this.memoryLost) warnings.push(`this VM booted from its disk, without its saved processes: ${this.memoryLost}`);
+    return warnings;
   }
 
   get nic(): Nic | undefined {
@@ -123,7 +127,7 @@ export class Vm implements Machine {
   }
 
   connect(signal?: AbortSignal): Promise<Duplex> {
-    return connectSerial(this.directory, signal);
+    return connectSerial(this.directory, this.#qemu, signal);
   }
 
   async limit(limits: Limits): Promise<void> {
