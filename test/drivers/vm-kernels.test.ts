@@ -5,6 +5,7 @@ import { expect, it } from "vitest";
 import { kernelSettings } from "../../scripts/fixtures.js";
 import { ownAgent, scratch } from "../support/agent.js";
 import { aptRepository } from "../support/apt-repository.js";
+import { replaceableQemu } from "../support/qemu.js";
 import { unprivilegedAgent } from "../support/unprivileged.js";
 
 const [, IMAGE, MODULES] = /kernel = "(.*)"\nmodules = "(.*)"/.exec(kernelSettings());
@@ -138,16 +139,11 @@ it("shows the guest's own words when it does not boot", async () => {
 });
 
 it("shows QEMU's own words when it does not start, and notices when QEMU is replaced", async () => {
-  const bin = scratch();
-  chmodSync(bin, 0o755);
-  const real = execFileSync("sh", ["-c", "command -v qemu-system-x86_64"], { encoding: "utf8" }).trim();
-  const install = (options) =>
-    writeFileSync(join(bin, "qemu-system-x86_64"), `#!/bin/sh\nexec ${real} "$@" ${options}\n`, { mode: 0o755 });
-  install("");
-  const agent = await ownAgent({ env: { PATH: `${bin}:${process.env.PATH}` } });
+  const qemu = replaceableQemu();
+  const agent = await ownAgent({ env: qemu.env });
   expect(await vmChecks(agent)).toMatch(/^VMs +ok/);
 
-  install("-device not-built");
+  qemu.install("-device not-built");
   const words = /QEMU [\d.]+ does not start .*'not-built' is not a valid device model name/;
   expect(await vmChecks(agent)).toMatch(words);
   await expect(agent.hostler.create({ driver: "vm" })).rejects.toThrow(words);

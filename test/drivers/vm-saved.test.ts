@@ -4,8 +4,9 @@ import { join } from "node:path";
 import { describe, expect, it } from "vitest";
 import { qemuArguments } from "../../src/drivers/vm/command-line.js";
 import { cpuMismatch } from "../../src/drivers/vm/cpu.js";
-import { capture, sharedAgent } from "../support/agent.js";
+import { capture, ownAgent, sharedAgent } from "../support/agent.js";
 import { itInLongRun } from "../support/long.js";
+import { replaceableQemu } from "../support/qemu.js";
 
 const VM = { driver: "vm" };
 
@@ -111,6 +112,16 @@ describe("saved VMs", () => {
     const argv = ["qemu-system-x86_64", "-M", "microvm", "-cpu", cpu, "-S", "-nodefaults", "-display", "none"];
     expect(await capture([...argv, "-monitor", "stdio"], { input: "quit\n" })).toMatchObject({ code: 0, stderr: "" });
   });
+});
+
+it("leaves a VM running, and says why it cannot pause, when QEMU is upgraded under it", async () => {
+  const qemu = replaceableQemu();
+  const agent = await ownAgent({ env: qemu.env });
+  const sandbox = await agent.sandbox(VM);
+  // Debian 13's QEMU differs from Debian 12's in just this way: its firmware has another size.
+  qemu.install("-bios bios-256k.bin");
+  await expect(sandbox.pause()).rejects.toThrow(/Size mismatch: pc.bios.*If QEMU has been upgraded/);
+  expect((await sandbox.exec("echo running")).stdout).toBe("running\n");
 });
 
 it("takes a CPU for the same when it has gained features, or its rate was measured anew", () => {

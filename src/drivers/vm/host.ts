@@ -48,7 +48,7 @@ export interface Abilities {
 interface Installed {
   stamp: string;
   version: string;
-  cpus: Partial<Record<Accelerator, Cpu>>;
+  cpus: Partial<Record<Accelerator, Promise<Cpu>>>;
 }
 
 /** Finds out what this host's QEMU can do by starting it, and does so again when it is upgraded under the agent. */
@@ -91,37 +91,33 @@ export class VmHost {
     if (process.arch !== "x64") throw new HostlerError("unsupported", "VMs need an x86-64 host; use containers here");
     if (!this.#installed) requireTools("VMs", VM_TOOLS);
     const stamp = fileStamp(locate(QEMU, "VMs"));
-    if (this.#installed?.stamp !== stamp) {
-      const banner = await runTool([QEMU, "--version"], { purpose: "run QEMU" });
-      this.#installed = { stamp, version: `QEMU ${/\d[\d.]+/.exec(banner)}`, cpus: {} };
-    }
+    if (this.#installed?.stamp === stamp) return this.#installed;
+    const banner = await runTool([QEMU, "--version"], { purpose: "run QEMU" });
+    // Another caller may have got here first.
+    if (this.#installed?.stamp === stamp) return this.#installed;
+    this.#installed = { stamp, version: `QEMU ${/\d[\d.]+/.exec(banner)}`, cpus: {} };
     return this.#installed;
   }
 
-  async #cpu({ cpus, version }: Installed, accelerator: Accelerator): Promise<Cpu> {
-    cpus[accelerator] ??= await this.assets.withScratch(async (directory) => {
-      const hardware = { ...TRIAL_HARDWARE, accelerator };
-      const qemu = Qemu.launch({
-        hardware,
-        assets: this.assets,
-        directory,
-        incoming: false,
-        trial: true,
-        mortal: true,
-      });
-      try {
-        return describeCpu(await qemu.cpuProperties());
-      } catch (cause) {
-        if (!hasCode(cause, "internal_error")) throw cause;
-        const message =
-          accelerator === "kvm"
-            ? `${version} does not start with KVM (${cause.message}); set [vm] kvm = false to do without`
-            : `${version} does not start (${cause.message}); VMs need user namespaces, and a QEMU with seccomp and the microvm machine`;
-        throw new HostlerError("unsupported", message, { cause });
-      } finally {
-        await qemu.kill();
-      }
+  #cpu({ cpus, version }: Installed, accelerator: Accelerator): Promise<Cpu> {
+    cpus[accelerator] ??= this.#tryStart(accelerator).catch((cause: unknown) => {
+      delete cpus[accelerator];
+      if (!hasCode(cause, "internal_error")) throw cause;
+      const message =
+        accelerator === "kvm"
+          ? `${version} does not start with KVM (${cause.message}); set [vm] kvm = false to do without`
+          : `${version} does not start (${cause.message}); VMs need user namespaces, and a QEMU with seccomp and the microvm machine`;
+      throw new HostlerError("unsupported", message, { cause });
     });
     return cpus[accelerator];
+  }
+
+  #tryStart(accelerator: Accelerator): Promise<Cpu> {
+    const { assets } = this;
+    const hardware = { ...TRIAL_HARDWARE, accelerator };
+    return assets.withScratch(async (directory) => {
+      const qemu = Qemu.launch({ hardware, assets, directory, incoming: false, trial: true, mortal: true });
+      return describeCpu(await qemu.cpuProperties().finally(() => qemu.kill()));
+    });
   }
 }

@@ -3,9 +3,10 @@ import { join } from "node:path";
 import type { Cgroup } from "../../linux/cgroup.js";
 import { blameFullDisk } from "../../linux/full-disk.js";
 import type { Assets } from "../../storage/assets.js";
+import { HostlerError } from "../../wire/errors.js";
 import { MiB } from "../../wire/limits.js";
 import { FILES, type Hardware } from "./hardware.js";
-import { lendToQemu, Qemu } from "./qemu.js";
+import { isRefusedState, lendToQemu, Qemu } from "./qemu.js";
 
 /** Lends the cgroup for a QEMU that is no sandbox, with the limits of a VM of that hardware. */
 export type WithCgroup = (hardware: Hardware, work: (cgroup: Cgroup) => Promise<void>) => Promise<void>;
@@ -51,9 +52,16 @@ export async function saveMemory(
     });
     await scribe?.saveDevices(join(target, FILES.devices), signal);
   } catch (cause) {
-    throw blameFullDisk(target, cause, `${NO_ROOM_FOR_MEMORY}. The sandbox is as it was`);
+    const error = isRefusedState(cause) ? blameUpgrade(cause) : cause;
+    throw blameFullDisk(target, error, `${NO_ROOM_FOR_MEMORY}. The sandbox is as it was`);
   } finally {
     await scribe?.kill();
     rmSync(directory, { recursive: true, force: true });
   }
+}
+
+/** The second QEMU is the one that is installed now, and the VM's own may be older. */
+function blameUpgrade(cause: HostlerError): HostlerError {
+  const advice = 'the VM still runs. If QEMU has been upgraded, start a new VM from "hostler snapshot --disk-only"';
+  return new HostlerError("unsupported", `QEMU cannot save this VM's memory (${cause.message}); ${advice}`, { cause });
 }
