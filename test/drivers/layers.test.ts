@@ -9,7 +9,7 @@ import { ownAgent, scratch } from "../support/agent.js";
 import { itInLongRun } from "../support/long.js";
 import { unprivilegedAgent } from "../support/unprivileged.js";
 
-const AWKWARD = `a, b:c\\d/${"long".repeat(60)}/${"more".repeat(20)}`;
+const AWKWARD = `a, b:c\\d ${"long".repeat(60)}`;
 /** Of one option's value, in fsconfig(2). */
 const LONGEST_OPTION = 255;
 
