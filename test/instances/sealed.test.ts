@@ -33,18 +33,21 @@ echo "$(id -u) has $(cat "$1")"; echo played > world
 setsid sleep 1000 &
 exec busybox nc -ll -p 7778 -e true`;
 
-const PREPARE = `mkdir -p agent/scratch bin copies/root copies/inner copies/lost srv/disk/game srv/home/.config
-  cp -al "$1" agent/runtime; printf %s "$2" > bin/server; chmod 755 . bin/server
+/** Characters that mean something in an overlay's options. */
+const HOME = "an agent, a:b";
+
+const PREPARE = `mkdir -p "${HOME}/scratch" bin copies/root copies/inner copies/lost srv/disk/game srv/home/.config
+  cp -al "$1" "${HOME}/runtime"; printf %s "$2" > bin/server; chmod 755 . bin/server
   ln -s /srv/disk/game srv/game; echo live > srv/disk/game/world; echo kept > srv/home/.config/old
   echo copy > copies/root/world; echo inner > copies/inner/file; echo lost > copies/lost/file
-  chown -R "$3:$3" copies srv; chown "$4:$4" agent agent/scratch`;
+  chown -R "$3:$3" copies srv; chown "$4:$4" "${HOME}" "${HOME}/scratch"`;
 
 it.each([
   ["root", 0],
   ["an ordinary user", TESTER_ID],
 ])("runs a copy beside its live twin and touches nothing of the host, for %s", async (_, agentId) => {
   const top = scratch();
-  const [home, at] = [join(top, "agent"), (path) => join(top, path)];
+  const [home, at] = [join(top, HOME), (path) => join(top, path)];
   execFileSync("sh", ["-ec", PREPARE, "sh", runtimeRoot, SERVER, TESTER_ID, agentId], { cwd: top });
   const copies = [
     { live: "/srv/game/saves/a, b:c", copy: at("copies/inner") },
@@ -58,13 +61,13 @@ it.each([
   };
   const sockets = ["/srv/disk/db.sock", "/run/a.sock", "/srv/home/b.sock", at("bin/c.sock"), join(home, "agent.sock")];
   const dial = `import socket, sys; print([socket.socket(socket.AF_UNIX).connect_ex(p) == 0 for p in sys.argv[1:]].count(True))`;
-  const countReached = `/usr/bin/python3 -c '${dial}' ${sockets.join(" ")}`;
+  const countReached = `/usr/bin/python3 -c '${dial}' '${sockets.join("' '")}'`;
   const expected = {
     [countReached]: "0",
     [`cat saves/*/file /srv/no/such/file /no-such/folder/file ${at("no/such/file")} | xargs`]: "inner lost lost lost",
     [`cd; cat .config/old; rm .config/old; touch .config/new ${top}.new /dev/shm/new /run/new`]: "kept",
     "touch /srv/disk/new 2>&1 | grep -o Read-only": "Read-only",
-    [`ls -A ${home}`]: "",
+    [`ls -A '${home}'`]: "",
     "cat /proc/[0-9]*/comm | grep -c live-twin": "0",
     "ip -o link | cut -d ' ' -f 2,3": "lo: <LOOPBACK,UP,LOWER_UP>",
     [`test $(readlink /proc/self/ns/ipc) = '${execFileSync("readlink", ["-n", "/proc/self/ns/ipc"])}' || id -u`]: `${TESTER_ID}`,
