@@ -15,6 +15,7 @@ const GONE = ["ENOENT", "ESRCH", "ENOTDIR", "EACCES"];
 /** What a home keeps for good, or as a cache. */
 const KEPT = [
   /^(state\.db(-wal|-shm)?|agent\.lock|audit\.log|secret\.key|(runtime|previews)\.json)$/,
+  /^(state-copy\.db|home\.json|records(\/.*)?)$/,
   /^(assets|backup|doorways|instances|keepers|machines|network|restore-tests|stacks|staging|volumes|workloads|update|guest-api)$/,
   /^assets\/(runtime|kernel|initramfs|tools|root|blank|booted|overlay|layer)-/,
   /^backup\/(cache\b|scratch$|(keys|unfinished)\.json$)/,

@@ -4,7 +4,7 @@ import { join, resolve } from "node:path";
 import { openCore } from "../core/core.js";
 import type { Caller } from "../core/gate.js";
 import type { Log } from "../core/log.js";
-import { Store } from "../core/store.js";
+import type { Store } from "../core/store.js";
 import type { AgentControls } from "../doors/connect/door.js";
 import { createLog } from "../host/log.js";
 import { haltServersIfHostStops } from "../host/service/halt.js";
@@ -19,6 +19,8 @@ import { messageOf } from "../wire/errors.js";
 import { type Config, desiredIn, loadConfig, parseDesired } from "./config.js";
 import { type Estate, wireData } from "./data-wiring.js";
 import { wireDoors } from "./door-wiring.js";
+import { Home } from "./home/home.js";
+import { Kept } from "./home/kept.js";
 import { takeLock } from "./home-lock.js";
 import { type Host, wireHost } from "./host-wiring.js";
 import { watchForIdleness } from "./idleness.js";
@@ -55,13 +57,13 @@ export async function runAgent(options: AgentOptions): Promise<void> {
   const lock = await takeLock(home, options.onDemand);
   if (lock === undefined) return;
   const log = createLog(config.agent.log_level, options.onDemand ? agentLog(home) : undefined, notifier.logsToJournal);
-  const store = new Store(join(home, "state.db"));
+  const opened = await Home.open(home, config, log);
   const ids = new UserNamespace();
   try {
-    await serveUntilStopped(home, config, options, { store, ids, log, notifier });
+    await serveUntilStopped(home, config, options, { opened, store: opened.store, ids, log, notifier });
   } finally {
     await ids.close();
-    store.close();
+    await opened.close();
     closeSync(lock);
   }
 }
@@ -78,10 +80,10 @@ async function serveUntilStopped(
   home: string,
   config: Config,
   options: AgentOptions,
-  parts: { store: Store; ids: UserNamespace; log: Log; notifier: Notifier },
+  parts: { opened: Home; store: Store; ids: UserNamespace; log: Log; notifier: Notifier },
 ): Promise<void> {
   const { onDemand, warded, idleExitMs = IDLE_EXIT_MS } = options;
-  const { log, notifier } = parts;
+  const { opened, log, notifier } = parts;
   const stopping = deferred<Stop>();
   const leave = (): void => stopping.resolve({ destroySandboxes: false });
   for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, leave);
@@ -91,6 +93,7 @@ async function serveUntilStopped(
   const currentConfig = (): Config => readConfig(home, options);
   const { diagnose, instanceOptions, ...coreOptions } = wire(home, config, parts);
   const { core, spareCommands, close } = await openCore(coreOptions);
+  const kept = new Kept(home, core, instanceOptions);
   const estate = wireData(home, config, core, parts.ids, instanceOptions);
   const host = wireHost(home, config, estate, { warded, currentConfig, leave });
   const { data, reconciler } = estate;
@@ -100,7 +103,15 @@ async function serveUntilStopped(
     config,
     { core, instances, data, reconciler, ...host.services },
     {
-      diagnose: async () => [...(await diagnose(core)), ...(await estate.checks()), ...(await host.checks())],
+      diagnose: async () => [
+        ...(await diagnose(core)),
+        ...(await estate.checks()),
+        ...(await host.checks()),
+        ...opened.checks(),
+        ...kept.checks(),
+      ],
+      notices: () => [...opened.notices(), ...kept.notices()],
+      kept,
       configured: () => desiredIn(currentConfig()),
       reloadHost: host.reload,
       parseDesired,
@@ -115,6 +126,7 @@ async function serveUntilStopped(
     const adopted = estate.open(() => host.services.jobs.resume());
     // A caller should find a server that ended meanwhile as it is, but not wait for one that is slow to stop.
     await within({ ms: ADOPTION_WAIT_MS, waitingFor: "instances" }, adopted).catch(() => {});
+    for (const notice of kept.notices()) log.warn({ notice, kept: kept.list() }, "kept what has no record");
     const listening = await doors.open();
     host.start();
     log.info({ ...buildInfo(), pid: process.pid, listening }, "agent ready");

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { tryLock } from "../linux/descriptors.js";
 import { agentSocket } from "../linux/home.js";
 import { connectUnix } from "../linux/socket-path.js";
+import { explainWriteFailure } from "../linux/write-failure.js";
 import { until } from "../wire/deadline.js";
 import { HostlerError, unless } from "../wire/errors.js";
 
@@ -22,11 +23,11 @@ export async function takeLock(home: string, onDemand: boolean): Promise<number 
     { ms: HANDOVER_MS, waitingFor: "the lock" },
     async () => tryLock(path) ?? (await otherAnswers()),
   ).catch((error: unknown) => {
-    if (!(error instanceof HostlerError)) throw error;
+    if (!(error instanceof HostlerError)) throw explainWriteFailure(home, error);
     return false;
   });
   if (typeof outcome === "number") {
-    unless(["ENOSPC"], () => writeFileSync(path, `${process.pid}\n`));
+    unless(["ENOSPC", "EDQUOT"], () => writeFileSync(path, `${process.pid}\n`));
     return outcome;
   }
   if (outcome && onDemand) return undefined;

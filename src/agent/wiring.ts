@@ -27,10 +27,10 @@ import type { UserNamespace } from "../linux/user-namespace.js";
 import { Doormen } from "../network/doorway/doorways.js";
 import { RoutedNetworks } from "../network/networks.js";
 import { trySlirp } from "../network/slirp-trial.js";
-import { Assets } from "../storage/assets.js";
 import { Volumes } from "../storage/volumes.js";
 import type { Config } from "./config.js";
 import { remoteAccessOf } from "./fleet-wiring.js";
+import { openAssets } from "./home/asset-ownership.js";
 
 export type InstanceWiring = Omit<InstancesOptions, "runners"> & { runners: Record<"process" | "compose", Runner> };
 
@@ -44,7 +44,7 @@ export function wire(
   { store, ids, log }: { store: Store; ids: UserNamespace; log: Log },
 ): CoreOptions & { diagnose(core: Core): Promise<Check[]>; instanceOptions: InstanceWiring } {
   const { sandbox, images, vm, network, sleep, games } = config;
-  const assets = new Assets(join(home, "assets"), ids);
+  const assets = openAssets(join(home, "assets"), { store, ids, log });
   const node = sandbox.guest_node ?? process.execPath;
   const runtimes = new Runtimes(assets, {
     node,

@@ -20,6 +20,7 @@ import { addRunCommands } from "./commands/run.js";
 import { addServiceCommands } from "./commands/service.js";
 import { addSettingsCommands } from "./commands/settings.js";
 import { addSnapshotCommands } from "./commands/snapshots.js";
+import { addStateCommands } from "./commands/state.js";
 import { addStorageCommands } from "./commands/storage.js";
 import { addTeamCommands } from "./commands/teams.js";
 import { addTokenCommands } from "./commands/tokens.js";
@@ -60,6 +61,7 @@ export function createProgram(context: Context): Command {
   addReportCommand(program, context);
   addBreakGlassCommands(program, context);
   addAgentCommands(program, context);
+  addStateCommands(program.command("state").description("repair a home whose database is lost or damaged"), context);
   addTokenCommands(
     program.command("token").description("manage the tokens of a hub, or of the agent's TCP listener"),
     context,

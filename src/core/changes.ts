@@ -1,3 +1,5 @@
+import { dirname } from "node:path";
+import { explainWriteFailure } from "../linux/write-failure.js";
 import type { Assets } from "../storage/assets.js";
 import { onAbort } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
@@ -137,7 +139,9 @@ export class Changes {
       for (const announcement of announcements) events.publish(...announcement);
       return result;
     } catch (cause) {
-      const error = HostlerError.from(controller.signal.aborted ? controller.signal.reason : cause);
+      const { aborted, reason } = controller.signal;
+      // Before settling, which frees some of what had run out.
+      const error = HostlerError.from(aborted ? reason : explainWriteFailure(dirname(assets.directory), cause));
       log.warn({ operation, subject, door: caller.door, code: error.code, reason: error.message }, "change failed");
       await this.#settle(entry);
       throw error;

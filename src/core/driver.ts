@@ -1,5 +1,6 @@
 import type { Duplex } from "node:stream";
 import type { ProcessIdentity } from "../linux/processes.js";
+import type { DisposableMachines } from "./disposable.js";
 import type { Image, Origin, Progress } from "./image.js";
 
 export interface Limits {
@@ -105,6 +106,8 @@ export interface Driver {
   readonly mountsHostPaths: boolean;
   /** Whether several machines can have one volume at once. */
   readonly sharesVolumes: boolean;
+  /** `destroy` takes a machine off this list last. */
+  readonly disposable: DisposableMachines;
   probe(): Promise<Check[]>;
   /** Does the slow work that the first `start` would otherwise do. */
   prepare(progress: Progress, signal: AbortSignal): Promise<void>;

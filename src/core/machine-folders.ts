@@ -3,9 +3,11 @@ import { join } from "node:path";
 import { RecordFile } from "../linux/durable.js";
 import { makeFoldersSync } from "../linux/folders.js";
 import { HostlerError } from "../wire/errors.js";
+import { DisposableMachines } from "./disposable.js";
 
 /** A driver's machines: a folder for each, with a record in it from which any later agent can pick the machine up. */
 export class MachineFolders<Record extends object, Machine> {
+  readonly disposable: DisposableMachines;
   readonly #open = new Map<string, Machine>();
 
   constructor(
@@ -15,6 +17,7 @@ export class MachineFolders<Record extends object, Machine> {
   ) {
     // Whatever the mode of the home. A machine is handed its own folder, and never walks down to it.
     makeFoldersSync(directory, 0o700);
+    this.disposable = new DisposableMachines(directory);
   }
 
   path(key: string): string {
@@ -50,6 +53,7 @@ export class MachineFolders<Record extends object, Machine> {
   /** Call once its folder has been removed. */
   forget(key: string): void {
     this.#open.delete(key);
+    this.disposable.delete(key);
   }
 
   #file(key: string): RecordFile<Record> {

@@ -109,6 +109,7 @@ export class Pool {
     let machine: Machine | undefined;
     try {
       this.parts.assets.pin(...assetsOf(plan.origin));
+      driver.disposable.add(key);
       machine = await driver.start(key, plan, progress, signal);
       const plugging = link && plug(link, machine);
       // It is awaited once there is a guest to tell.

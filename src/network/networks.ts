@@ -82,7 +82,11 @@ export class RoutedNetworks implements Networks, Routing {
   }
 
   restore(saved: Parameters<Networks["restore"]>[0]): ReturnType<Networks["restore"]> {
-    const fitting = saved.map((spec) => (isSlot(spec.slot, this.#subnet) ? this.#add(spec) : undefined));
+    // A database that was put back may name an address that has been given out since. The later workload keeps it.
+    const holders = new Map(saved.map((spec) => [spec.slot, spec]));
+    const fitting = saved.map((spec) =>
+      isSlot(spec.slot, this.#subnet) && holders.get(spec.slot) === spec ? this.#add(spec) : undefined,
+    );
     this.#lastSlot = Math.max(0, ...this.#links.keys());
     const links = saved.map((spec, index) => {
       const link = fitting[index] ?? (this.open() as RoutedLink);

@@ -88,6 +88,8 @@ export interface RouterRecord {
   version: number;
   process: ProcessIdentity | undefined;
   subnet?: Cidr | undefined;
+  /** The name of its interface and its table on the host. The first release took that from the folder's path. */
+  hostSide?: string | undefined;
   /** The indexes of the host's interfaces on which we turned forwarding on. */
   openedInterfaces?: number[] | undefined;
   /** From a router of version 2: the host's interfaces at the time that it turned `ip_forward` on. */

@@ -6,6 +6,7 @@ import { promisify } from "node:util";
 import { makeFoldersSync } from "../linux/folders.js";
 import { agentLog, agentSocket, isServiceHome, refuseOthersHome, SERVICE_UNIT } from "../linux/home.js";
 import { connectUnix } from "../linux/socket-path.js";
+import { explainWriteFailure } from "../linux/write-failure.js";
 import { until } from "../wire/deadline.js";
 import { errnoOf, HostlerError, ignoring, messageOf } from "../wire/errors.js";
 
@@ -40,6 +41,8 @@ export class LocalAgent {
       return await connectUnix(agentSocket(this.home));
     } catch (cause) {
       if (cause instanceof HostlerError) throw cause;
+      const explained = errnoOf(cause) === "EACCES" ? cause : explainWriteFailure(this.home, cause);
+      if (explained !== cause) throw explained;
       const advice =
         errnoOf(cause) === "EACCES"
           ? "run as its owner, or set HOSTLER_HOME to a folder of yours"

@@ -11,6 +11,15 @@ const FORMAT = 1;
 /** Marks a directory that is being built or removed. */
 const TRANSIENT = "tmp-";
 const UNUSED_CACHE_MS = 30 * 86_400_000;
+/** The kinds that can be made again, or that matter only to an asset which needs them. Any other may be an only copy. */
+const REMADE = /^(tmp|runtime|kernel|initramfs|tools|root|blank|overlay|booted|base)-/;
+
+/** The assets that the database knows to be its own. */
+export interface AssetOwnership {
+  has(id: string): boolean;
+  add(id: string): void;
+  delete(id: string): void;
+}
 
 export interface AssetLinks {
   /** Assets that this one cannot be used without. */
@@ -41,6 +50,7 @@ export class Assets {
   constructor(
     readonly directory: string,
     private readonly ids: UserNamespace,
+    private readonly owned: AssetOwnership = new Set<string>(),
   ) {
     // Tools that run as a sandbox's root start here, and must be able to pass through.
     makeFoldersSync(directory, 0o711);
@@ -75,6 +85,7 @@ export class Assets {
     signal?: AbortSignal,
   ): Promise<string> {
     this.pin(...(links.needs ?? []));
+    if (this.has(id)) this.own(id);
     while (!this.has(id)) {
       const others = this.#building.get(id);
       // Another caller's build may be cancelled for reasons of its own, and then we try ourselves.
@@ -96,6 +107,7 @@ export class Assets {
   /** Takes in a copy of an asset from another host, unless that is here already. It must be on the same filesystem. */
   async adopt(id: string, copy: string): Promise<void> {
     await syncFilesystemAt(copy);
+    this.own(id);
     if (!this.has(id)) renameSync(copy, this.path(id));
     await syncPath(this.directory);
   }
@@ -112,11 +124,31 @@ export class Assets {
     }
   }
 
-  /** Removes what neither `roots` nor unfinished work leads to. Returns the ids. */
+  /** Notes that it may be removed once nothing leads to it. */
+  own(id: string): void {
+    if (!REMADE.test(id) && !this.owned.has(id)) this.owned.add(id);
+  }
+
+  /** The same for these, and all that they need. */
+  ownAll(roots: Iterable<string>): void {
+    const found = new Set(roots);
+    for (const id of found) {
+      if (existsSync(this.path(id))) this.own(id);
+      for (const needed of this.#record(id).read()?.needs ?? []) found.add(needed);
+    }
+  }
+
+  /** Those that the database has never heard of, and that cannot be made again. They are kept. */
+  unrecognised(): string[] {
+    return readdirSync(this.directory).filter((id) => !REMADE.test(id) && !this.owned.has(id));
+  }
+
+  /** Removes those of our own that neither `roots` nor unfinished work leads to. Returns the ids. */
   async collect(roots: Iterable<string>): Promise<string[]> {
     const names = readdirSync(this.directory).filter((name) => !this.#drafts.has(name));
     const links = new Map(names.map((id) => [id, id.startsWith(TRANSIENT) ? {} : (this.#record(id).read() ?? {})]));
     const kept = new Set([...roots, ...this.#building.keys(), ...[...this.#pins].flatMap((pins) => [...pins])]);
+    for (const id of this.unrecognised()) kept.add(id);
     for (let before = -1; before !== kept.size; ) {
       before = kept.size;
       for (const [id, { needs = [], cacheOf = [] }] of links) {
@@ -133,6 +165,7 @@ export class Assets {
       return name;
     });
     for (const name of doomed) await this.ids.remove(this.path(name)).finally(() => this.#drafts.delete(name));
+    for (const id of unused) if (!existsSync(this.path(id))) this.owned.delete(id);
     return unused;
   }
 
@@ -155,6 +188,7 @@ export class Assets {
       await build(draft);
       new RecordFile<AssetLinks>(join(draft, "asset.json"), FORMAT).write(links);
       await syncFilesystemAt(draft);
+      this.own(id);
       renameSync(draft, this.path(id));
       await syncPath(this.directory);
     });

@@ -39,6 +39,9 @@ function recordOf(directory: string): RecordFile<Volume> {
 
 /** Named data that outlives sandboxes. A volume takes its form, a folder or a disk image, from its first user. */
 export class Volumes {
+  /** The machines that have a volume, but are no workload's. */
+  otherUsers: (name: string) => string[] = () => [];
+
   constructor(
     private readonly directory: string,
     private readonly ids: UserNamespace,
@@ -93,12 +96,20 @@ export class Volumes {
 
   async remove(name: string): Promise<void> {
     if (!this.find(name)) throw new HostlerError("not_found", `there is no volume "${name}"; see "hostler volume ls"`);
+    this.requireNoOtherUser(name);
     const place = this.#placeOf(name);
     // Its record outlasts its data and its link, so that the same call finishes a removal that was cut short.
     if (place) for (const data of [volumeFolder(place), volumeDisk(place)]) await this.ids.remove(data);
     renameSync(this.path(name), join(this.directory, `${DOOMED}${Date.now()}-${name}`));
     if (place) rmSync(place, { recursive: true, force: true });
     await this.finishRemovals();
+  }
+
+  requireNoOtherUser(name: string): void {
+    const [machine] = this.otherUsers(name);
+    if (!machine) return;
+    const user = `the machine ${machine}, of which state.db has no record`;
+    throw new HostlerError("conflict", `the volume "${name}" is in use by ${user}; see "hostler state ls"`);
   }
 
   /** Also of the folders of volumes that a kill caught before they had a record, and that nothing else can name. */

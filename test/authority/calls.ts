@@ -185,6 +185,8 @@ export const CALLS = {
   "host.listTokens": onHost(),
   "host.revokeToken": onHost({ id: "none" }),
   "host.setMembership": onHost({ dryRun: true }),
+  "host.listKept": onHost(),
+  "host.discardKept": onHost({ name: "none" }),
 
   "fleet.getCaller": onHost(),
   "fleet.listHosts": onHost(),

@@ -7,6 +7,7 @@ import { join } from "node:path";
 import { build } from "esbuild";
 import { afterAll, beforeAll, expect, onTestFinished, test, vi } from "vitest";
 import { isAlive, killAndWait } from "../../src/linux/processes.js";
+import { recordedIds } from "../../src/network/doorway/doorman-process.js";
 import { Doormen } from "../../src/network/doorway/doorways.js";
 import { portsFrom, tcpPlayer, tcpServer, udpPeer } from "./support.js";
 
@@ -25,7 +26,9 @@ function setUp(options = {}) {
   // Too long for a socket's address.
   const directory = mkdtempSync(join(scratch, "d".repeat(110)));
   const doormen = new Doormen({ directory, program, log, ...options });
-  onTestFinished(() => doormen.keepOnly([]));
+  onTestFinished(async () => {
+    for (const id of recordedIds(directory)) await doormen.closeLeft(id);
+  });
   const open = async (id, ports, admission, knocked = () => {}) => {
     const doorway = await doormen.open(id, ports, admission, knocked);
     onTestFinished(() => doorway.close());
@@ -92,11 +95,11 @@ test("other ports get another doorman, and closing leaves nothing", async () => 
   await Promise.all([tcpServer(old.hostPort), tcpServer(port.hostPort)]);
 });
 
-test("released doormen end by keepOnly, or when their socket is removed", async () => {
+test("released doormen end by closeLeft, or when their socket is removed", async () => {
   const { directory, doormen, open, doorman } = setUp();
   for (const id of ["kept", "other"]) (await open(id, [newPort("udp")], "open")).release();
   const [kept, other] = [doorman("kept"), doorman("other")];
-  await doormen.keepOnly(["kept"]);
+  await doormen.closeLeft("other");
   expect([isAlive(kept), isAlive(other)]).toEqual([true, false]);
   rmSync(join(directory, "kept.sock"));
   await expect.poll(() => isAlive(kept)).toBe(false);

@@ -8,7 +8,7 @@ import { formatBytes, MiB } from "../../wire/limits.js";
 import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";
 import { copyOutput } from "../foreground.js";
-import { age, type Columns, print, printListing, table } from "../output.js";
+import { age, type Columns, note, print, printListing, table } from "../output.js";
 import { positiveInteger } from "../values.js";
 import { instanceColumns, printConsole } from "./instances.js";
 
@@ -41,6 +41,9 @@ export function addInspectCommands(program: Command, context: Context): void {
     .option("-q, --quiet", "print the ids of sandboxes alone")
     .action(async (flags: { json?: boolean; quiet?: boolean }) => {
       const sandboxes = (await context.hostler.list({ signal })).map(({ info }) => info);
+      // Only an agent on this machine has any.
+      if (!process.env.HOSTLER_URL)
+        for (const notice of (await context.hostler.rpc.host.getInfo({}, { signal })).notices) note(notice);
       const instances = flags.quiet ? [] : (await context.instances()).map(({ info }) => info);
       if (flags.quiet) for (const { id } of sandboxes) print(id);
       else if (flags.json) {

@@ -33,6 +33,4 @@ export interface Doorways {
   open(id: string, ports: Port[], admission: Admission, knocked: () => void): Promise<Doorway>;
   /** Closes the one that an earlier agent left for `id`, if any. */
   closeLeft(id: string): Promise<void>;
-  /** Closes those that an earlier agent left for any other id. */
-  keepOnly(ids: string[]): Promise<void>;
 }

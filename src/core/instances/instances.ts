@@ -57,9 +57,10 @@ export class Instances {
     this.#timer = setInterval(() => {
       for (const instance of this.#all.values()) rounds.visit(instance, Date.now());
     }, ROUND_MS);
-    const withPorts = everyOne.filter(({ record }) => record.launched || record.desired === "asleep");
+    const withoutPorts = everyOne.filter(({ record }) => !record.launched && record.desired !== "asleep");
+    const closings = withoutPorts.map(({ id }) => this.#parts.doorways.closeLeft(id));
     const adoptions = everyOne.map((instance) => this.bringIntoLine(instance));
-    await Promise.allSettled([this.#parts.doorways.keepOnly(withPorts.map(({ id }) => id)), ...adoptions]);
+    await Promise.allSettled([...closings, ...adoptions]);
   }
 
   /** Those of restore tests are left out, here and in `find`. */

@@ -64,6 +64,8 @@ export interface Runner<L extends Launch = Launch> {
    * those that do not exist yet are made. Its settings are then read from `make.copies`, where those stand for a folder.
    */
   ownFolders?(launch: L, signal: AbortSignal, make?: Pick<Sealed, "copies">): Promise<OwnFolders>;
+  /** Kills whatever an earlier agent left running under `id`, which is no instance's. */
+  discard?(id: string): Promise<void>;
   /** For an instance that is destroyed: removes what its ended runs have left with another manager. Safe to repeat. */
   clearAway?(launch: L, signal: AbortSignal): Promise<void>;
 }

@@ -116,6 +116,7 @@ async function make(
       lifetime: changeLifetime(undefined, request.lifetime),
       ...factsOf(blank),
     });
+    driver.disposable.delete(blank.key);
     // It is the copy of one that was paused.
     if (blank.guest.lifecycle.prepared) {
       try {
@@ -212,6 +213,7 @@ export function usersOfVolume(core: Core, name: string): string[] {
 }
 
 function requireFreeVolumes(core: Core, driver: Driver, spec: SandboxSpec): void {
+  for (const { source } of volumesOf(spec)) core.volumes.requireNoOtherUser(source);
   if (driver.sharesVolumes) return;
   const names = volumesOf(spec).map(({ source }) => source);
   for (const [index, name] of names.entries()) {

@@ -20,7 +20,7 @@ export async function destroy(core: Core, caller: Caller, id: string, quick = fa
 
 /**
  * Removes every trace of a workload. The record goes last, so that a crash leaves it to be done again. With `quick` the
- * machine goes afterwards instead: the next agent would find it ownerless, and finish the job.
+ * machine goes afterwards instead: the next agent would find it marked as disposable, and finish the job.
  */
 export async function erase(core: Core, id: string, quick = false, why = ""): Promise<boolean> {
   const workload = core.registry.find(id);
@@ -37,8 +37,9 @@ export async function erase(core: Core, id: string, quick = false, why = ""): Pr
       workload.record = { ...workload.record, status: "stopped", detail: "it is being destroyed" };
     workload.doors?.close();
     await workload.link?.close();
-    const takeDown = (): Promise<void> => driverNamed(core, spec.driver).destroy(machine);
-    if (machine && quick && spec.mounts.length === 0) {
+    const driver = driverNamed(core, spec.driver);
+    const takeDown = (): Promise<void> => driver.destroy(machine);
+    if (machine && quick && spec.mounts.length === 0 && driver.disposable.tryToAdd(machine)) {
       core.queues
         .run(`machine:${machine}`, takeDown)
         .catch((err: unknown) => core.log.error({ err }, "could not remove a machine"));

@@ -32,18 +32,22 @@ export async function settle(core: Core, { operation, subject, born, step, copie
  */
 export async function recover(core: Core): Promise<void> {
   makeFoldersSync(core.directory, 0o700);
+  // These folders hold only sockets, which `openDoors` makes anew.
   for (const name of readdirSync(core.directory)) {
     if (!core.registry.find(name)) rmSync(join(core.directory, name), { recursive: true, force: true });
   }
   const linked = restoreLinks(core);
   const doors = core.registry.all().map((workload) => core.queues.run(workload.id, () => openDoors(core, workload)));
-  // Half-made sandboxes, and the last agent's warm pool.
+  // Half-made sandboxes, and the last agent's warm pool. Any other machine without a record is kept.
   const owned = new Set(core.registry.all().map(({ record }) => record.machine));
   const strays = core.drivers.flatMap((driver) =>
-    driver
+    driver.disposable
       .keys()
-      .filter((key) => !owned.has(key))
-      .map((key) => core.queues.run(`machine:${key}`, () => driver.destroy(key))),
+      .map((key) =>
+        core.queues.run(`machine:${key}`, async () =>
+          owned.has(key) ? driver.disposable.delete(key) : driver.destroy(key),
+        ),
+      ),
   );
   const unfinished = core.changes.recover();
   const adoptions = core.registry.all().map((workload) =>

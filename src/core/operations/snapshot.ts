@@ -163,13 +163,17 @@ export function rollback(core: Core, caller: Caller, id: string, name: string): 
       signal,
     });
     try {
+      // For the next agent, should we die before it is destroyed.
+      driver.disposable.tryToAdd(old.machine);
       const running = { status: "running", detail: "", unreportedPause: false } as const;
       const lifetime = isShelved(old.status) || old.status === "error" ? renewLifetime(old.lifetime) : old.lifetime;
       core.registry.update(workload, { spec, origin, lifetime, machine: blank.key, ...running, ...factsOf(blank) });
     } catch (error) {
       await core.pool.discard(driver, blank);
+      driver.disposable.delete(old.machine);
       throw error;
     }
+    driver.disposable.delete(blank.key);
     release(workload, reason);
     core.store.sync();
     await driver.destroy(old.machine);

@@ -6,6 +6,7 @@ import type { Access, Caller } from "../../core/gate.js";
 import type { Progress } from "../../core/image.js";
 import type { Instances } from "../../core/instances/instances.js";
 import type { Jobs } from "../../core/jobs/jobs.js";
+import type { KeptThing } from "../../core/kept.js";
 import type { Core } from "../../core/parts.js";
 import type { Tokens } from "../../core/tokens.js";
 import type { Preview } from "../../core/workload.js";
@@ -44,6 +45,9 @@ export interface AgentControls {
   /** `file` is where the text is from, if that is on this host. */
   parseDesired(text: string, file: string | undefined): Desired;
   diagnose(): Promise<Check[]>;
+  /** What the owner should know of the home. */
+  notices(): string[];
+  kept: { list(): KeptThing[]; discard(caller: Caller, name: string): Promise<void> };
   /** Returns at once, so that the call which asked can be answered. */
   stop(options: { destroySandboxes: boolean }): void;
 }

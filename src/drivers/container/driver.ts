@@ -1,5 +1,6 @@
 import { release } from "node:os";
 import { join } from "node:path";
+import type { DisposableMachines } from "../../core/disposable.js";
 import type { Check, Driver, Found, Machine, Pausing, Plan, Snapshots } from "../../core/driver.js";
 import { assetsOf, type Progress } from "../../core/image.js";
 import { MachineFolders } from "../../core/machine-folders.js";
@@ -15,6 +16,7 @@ import { type Assets, uniqueId } from "../../storage/assets.js";
 import { prepareVolumeFolder } from "../../storage/volumes.js";
 import { HostlerError, unless } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
+import { randomId } from "../../wire/names.js";
 import { BlankDisks } from "./blank-disks.js";
 import { Container, type ContainerRecord, type ContainerTools, RECORD_FORMAT } from "./container.js";
 import { OciRuntime } from "./oci-runtime.js";
@@ -47,6 +49,10 @@ export class ContainerDriver implements Driver {
     this.#containers = new MachineFolders(directory, RECORD_FORMAT, (...parts) => new Container(...parts, this.#tools));
     makeFoldersSync(this.#tools.runtimeState, 0o711);
     if (!ids.privileged) this.#inheritIds();
+  }
+
+  get disposable(): DisposableMachines {
+    return this.#containers.disposable;
   }
 
   probe(): Promise<Check[]> {
@@ -130,7 +136,8 @@ export class ContainerDriver implements Driver {
       else {
         await container.stop();
         await container.layOutDisk();
-        await container.boot(await this.#ociRuntime(), this.#cgroupFor(key), signal);
+        // A copy of the home has a machine with the same key.
+        await container.boot(await this.#ociRuntime(), this.#cgroupFor(`${key}-${randomId()}`), signal);
       }
       if (container.record.paused) container.setPaused(false);
       await container.setFrozen(false);

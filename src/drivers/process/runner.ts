@@ -75,7 +75,7 @@ export class ProcessRunner implements Runner<Own> {
         `its ${unenforced[1]} limit needs a cgroup of our own; see "hostler doctor", or remove it`,
       );
     }
-    await this.#clear(id);
+    await this.discard(id);
     const runtime = await runtimes.current();
     const cgroup = Cgroup.beneath(cgroupBase, `hostler-${id}-${randomId()}`).paths;
     const runtimeRoot = assets.path(runtime.id, "root");
@@ -108,11 +108,11 @@ export class ProcessRunner implements Runner<Own> {
     const keeper = this.#keepers.find(id);
     // One that was killed in this boot is a run that ended, and may have left a server behind.
     if (keeper?.record.boot === bootId() && keeper.record.keeper) return runOf(keeper, startedAt);
-    await this.#clear(id);
+    await this.discard(id);
     return undefined;
   }
 
-  async #clear(id: string): Promise<void> {
+  async discard(id: string): Promise<void> {
     await this.#keepers.find(id)?.stop();
     rmSync(this.#keepers.path(id), { recursive: true, force: true });
   }

@@ -1,6 +1,7 @@
 import { statSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
+import type { DisposableMachines } from "../../core/disposable.js";
 import type { Check, Driver, Found, Machine, Pausing, Plan, Snapshots } from "../../core/driver.js";
 import { assetsOf, type Progress } from "../../core/image.js";
 import { MachineFolders } from "../../core/machine-folders.js";
@@ -66,6 +67,10 @@ export class VmDriver implements Driver {
     this.#checks = new VmChecks(options.assets, this.#host, this.#kernels);
   }
 
+  get disposable(): DisposableMachines {
+    return this.#vms.disposable;
+  }
+
   probe(): Promise<Check[]> {
     return this.#checks.run();
   }
@@ -106,6 +111,7 @@ export class VmDriver implements Driver {
         if (!isRefusedState(error)) throw error;
         memoryLost = refusal(error);
         await this.destroy(key);
+        this.disposable.add(key);
       }
     }
     const vm = await this.#clone(key, plan, await this.#booted(plan, saved?.hardware, progress, signal), signal);
@@ -157,12 +163,14 @@ export class VmDriver implements Driver {
     resume: async (key, { kernelVersion }, signal) => {
       const vm = this.#vms.get(key);
       const { record } = vm;
+      // A copy of the home has a machine with the same key.
+      const cgroupName = `${key}-${randomId()}`;
       if ((await this.adopt(key)).is === "running") return { machine: vm, processesKept: true };
       const { qemuVersion } = await this.#host.abilities();
       const { pauseFolder } = vm;
       vm.memoryLost = pauseFolder && (await this.#host.mismatch(record.hardware));
       if (pauseFolder && !vm.memoryLost) {
-        await vm.launch(this.#cgroupFor(key), pauseFolder, signal).catch(async (error: unknown) => {
+        await vm.launch(this.#cgroupFor(cgroupName), pauseFolder, signal).catch(async (error: unknown) => {
           // Only a refusal, or another QEMU, is a reason to give the memory up. Anything else may pass.
           const upgraded = record.qemuVersion !== qemuVersion;
           if (!hasCode(error, "internal_error") || !(upgraded || isRefusedState(error))) throw error;
@@ -174,7 +182,7 @@ export class VmDriver implements Driver {
       if (!processesKept) {
         const kernel = this.#kernels.find(kernelVersion) ?? (await this.#kernels.current(false, () => {}, signal));
         record.hardware = { ...record.hardware, ...(await this.#bootParts(kernel, signal)) };
-        await vm.launch(this.#cgroupFor(key), undefined, signal);
+        await vm.launch(this.#cgroupFor(cgroupName), undefined, signal);
       }
       record.qemuVersion = qemuVersion;
       await vm.limit(record.limits);
@@ -254,6 +262,7 @@ export class VmDriver implements Driver {
     const cgroup = this.#cgroupFor(key);
     const plan = { origin: { image: { name: "", layers: [], hostMounts: [], config: {} } }, limits, mounts: [] };
     try {
+      this.disposable.add(key);
       const helper = this.#vms.add(key, {
         plan,
         limits,

@@ -20,7 +20,7 @@ export function hostCalls(call: Call): Api["host"] {
     throw new HostlerError("forbidden", "that is only for callers on a host's own socket; unset HOSTLER_URL there");
   };
   return {
-    ...{ diagnose: local, prepare: local, shutdown: local, setMembership: local },
+    ...{ diagnose: local, prepare: local, shutdown: local, setMembership: local, listKept: local, discardKept: local },
     getInfo: async (request, context) => {
       if (call.caller.host) return call.on(await call.ownHost(), "host").getInfo(request, context);
       const usable = database

@@ -7,7 +7,7 @@ import { makeFoldersSync } from "../../linux/folders.js";
 import { excerpt, HostlerError } from "../../wire/errors.js";
 import type { Port } from "../../wire/network.js";
 import { AttendedDoorway } from "./attended-doorway.js";
-import { type DoormanPlace, DoormanProcess, recordedIds } from "./doorman-process.js";
+import { type DoormanPlace, DoormanProcess } from "./doorman-process.js";
 
 /** An id names files, one of them a socket, whose address is short. */
 const ID = /^[\w-][\w.-]{0,79}$/;
@@ -51,11 +51,6 @@ export class Doormen implements Doorways {
     return this.#inTurn(id, async () => {
       if (!this.#opened.get(id)?.isAttended) await new DoormanProcess(this.#place, id).remove();
     });
-  }
-
-  async keepOnly(ids: string[]): Promise<void> {
-    const others = recordedIds(this.#place.directory).filter((id) => !ids.includes(id));
-    await Promise.all(others.map((id) => this.closeLeft(id)));
   }
 
   async #inTurn<T>(id: string, work: () => Promise<T>): Promise<T> {

@@ -1,4 +1,5 @@
 import type { ChildProcess } from "node:child_process";
+import { statSync } from "node:fs";
 import { Interfaces, setNetworkOption } from "../../linux/interfaces.js";
 import { enterNetwork } from "../../linux/network-namespace.js";
 import { bootId, identify } from "../../linux/processes.js";
@@ -32,14 +33,17 @@ export interface HostSide {
 /** Does all that needs the host's network, and sees that it is undone when we exit. */
 export function prepareHost({ directory, subnet, kept, privileged }: RouterSettings, host: Host): HostSide {
   const file = routerRecord(directory);
-  const name = hostSideName(directory);
+  // Not by its path: a home that was renamed may still be running when another takes that path.
+  const { dev, ino } = statSync(directory, { bigint: true });
+  const name = hostSideName(`${dev}:${ino}`);
   const last = file.read();
   const ofThisBoot = last?.process?.boot === bootId() ? last : undefined;
   if (privileged) host.interfaces.remove(name);
+  if (privileged && ofThisBoot) host.interfaces.remove(ofThisBoot.hostSide ?? hostSideName(directory));
   if (privileged && ofThisBoot?.beforeForwarding) undoHostWideForwarding(host, ofThisBoot.beforeForwarding);
 
   const plan = new AddressPlan(kept ?? chooseSubnet(host.interfaces.routed(), subnet, last?.subnet));
-  const record = { version: ROUTER_VERSION, process: identify(process.pid), subnet: plan.subnet };
+  const record = { version: ROUTER_VERSION, process: identify(process.pid), subnet: plan.subnet, hostSide: name };
   const inherited = ofThisBoot?.openedInterfaces ?? [];
   file.write({ ...record, openedInterfaces: inherited });
   process.once("exit", () => removeSlirpSocket(directory));

@@ -29,7 +29,13 @@ export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof 
       listen: agent.listenAddress(),
       license: agent.fleet.license,
       polled: agent.fleet.isPolled,
+      notices: caller.local ? agent.notices() : [],
     }),
+    listKept: () => ({ kept: asOwner("listing what is kept", () => agent.kept.list()) }),
+    discardKept: async ({ name }) => {
+      await asOwner("discarding what is kept", () => agent.kept.discard(caller, name));
+      return {};
+    },
     diagnose: async () => ({ checks: await asOwner("diagnosis", agent.diagnose) }),
     prepare: ({ driver }, { signal }) =>
       reporting(signal, async (report) => {
