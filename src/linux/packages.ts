@@ -57,9 +57,11 @@ export function isTool(name: string): name is Tool {
   return Object.hasOwn(packages, name);
 }
 
-/** Also looks in the sbin folders, which an ordinary user's PATH often leaves out. */
+/** An ordinary user's PATH often lacks the sbin folders. Root's and systemd's lack those for games, where Debian has SteamCMD. */
+const OFF_THE_PATH = ["/usr/local/sbin", "/usr/sbin", "/sbin", "/usr/local/games", "/usr/games"];
+
 export function findProgram(name: string): string | undefined {
-  const folders = [...(process.env.PATH ?? "").split(delimiter), "/usr/local/sbin", "/usr/sbin", "/sbin"];
+  const folders = [...(process.env.PATH ?? "").split(delimiter), ...OFF_THE_PATH];
   const candidates = name.includes("/") ? [name] : folders.filter(Boolean).map((folder) => join(folder, name));
   return candidates.find((path) => {
     try {

@@ -6,6 +6,7 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { Lines, MOST_LINE_CHARACTERS } from "../../src/games/steam/lines.js";
 import { hear, verdictOf } from "../../src/games/steam/verdict.js";
 import { steamUpdate } from "../../src/games/steam.js";
+import { findProgram } from "../../src/linux/packages.js";
 import { fakeSteamCmd } from "../support/steamcmd.js";
 import { failureOf, folder, never } from "./support.js";
 
@@ -192,4 +193,10 @@ test("only the success line with exit code 0 is a success", () => {
       expect(verdictOf(heard, exitCode) === INSTALLED).toBe(exitCode === 0 && lines.includes(INSTALLED));
     }),
   );
+});
+
+test("finds a program in /usr/games, as Debian installs SteamCMD, with systemd's PATH", () => {
+  vi.stubEnv("PATH", "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin");
+  onTestFinished(() => vi.unstubAllEnvs());
+  expect(findProgram("teeworlds-server")).toBe("/usr/games/teeworlds-server");
 });
