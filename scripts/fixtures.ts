@@ -23,6 +23,9 @@ export const SYSTEMD_TARBALL = join(CACHE, "debian-systemd.tar");
 export const DEBIAN_13_TARBALL = join(CACHE, "debian-13.tar");
 const DEBIAN_13_PACKAGES = ",nodejs,npm,slirp4netns,uidmap,nftables,iptables,iproute2,restic,bubblewrap,mount,passwd";
 
+/** The folder of Docker's credential helpers. */
+export const CREDENTIAL_HELPERS = join(CACHE, "credential-helpers/usr/bin");
+
 function hostler(home: string, ...args: string[]): void {
   execFileSync(process.execPath, ["dist/hostler.cjs", ...args], {
     env: { ...process.env, HOSTLER_HOME: home },
@@ -77,6 +80,15 @@ export function fetchDebian13Vm(): string {
   const system = "systemd,systemd-sysv,udev,dbus,dbus-user-session,libpam-systemd,openssh-server,sudo,apparmor";
   bootstrap(tarball, `${DEBIAN_13_PACKAGES},${system},docker.io,docker-cli,linux-image-cloud-amd64`, "trixie");
   return tarball;
+}
+
+/** Unpacked and not installed, since the package would bring a desktop's keyring with it. */
+export function fetchCredentialHelpers(): void {
+  if (existsSync(CREDENTIAL_HELPERS)) return;
+  const cwd = join(CACHE, "credential-helpers");
+  mkdirSync(cwd, { recursive: true });
+  const script = "apt-get download -qq golang-docker-credential-helpers; dpkg-deb -x ./*.deb .; rm ./*.deb";
+  execFileSync("sh", ["-ec", script], { cwd, stdio: "inherit" });
 }
 
 export function prepareSeed(): void {

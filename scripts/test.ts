@@ -1,5 +1,5 @@
 // `npm test`: sets up, checks and tests. Arguments go to vitest, and skip the checks.
-import { fetchDebian, fetchDebian13, fetchKernel, prepareSeed } from "./fixtures.js";
+import { fetchCredentialHelpers, fetchDebian, fetchDebian13, fetchKernel, prepareSeed } from "./fixtures.js";
 import { becomeRoot, requirePackages, run, runIsolated, SANDBOX_PACKAGES } from "./workbench.js";
 
 const filters = process.argv.slice(2);
@@ -36,10 +36,12 @@ await requirePackages({
   bzip2: "bzip2",
   mmdebstrap: "mmdebstrap",
   "docker-registry": "docker-registry",
+  pass: "pass",
 });
 fetchKernel();
 fetchDebian();
 fetchDebian13();
+fetchCredentialHelpers();
 prepareSeed();
 if (filters.length === 0) run("npm", "run", "--silent", "check");
 runIsolated("node_modules/.bin/vitest", "run", ...filters);

@@ -13,11 +13,11 @@ import { type Preset, presetFor, presets } from "../games/presets.js";
 import { webRconPasswordProblem } from "../games/rcon.js";
 import { formatBytes, KiB } from "../wire/limits.js";
 import type { Port } from "../wire/network.js";
+import { distance } from "../wire/spelling.js";
 import { hooksOf } from "./backup-table.js";
 import type { Complain } from "./config-fields.js";
 import { holdingsOf } from "./holdings.js";
 import type { InstanceTable } from "./instance-table.js";
-import { distance } from "./spelling.js";
 
 /** Where a container has its instance's root. */
 const ROOT_MOUNT = "/data";

@@ -2,8 +2,8 @@ import { parse, TomlError } from "smol-toml";
 import * as z from "zod";
 import { readTextFile } from "../linux/text-file.js";
 import { HostlerError, hasCode } from "../wire/errors.js";
+import { distance } from "../wire/spelling.js";
 import { longForms, unknownKeys } from "./config-fields.js";
-import { distance } from "./spelling.js";
 
 type Path = readonly PropertyKey[];
 

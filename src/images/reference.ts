@@ -1,6 +1,7 @@
 import { HostlerError } from "../wire/errors.js";
+import { namesRegistry } from "../wire/near-miss.js";
 
-const DOCKER_HUB = "docker.io";
+export const DOCKER_HUB = "docker.io";
 const HOST = /^(?:[a-zA-Z0-9][a-zA-Z0-9.-]*|\[[0-9a-fA-F:]+\])(?::\d{1,5})?$/;
 const REST = /^([a-z0-9]+(?:[._/-]+[a-z0-9]+)*)(?::(\w[\w.-]{0,127}))?(?:@(sha256:[0-9a-f]{64}))?$/;
 
@@ -15,7 +16,7 @@ export interface Reference {
 /** Reads an image name by Docker's rules. */
 export function parseReference(name: string): Reference | undefined {
   const [first = "", ...others] = name.split("/");
-  const hasRegistry = others.length > 0 && (/[.:]/.test(first) || first === "localhost");
+  const hasRegistry = namesRegistry(name);
   const [, path, tag = "latest", digest] =
     (name.length <= 400 && REST.exec(hasRegistry ? others.join("/") : name)) || [];
   if (!path || path.includes("//") || path.includes("..") || (hasRegistry && !HOST.test(first))) return undefined;

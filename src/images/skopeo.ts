@@ -1,14 +1,22 @@
 // skopeo speaks the registry protocol and reads image archives. It picks our architecture and checks every digest.
-import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
-import { homedir } from "node:os";
+import {
+  closeSync,
+  existsSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  unlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import * as z from "zod";
 import type { ImageConfig, Progress } from "../core/image.js";
 import { awaitTool, startTool, tailOf, toolFailure } from "../linux/tool.js";
 import { HostlerError, unless } from "../wire/errors.js";
 import { formatBytes } from "../wire/limits.js";
-import { decodeText } from "../wire/text.js";
 import { IMAGE_TIMEOUT_MS } from "./compression.js";
+import { credentialsFor } from "./credentials.js";
 import type { Reference } from "./reference.js";
 
 const PROGRESS_MS = 500;
@@ -40,7 +48,7 @@ export interface Fetch {
   signal: AbortSignal;
 }
 
-export function fetchFromRegistry(
+export async function fetchFromRegistry(
   reference: Reference,
   insecure: readonly string[],
   fetch: Fetch,
@@ -48,8 +56,23 @@ export function fetchFromRegistry(
   const { registry, full, short } = reference;
   // Like Docker, we take a registry on this machine at its word.
   const plain = /^(localhost|127(\.\d+){3}|\[::1\])(:\d+)?$/.test(registry) || insecure.includes(registry);
-  const options = [...(plain ? ["--src-tls-verify=false"] : []), ...credentialOptions(registry, fetch.scratch)];
-  return copyImage(`docker://${full}`, options, fetch, (said) => explainPull(short, registry, said));
+  const { authFile, problem } = await credentialsFor(registry, fetch.signal);
+  const fds = authFile ? [openAuthFile(fetch.scratch, authFile)] : [];
+  const options = [
+    ...(plain ? ["--src-tls-verify=false"] : []),
+    ...(authFile ? ["--src-authfile=/proc/self/fd/3"] : []),
+  ];
+  try {
+    return await copyImage(
+      `docker://${full}`,
+      options,
+      fetch,
+      (said) => explainPull(short, registry, said, problem),
+      fds,
+    );
+  } finally {
+    for (const fd of fds) closeSync(fd);
+  }
 }
 
 /** `source` is one of skopeo's local transports, with a path relative to the scratch directory. */
@@ -57,33 +80,26 @@ export function fetchFromFile(source: string, fetch: Fetch): Promise<FetchedImag
   return copyImage(source, [], fetch, (said) => new HostlerError("invalid_request", `cannot read the image: ${said}`));
 }
 
-/** skopeo reads Docker's logins and per-registry helpers by itself, but not the helper that stands for all registries. */
-function credentialOptions(registry: string, scratch: string): string[] {
-  const path = join(process.env.DOCKER_CONFIG || join(homedir(), ".docker"), "config.json");
-  const bytes = unless(["ENOENT", "EACCES", "ENOTDIR"], () => readFileSync(path));
-  if (!bytes) return [];
-  let stored: { auths?: Record<string, { auth?: string }>; credsStore?: string; credHelpers?: Record<string, string> };
+/** A helper exists to keep passwords out of files. So this one has no name, and goes with its descriptor. */
+function openAuthFile(scratch: string, content: object): number {
+  const path = join(scratch, "auth.json");
+  const fd = openSync(path, "wx+", 0o600);
   try {
-    stored = JSON.parse(decodeText(bytes, path));
-  } catch (cause) {
-    // The parser's own message would quote the file, passwords and all.
-    throw new HostlerError("invalid_request", `${path} is not valid JSON; repair it, or log in again`, { cause });
+    unlinkSync(path);
+    writeFileSync(fd, JSON.stringify(content));
+    return fd;
+  } catch (error) {
+    closeSync(fd);
+    throw error;
   }
-  const helper = stored.credHelpers?.[registry] ?? stored.credsStore;
-  if (!helper && Object.keys(stored.auths ?? {}).length === 0) return [];
-  const authFile = join(scratch, "auth.json");
-  writeFileSync(authFile, JSON.stringify({ auths: stored.auths, credHelpers: helper && { [registry]: helper } }), {
-    mode: 0o600,
-  });
-  return [`--src-authfile=${authFile}`];
 }
 
-function explainPull(name: string, registry: string, said: string): HostlerError {
+function explainPull(name: string, registry: string, said: string, loginProblem: string | undefined): HostlerError {
   if (/manifest unknown|name unknown|not found|no image found/i.test(said)) {
     return new HostlerError("not_found", `${registry} has no image "${name}" for this machine (${said})`);
   }
   if (/unauthorized|authentication required|denied|invalid username/i.test(said)) {
-    const advice = `check the name, or run "docker login ${registry}" as the agent's user`;
+    const advice = loginProblem ?? `check the name, or run "docker login ${registry}" as the agent's user`;
     return new HostlerError("forbidden", `${registry} refused "${name}" (${said}); ${advice}`);
   }
   if (/digest/i.test(said) && /match/i.test(said)) {
@@ -100,6 +116,7 @@ async function copyImage(
   sourceOptions: string[],
   { scratch, progress, signal }: Fetch,
   explain: (said: string) => HostlerError,
+  fds: number[] = [],
 ): Promise<FetchedImage> {
   const stalled = new AbortController();
   const options = {
@@ -110,7 +127,7 @@ async function copyImage(
   };
   const policy = existsSync("/etc/containers/policy.json") ? [] : ["--insecure-policy"];
   const argv = ["skopeo", ...policy, `--tmpdir=${scratch}`, "copy", "--quiet", ...sourceOptions, source, `dir:${COPY}`];
-  const child = startTool(argv, ["ignore", "ignore", "pipe"], options);
+  const child = startTool(argv, ["ignore", "ignore", "pipe", ...fds], options);
   const stderr = tailOf(child.stderr);
   let [fetched, quietMs] = [0, 0];
   const watch = setInterval(() => {

@@ -1,4 +1,6 @@
 import { HostlerError } from "../../wire/errors.js";
+import { namesRegistry, nearMisses } from "../../wire/near-miss.js";
+import { splitName } from "../../wire/teams.js";
 import type { ChangeContext } from "../changes.js";
 import type { Caller } from "../gate.js";
 import type { Image, NewImage, Progress, StoredImage } from "../image.js";
@@ -33,6 +35,29 @@ export async function keepImage(core: Core, made: NewImage, context: ChangeConte
   return stored;
 }
 
+/** A name without a registry is as likely a mistake for something here as an image of Docker Hub. */
+async function changeByPull<T>(
+  core: Core,
+  caller: Caller,
+  name: string,
+  signal: AbortSignal,
+  work: (name: string, context: ChangeContext) => Promise<T>,
+): Promise<T> {
+  try {
+    return await changeImage(core, caller, name, signal, work);
+  } catch (cause) {
+    if (signal.aborted || namesRegistry(name) || !(cause instanceof HostlerError)) throw cause;
+    const stored = core.templates.all().map((template) => splitName(template.name));
+    const question = nearMisses(name, {
+      images: [...core.images.builtIn, ...core.images.list().map(({ image }) => image.name)],
+      snapshots: stored.filter(({ team }) => team === (caller.team ?? "")).map((template) => template.name),
+    });
+    // A hub goes by this mark to look on its other hosts.
+    const details = { ...cause.details, ...(!question && { unmatched_image: "true" }) };
+    throw new HostlerError(cause.code, cause.message + question, { cause, details });
+  }
+}
+
 /** Pulls the image if it is not on this host yet. */
 export async function obtainImage(
   core: Core,
@@ -42,7 +67,7 @@ export async function obtainImage(
 ): Promise<Image> {
   const found = await core.images.find(name);
   if (found) return found;
-  return changeImage(core, caller, name, signal, async (canonical, context) => {
+  return changeByPull(core, caller, name, signal, async (canonical, context) => {
     const meanwhile = await core.images.find(canonical);
     return (
       meanwhile ?? (await keepImage(core, await core.images.pull(canonical, progress, context.signal), context)).image
@@ -56,7 +81,7 @@ export function pullImage(
   name: string,
   { progress, signal }: Watched,
 ): Promise<StoredImage> {
-  return changeImage(core, caller, name, signal, async (canonical, context) =>
+  return changeByPull(core, caller, name, signal, async (canonical, context) =>
     keepImage(core, await core.images.pull(canonical, progress, context.signal), context),
   );
 }

@@ -6,15 +6,28 @@ import { HostlerError } from "../../wire/errors.js";
 import type * as pb from "../../wire/gen/hostler/v1/sandbox_pb.js";
 import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
+import { nearMisses } from "../../wire/near-miss.js";
 import { placeCopies, placeResized } from "../placement/growth.js";
 import { place } from "../placement/place.js";
 import { abandonOn, awaitWithdrawal, WITHDRAWN, withdraw } from "../placement/withdraw.js";
 import { holdersOf } from "../store/assets.js";
-import type { HostAddress } from "../store/hosts.js";
+import { type HostAddress, landlordsOf } from "../store/hosts.js";
 import type { Call, Context } from "./call.js";
 import { deleteTemplate, destroying, saving } from "./fleet-wide.js";
 
 type Sandbox = MessageInitShape<typeof pb.SandboxSchema>;
+
+/** A host that could not pull `image` knows only its own images and snapshots. */
+async function withNearMisses({ hub, team }: Call, image: string, error: unknown): Promise<unknown> {
+  if (!(error instanceof HostlerError) || !error.details.unmatched_image) return error;
+  const images = await holdersOf(hub.database, "image", landlordsOf(team));
+  const snapshots = await holdersOf(hub.database, "template", [team]);
+  const question = nearMisses(image, {
+    images: images.map(({ name }) => name),
+    snapshots: snapshots.map(({ name }) => name),
+  });
+  return new HostlerError(error.code, error.message + question);
+}
 
 export function sandboxCalls(call: Call): Partial<Api["sandboxes"]> {
   const { hub, team } = call;
@@ -39,6 +52,8 @@ export function sandboxCalls(call: Call): Partial<Api["sandboxes"]> {
       make: (host) => finish(host, make(host, id)),
       find: (host) => finish(host, call.on(host, "sandboxes").get({ sandbox: id }, context)),
       createdAt: ({ createdAtMs }) => Number(createdAtMs),
+    }).catch(async (error: unknown) => {
+      throw await withNearMisses(call, image, error);
     });
   };
   const described =

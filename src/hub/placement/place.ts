@@ -64,8 +64,7 @@ export async function place<T>(hub: Hub, wish: Wish, maker: Maker<T>): Promise<T
       return await attempt(hub, { ...claimed, on: host }, maker);
     } catch (error) {
       if (!hasCode(error, ...REFUSALS) || error.details.in_doubt) throw error;
-      const options = error.details.never_fits ? NEVER_FITS : {};
-      refusals.set(host.id, new HostlerError(error.code, `${host.name}: ${error.message}`, options));
+      refusals.set(host.id, new HostlerError(error.code, `${host.name}: ${error.message}`, { details: error.details }));
     }
   }
   throw await explainRefusals(hub.database, wish, refusals);
@@ -85,7 +84,8 @@ async function explainRefusals(
     return new HostlerError("capacity_unavailable", `${said}; another host may take it later`);
   }
   const telling = refusals.find(({ code }) => code !== "agent_unreachable") ?? refusals[0];
-  if (telling) return new HostlerError(telling.code, said);
+  if (telling)
+    return new HostlerError(telling.code, said, telling.details.unmatched_image ? { details: telling.details } : {});
   const lacking = wish.host
     ? `the host "${wish.host.name}" is away, draining or without`
     : "no host that is online and not draining has";
