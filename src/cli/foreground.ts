@@ -2,7 +2,7 @@ import { once } from "node:events";
 import type { Process } from "../sdk/process.js";
 import type { Sandbox } from "../sdk/sandbox.js";
 import type { Content } from "../sdk/types/common.js";
-import type { Exit, SpawnOptions } from "../sdk/types/process.js";
+import type { Exit, Output, SpawnOptions } from "../sdk/types/process.js";
 import { exitCauseText } from "../wire/commands.js";
 import { HostlerError, hasCode } from "../wire/errors.js";
 import type { Context } from "./context.js";
@@ -114,7 +114,7 @@ async function rejoin(sandbox: string, child: Process, signal: AbortSignal): Pro
   }
 }
 
-export async function copyOutput(child: Process, signal: AbortSignal): Promise<void> {
+export async function copyOutput(child: AsyncIterable<Output> | Output[], signal: AbortSignal): Promise<void> {
   for await (const { stream, data, skipped } of child) {
     if (skipped > 0) note(`${skipped} bytes of output were skipped, as this reader fell behind`);
     if (!process[stream].write(data)) await once(process[stream], "drain", { signal });

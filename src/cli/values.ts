@@ -2,10 +2,13 @@
 import { homedir } from "node:os";
 import { resolve } from "node:path";
 import { InvalidArgumentError } from "commander";
-import { readTextFile } from "../linux/text-file.js";
 import type { Mount } from "../sdk/types/sandbox.js";
-import { HostlerError } from "../wire/errors.js";
 import { parseDuration, parseMegabytes } from "../wire/units.js";
+import { readEnvFile } from "./env-file.js";
+import { note } from "./output.js";
+import { noteUnused } from "./unused-input.js";
+
+const MOST_LINES = 0xffff_ffff;
 
 /** For a flag that may be given several times. */
 export function each<T>(parse: (text: string) => T): (text: string, earlier?: T[]) => T[] {
@@ -34,6 +37,13 @@ export function positiveInteger(text: string): number {
   throw new InvalidArgumentError("Give a whole number above 0.");
 }
 
+/** As for `docker logs --tail`. */
+export function lineCount(text: string): number {
+  if (text === "all") return MOST_LINES;
+  if (/^\d{1,9}$/.test(text)) return Number(text);
+  throw new InvalidArgumentError('Give a whole number, or "all".');
+}
+
 export function mount(text: string): Mount {
   const [, source, target, mode] = /^(.+?):(\/[^:]*)(?::(ro|rw))?$/.exec(text) ?? [];
   if (!source || !target) throw new InvalidArgumentError("Give HOST_PATH:/path or VOLUME:/path, with an optional :ro.");
@@ -57,23 +67,11 @@ export function environment({
   env?: string[];
   envFile?: string[];
 }): Record<string, string> {
-  const assignments = [...envFile.flatMap(envFileLines), ...env].flatMap((text) => {
+  for (const name of env.filter((text) => !text.includes("=") && process.env[text] === undefined))
+    noteUnused(`--env ${name}`, "while you have no variable of that name");
+  const assignments = [...envFile.flatMap((file) => readEnvFile(file, note)), ...env].flatMap((text) => {
     if (text.includes("=")) return text;
     return process.env[text] === undefined ? [] : `${text}=${process.env[text]}`;
   });
   return pairs(assignments);
-}
-
-function envFileLines(file: string): string[] {
-  return readTextFile(file)
-    .split("\n")
-    .flatMap((raw, index) => {
-      const line = raw.trimStart();
-      if (line === "" || line.startsWith("#")) return [];
-      if (/^[^\s=]+(=|\s*$)/.test(line)) return line.includes("=") ? line : line.trimEnd();
-      throw new HostlerError(
-        "invalid_request",
-        `${file}:${index + 1}: expected NAME=value, with no space in or after the name`,
-      );
-    });
 }

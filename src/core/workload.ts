@@ -3,6 +3,7 @@ import { VERSION } from "../wire/build-info.js";
 import { type Deferred, deferred } from "../wire/deadline.js";
 import { splitName } from "../wire/teams.js";
 import type { Machine } from "./driver.js";
+import { idleSettings } from "./idle-settings.js";
 import type { Origin } from "./image.js";
 import type { Lifetime } from "./lifetime.js";
 import { Metrics } from "./metrics.js";
@@ -118,7 +119,12 @@ export class Workload {
   }
 
   get warnings(): string[] {
-    return [...this.record.warnings, ...(this.offline ? [this.offline] : []), ...(this.link?.warnings ?? [])];
+    return [
+      ...this.record.warnings,
+      ...idleSettings(this.record),
+      ...(this.offline ? [this.offline] : []),
+      ...(this.link?.warnings ?? []),
+    ];
   }
 }
 

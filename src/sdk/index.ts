@@ -1,4 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
+import { checkOptionNames } from "./known-options.js";
+
 export type { ExitCause } from "../wire/commands.js";
 export { type ErrorCode, HostlerError } from "../wire/errors.js";
 export type { GuestRequest, GuestResponse, IntegrationReport } from "../wire/lifecycle.js";
@@ -67,3 +69,5 @@ export type {
   UpdateOptions,
 } from "./types/sandbox.js";
 export type { BuildOptions, ImageInfo, TemplateInfo, VolumeInfo } from "./types/storage.js";
+
+checkOptionNames();

@@ -21,6 +21,7 @@ import { LocalAgent } from "./local-agent.js";
 import { remoteAgent } from "./remote.js";
 import { clientOf, type Endpoint } from "./transport.js";
 import type { ConnectionOptions } from "./types/client.js";
+import { warnOnce } from "./warn.js";
 
 const POOLING: AgentOptions = { keepAlive: true, maxFreeSockets: 32 };
 
@@ -49,6 +50,7 @@ export class Rpc {
     const token = url && (options.token ?? process.env.HOSTLER_TOKEN);
     const host = options.host ?? process.env.HOSTLER_HOST;
     const home = options.home ? resolve(options.home) : defaultHome();
+    warnOfUnused(options, url);
     this.isRemote = Boolean(url);
     this.#agent = url
       ? remoteAgent(url, token, options.tls, POOLING)
@@ -123,6 +125,25 @@ export class Rpc {
   #clientOf<S extends DescService>(service: S): Client<S> {
     if (!this.#clients.has(service)) this.#clients.set(service, clientOf(service, this.#endpoint));
     return this.#clients.get(service) as Client<S>;
+  }
+}
+
+function warnOfUnused(options: ConnectionOptions, url: string | undefined): void {
+  const isUsed: Record<keyof ConnectionOptions, [used: unknown, when: string]> = {
+    url: [true, ""],
+    autoStart: [!url || !options.autoStart, "with a URL"],
+    home: [!url, "with a URL"],
+    token: [url, "without a URL"],
+    // A hub also has a socket, in the folder `hub` of its home.
+    host: [url || /(^|\/)hub\/?$/.test(options.home ?? ""), "without the URL of a hub"],
+    tls: [url?.startsWith("https:"), "without an https URL"],
+  };
+  for (const [name, value] of Object.entries(options)) {
+    const [used, when] = isUsed[name as keyof ConnectionOptions] ?? [
+      false,
+      `and is unknown; there are ${Object.keys(isUsed).join(", ")}`,
+    ];
+    if (value !== undefined && !used) warnOnce(`the option "${name}" of new Hostler has no effect ${when}`);
   }
 }
 

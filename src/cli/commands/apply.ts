@@ -5,6 +5,7 @@ import type { Step } from "../../sdk/types/data.js";
 import type { Context } from "../context.js";
 import { withJsonFlag, withYesFlag } from "../flags.js";
 import { note, print, printable } from "../output.js";
+import { noteUnused } from "../unused-input.js";
 
 export function waitsFor({ source }: Step): string {
   return source === "hub" ? "awaiting a signature" : "awaiting a signature or --yes";
@@ -40,6 +41,7 @@ export function addApplyCommand(program: Command, context: Context): void {
         else if (result.queued) print("queued: the host is away, and will take it when it is back");
         else if (stale) print("ignored: its generation is older than one that has been applied");
         else print(steps.map((step) => describe(step, dryRun)).join("\n") || "nothing to do");
+        if (yes && process.env.HOSTLER_URL) noteUnused("--yes", 'from another machine; see "hostler job new approve"');
         if (await hasAgentSettings(text))
           note("only [[instance]] and [[storage]] are applied; the agent's own settings stay as they are");
         // An instance that is no longer declared is as the file wants it for now: left alone.

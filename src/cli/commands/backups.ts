@@ -47,6 +47,7 @@ export function addBackupCommands(program: Command, context: Context): void {
       const troubled = (await context.hostler.backups.status("", { signal })).filter(
         (each) => each.problem && (!id || each.instance === id),
       );
+      if (id && backups.length === 0) note(`"${id}" has no backups, or is no instance; see "hostler ls"`);
       for (const problem of problems) note(problem);
       for (const { instance, storage, problem } of troubled) note(`${instance} on ${storage}: ${problem}`);
     });

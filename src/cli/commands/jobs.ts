@@ -44,6 +44,14 @@ function assignment(word: string): [string, string] {
   throw new HostlerError("invalid_request", `write a job's argument as NAME=VALUE, not ${JSON.stringify(word)}`);
 }
 
+/** A signer who gave two values must not get one of them by chance. */
+function argumentsOf(given: [name: string, value: string][]): Record<string, string> {
+  const all = Object.fromEntries(given);
+  const [twice] = given.find(([name, value]) => all[name] !== value) ?? [];
+  if (twice === undefined) return all;
+  throw new HostlerError("invalid_request", `the argument "${twice}" has two values; give it once`);
+}
+
 export function addJobCommands(program: Command, context: Context): void {
   const { signal } = context;
   const job = program.command("job").description("make, sign and submit jobs that need the operator's signature");
@@ -65,7 +73,7 @@ export function addJobCommands(program: Command, context: Context): void {
     .action(
       async (operation: string, target: string, words: string[], { expires, host, incarnation, ...rest }: NewFlags) => {
         const text = await context.hostler.jobs.draft(operation, target, {
-          ...{ host, incarnation, signal, arguments: { ...Object.fromEntries(words.map(assignment)), ...rest } },
+          ...{ host, incarnation, signal, arguments: argumentsOf([...words.map(assignment), ...Object.entries(rest)]) },
           expires: expires === undefined ? undefined : new Date(Date.now() + expires),
         });
         process.stdout.write(text);
@@ -159,7 +167,8 @@ export function addJobCommands(program: Command, context: Context): void {
       const verdict = problem
         ? `the audit log is broken: ${problem}`
         : `the audit log is intact: ${verified} entries verified`;
-      (count === 0 && !problem ? print : note)(verdict);
+      if (count === 0 && flags.json) print(JSON.stringify({ verified, problem }, null, 2));
+      (count === 0 && !problem && !flags.json ? print : note)(verdict);
       if (problem) context.exitCode = 1;
     });
 }

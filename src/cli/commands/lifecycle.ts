@@ -4,6 +4,7 @@ import { HostlerError, hasCode } from "../../wire/errors.js";
 import type { Context } from "../context.js";
 import { forEach } from "../for-each.js";
 import { note } from "../output.js";
+import { noteUnused } from "../unused-input.js";
 import { positiveInteger } from "../values.js";
 
 export function addLifecycleCommands(program: Command, context: Context): void {
@@ -40,6 +41,7 @@ export function addLifecycleCommands(program: Command, context: Context): void {
             if (!(force || all) || !hasCode(error, "sandbox_not_found")) throw error;
           });
           await sandbox?.destroy({ signal });
+          if (volumes && sandbox) noteUnused("--volumes", 'on a sandbox, whose volumes stay; see "hostler volume rm"');
         });
       },
     );

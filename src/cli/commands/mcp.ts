@@ -27,9 +27,10 @@ export function addMcpCommand(program: Command, context: Context): void {
       if (flags.remove) return remove(flags.remove);
 
       const id = randomId();
+      const { keep } = flags;
       let sweeper: Writable | undefined;
       await serveMcp({ id, hostler, defaults: createOptions(flags), most: flags.max }, signal, () => {
-        if (!flags.keep) sweeper ??= startSweeper(id);
+        if (!keep) sweeper ??= startSweeper(id);
       });
       if (sweeper) await remove(id);
       await new Promise<void>((resolve) => sweeper?.end("done\n", resolve) ?? resolve());

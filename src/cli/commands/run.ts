@@ -17,6 +17,7 @@ import {
 } from "../flags.js";
 import { joinProcess, requireTerminal, runInForeground, type Streams, terminalSize } from "../foreground.js";
 import { note, print, withProgress } from "../output.js";
+import { noteOverridden, recordFlags, type Typed } from "../unused-input.js";
 import { describePort } from "./inspect.js";
 
 type StreamFlags = Streams & { detach?: boolean; timeout?: number };
@@ -42,11 +43,13 @@ export function addRunCommands(program: Command, context: Context): void {
       else context.printMade([(await create(context, flags, false)).id]);
     });
 
-  withExecFlags(program.command("exec"))
+  const execCommand = withExecFlags(program.command("exec"));
+  const typed = recordFlags(execCommand);
+  execCommand
     .description("run a command in a sandbox")
     .argument("<SANDBOX>")
     .argument("<COMMAND...>")
-    .action((reference: string, words: string[], flags: ExecFlags) => exec(context, reference, words, flags));
+    .action((reference: string, words: string[], flags: ExecFlags) => exec(context, reference, words, flags, typed));
 
   withSandboxFlags(program.command("shell"))
     .description("open a shell in a sandbox, or in a new one that is removed afterwards")
@@ -63,9 +66,19 @@ function withExecFlags(command: Command): Command {
     .passThroughOptions();
 }
 
-async function exec(context: Context, reference: string, words: string[], before: ExecFlags): Promise<void> {
+async function exec(
+  context: Context,
+  reference: string,
+  words: string[],
+  before: ExecFlags,
+  earlier: Typed[],
+): Promise<void> {
   // Flags may also stand between the sandbox and the command.
-  const after = withExecFlags(new Command("exec")).exitOverride().allowExcessArguments().parse(words, { from: "user" });
+  const after = withExecFlags(new Command("exec")).exitOverride().allowExcessArguments();
+  const later = recordFlags(after);
+  after.parse(words, { from: "user" });
+  const repeated = earlier.filter(({ option }) => later.some((each) => each.option.long === option.long));
+  noteOverridden([...repeated, ...later], after.opts());
   const flags = { ...before, ...after.opts<ExecFlags>() };
   for (const list of ["env", "envFile"] as const)
     flags[list] = [...(before[list] ?? []), ...(after.opts<ExecFlags>()[list] ?? [])];
@@ -92,9 +105,10 @@ async function create(context: Context, flags: SandboxFlags, ephemeral: boolean)
 }
 
 async function run(context: Context, argv: string[], flags: RunFlags): Promise<void> {
-  if (flags.keep && flags.rm) throw new HostlerError("invalid_request", "give --keep or --rm, not both");
+  const { rm } = flags;
+  if (flags.keep && rm) throw new HostlerError("invalid_request", "give --keep or --rm, not both");
   if (!flags.detach) requireTerminal(flags);
-  const keep = flags.keep || (flags.detach && !flags.rm);
+  const keep = flags.keep || (flags.detach && !rm);
   // Should we be killed, an ephemeral sandbox still goes when its command has ended.
   const sandbox = await create(context, flags, !keep);
   // Until its id has been shown, nobody could remove it.

@@ -12,7 +12,8 @@ import {
   withSecretFlag,
   withSleepFlags,
 } from "../flags.js";
-import { print } from "../output.js";
+import { note, print } from "../output.js";
+import { noteUnused } from "../unused-input.js";
 import { each, pairs, positiveInteger } from "../values.js";
 
 type SetFlags = SleepFlags &
@@ -24,6 +25,19 @@ type SetFlags = SleepFlags &
     label?: string[];
     labelRm?: string[];
   };
+
+/** `changes` has null for what is to be removed. */
+function noteIdleRemovals(
+  flag: string,
+  names: string[] | undefined,
+  present: string[],
+  changes: Record<string, unknown>,
+): void {
+  for (const name of names ?? []) {
+    if (changes[name] !== null) noteUnused(`${flag}-rm ${name}`, `with ${flag} ${name}`);
+    else if (!present.includes(name)) noteUnused(`${flag}-rm ${name}`, "as the sandbox has none of that name");
+  }
+}
 
 export function addSettingsCommands(program: Command, context: Context): void {
   const { signal } = context;
@@ -48,7 +62,13 @@ export function addSettingsCommands(program: Command, context: Context): void {
       };
       const labels = { ...Object.fromEntries((flags.labelRm ?? []).map((key) => [key, null])), ...pairs(flags.label) };
       const changes = { ...sleep, ...lifetimeOf(flags), network: flags.net, labels, secrets, signal };
-      print((await (await context.sandbox(reference)).update(changes)).id);
+      const sandbox = await context.sandbox(reference);
+      const before = sandbox.info;
+      noteIdleRemovals("--secret", flags.secretRm, before.secrets, secrets);
+      noteIdleRemovals("--label", flags.labelRm, Object.keys(before.labels), labels);
+      const { id, warnings } = await sandbox.update(changes);
+      for (const warning of warnings) if (!before.warnings.includes(warning)) note(warning);
+      print(id);
     });
 
   program

@@ -1,6 +1,7 @@
 import { type Command, Option } from "commander";
+import { defaultHome } from "../../linux/home.js";
 import { dateOf, optionalDate } from "../../sdk/convert.js";
-import type { Hostler } from "../../sdk/hostler.js";
+import { Hostler } from "../../sdk/hostler.js";
 import { ROLES } from "../../wire/teams.js";
 import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";
@@ -22,8 +23,11 @@ export function addTokenCommands(token: Command, context: Context): void {
   const { signal } = context;
   const command = (name: string): Command =>
     token.command(name).option("--agent", "the agent's, on a machine that also has a hub");
-  const issuer = async ({ agent }: CreateFlags, needsHub = false): Promise<Hostler["rpc"]["host"]> =>
-    (!agent && (needsHub || context.hasHub) ? await context.hub() : context.hostler).rpc.host;
+  const issuer = async ({ agent }: CreateFlags, needsHub = false): Promise<Hostler["rpc"]["host"]> => {
+    // HOSTLER_URL may name the hub, whose tokens are what --agent does not want.
+    if (agent) return new Hostler({ home: defaultHome() }).rpc.host;
+    return (needsHub || context.hasHub ? await context.hub() : context.hostler).rpc.host;
+  };
 
   command("create")
     .description("print a new token; it is shown this once")

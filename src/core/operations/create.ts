@@ -2,6 +2,7 @@ import { HostlerError } from "../../wire/errors.js";
 import { randomId, requireName } from "../../wire/names.js";
 import type { Driver, Limits } from "../driver.js";
 import type { Caller } from "../gate.js";
+import { overruledLimits } from "../idle-settings.js";
 import { assetsOf, type Origin, type Progress } from "../image.js";
 import { changeLifetime } from "../lifetime.js";
 import { type Core, driverNamed } from "../parts.js";
@@ -111,10 +112,13 @@ async function make(
     hold(core, workload, blank);
     // The last steps of a claim do not watch the signal. While it is pending, a failure undoes it.
     signal.throwIfAborted();
+    const facts = factsOf(blank);
     core.registry.update(workload, {
       status: "running",
-      lifetime: changeLifetime(undefined, request.lifetime),
-      ...factsOf(blank),
+      // There is no end yet that `extendOnly` could keep.
+      lifetime: changeLifetime(undefined, { ...request.lifetime, extendOnly: false }),
+      ...facts,
+      warnings: [...facts.warnings, ...overruledLimits(request.limits, spec.limits)],
     });
     driver.disposable.delete(blank.key);
     // It is the copy of one that was paused.

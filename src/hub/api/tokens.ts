@@ -45,6 +45,11 @@ export function hostCalls(call: Call): Api["host"] {
       const lost = request.replaces
         ? await findHost(database, request.replaces, call.runsTheHub ? undefined : [call.team])
         : undefined;
+      if (lost && request.team && request.team !== lost.team)
+        throw new HostlerError(
+          "invalid_request",
+          `a replacement joins its lost host's team, "${lost.team}"; leave the team out`,
+        );
       const team = lost?.team ?? requireTeamName(request.team || call.team);
       if (team !== call.team && !call.runsTheHub)
         throw new HostlerError("forbidden", `only an admin of the team "${DEFAULT_TEAM}" makes tokens for another`);
