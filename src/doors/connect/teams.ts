@@ -6,9 +6,9 @@ import { newTemplateName } from "../../core/template.js";
 import { inProcess } from "../../http/in-process.js";
 import { relayed } from "../../http/relay.js";
 import type { Api } from "../../http/rpc.js";
-import { readdress, referenceIn } from "../../wire/addressing.js";
 import { HostlerError } from "../../wire/errors.js";
 import type { Sandbox, SandboxSchema } from "../../wire/gen/hostler/v1/sandbox_pb.js";
+import { classify } from "../../wire/methods.js";
 import { SERVICES } from "../../wire/services.js";
 import { splitName } from "../../wire/teams.js";
 import { templateName } from "../../wire/wrenn-ids.js";
@@ -27,15 +27,15 @@ function shown(sandbox: Sandbox): MessageInitShape<typeof SandboxSchema> {
 
 /** `whole` and `view` must be for the same caller. */
 export function confined(whole: Api, view: TeamView): Api {
-  const addressed = <S extends DescService>(service: S, next: object): ServiceImpl<S> =>
-    relayed(service, (request) => {
-      readdress(request, view.idOf(referenceIn(request)));
-      return next;
+  /** As each method's row says. One whose names need translating is refused, unless that is done below. */
+  const scoped = <S extends DescService>(service: S, handlers: ServiceImpl<S>): ServiceImpl<S> =>
+    relayed(service, (request, method) => {
+      const { teams, target } = classify(method, request);
+      if (teams === "workload") target?.readdress(view.idOf(target.reference));
+      else if (teams === "names" || (teams === "owners" && !view.isHostsOwn))
+        throw new HostlerError("forbidden", "this host is another team's");
+      return handlers;
     });
-  const hostsOwn = <S extends DescService>(service: S, handlers: ServiceImpl<S>): ServiceImpl<S> =>
-    view.isHostsOwn
-      ? handlers
-      : relayed(service, () => Promise.reject(new HostlerError("forbidden", "this host is another team's")));
   /** By its deprecated name alone, which can be any. */
   const wrenns = <R extends WrennTemplate & { name: string }>(request: R): R =>
     view.isHostsOwn
@@ -46,27 +46,25 @@ export function confined(whole: Api, view: TeamView): Api {
     return { ...wrenns(request), sandboxId: view.idOf(request.sandboxId) };
   };
   const { sandboxes, storage, hostagent } = inProcess(whole);
+  const described =
+    (method: "get" | "pause" | "resume" | "update") =>
+    async (request: { sandbox: string }): Promise<ReturnType<typeof shown>> =>
+      shown(await sandboxes[method]({ ...request, sandbox: view.idOf(request.sandbox) } as never));
 
   return {
-    processes: addressed(SERVICES.processes, whole.processes),
-    files: addressed(SERVICES.files, whole.files),
+    processes: scoped(SERVICES.processes, whole.processes),
+    files: scoped(SERVICES.files, whole.files),
     sandboxes: {
-      ...addressed(SERVICES.sandboxes, {
-        ...Object.fromEntries(
-          SERVICES.sandboxes.methods.map(({ localName, output }) => {
-            const call = (sandboxes as unknown as Record<string, (...args: unknown[]) => Promise<Sandbox>>)[localName];
-            const isSandbox = output === SERVICES.sandboxes.method.get.output;
-            return [localName, isSandbox ? (...args: unknown[]) => call?.(...args).then(shown) : call];
-          }),
-        ),
-      }),
+      ...scoped(SERVICES.sandboxes, whole.sandboxes),
+      get: described("get"),
+      pause: described("pause"),
+      resume: described("resume"),
+      update: described("update"),
       create: async (request, context) => shown(await sandboxes.create(await view.storedRequest(request), context)),
       createWithProgress: async function* (request, context) {
         for await (const { event } of sandboxes.createWithProgress(await view.storedRequest(request), context))
           yield { event: event.case === "sandbox" ? { case: "sandbox", value: shown(event.value) } : event };
       },
-      // The core matches the caller's team.
-      abandon: whole.sandboxes.abandon,
       list: async (request) => ({
         sandboxes: (await sandboxes.list(request)).sandboxes.filter(({ id }) => view.sees(id)).map(shown),
       }),
@@ -91,9 +89,7 @@ export function confined(whole: Api, view: TeamView): Api {
       deleteTemplate: ({ name }) => sandboxes.deleteTemplate({ name: view.stored(name) }),
     },
     storage: {
-      ...hostsOwn(SERVICES.storage, whole.storage),
-      pullImage: whole.storage.pullImage,
-      listImages: whole.storage.listImages,
+      ...scoped(SERVICES.storage, whole.storage),
       createVolume: async (request) => {
         view.requireRoom("volumes", [request.name]);
         return { ...(await storage.createVolume({ ...request, name: view.stored(request.name) })), name: request.name };
@@ -106,7 +102,7 @@ export function confined(whole: Api, view: TeamView): Api {
       removeVolume: ({ name }) => storage.removeVolume({ name: view.stored(name) }),
     },
     hostagent: {
-      ...addressed(SERVICES.hostagent, whole.hostagent),
+      ...scoped(SERVICES.hostagent, whole.hostagent),
       terminate: () => Promise.reject(new HostlerError("forbidden", "a hub cannot end a host's agent")),
       createSandbox: async (request, context) => {
         const template = await view.storedTemplate(templateName(request, request.template));
@@ -125,12 +121,12 @@ export function confined(whole: Api, view: TeamView): Api {
       flattenRootfs: (request) => hostagent.flattenRootfs(wrennsNew(request)),
       deleteSnapshot: (request) => hostagent.deleteSnapshot(wrenns(request)),
     },
-    instances: hostsOwn(SERVICES.instances, whole.instances),
-    backups: hostsOwn(SERVICES.backups, whole.backups),
-    state: hostsOwn(SERVICES.state, whole.state),
-    report: hostsOwn(SERVICES.report, whole.report),
-    jobs: hostsOwn(SERVICES.jobs, whole.jobs),
-    updates: hostsOwn(SERVICES.updates, whole.updates),
-    host: hostsOwn(SERVICES.host, whole.host),
+    instances: scoped(SERVICES.instances, whole.instances),
+    backups: scoped(SERVICES.backups, whole.backups),
+    state: scoped(SERVICES.state, whole.state),
+    report: scoped(SERVICES.report, whole.report),
+    jobs: scoped(SERVICES.jobs, whole.jobs),
+    updates: scoped(SERVICES.updates, whole.updates),
+    host: scoped(SERVICES.host, whole.host),
   };
 }

@@ -3,9 +3,8 @@ import type { DescService } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
 import { relayed } from "../../http/relay.js";
 import type { Api } from "../../http/rpc.js";
-import { readdress, referenceIn } from "../../wire/addressing.js";
-import { FleetService } from "../../wire/gen/hostler/v1/fleet_pb.js";
-import { SERVICES, type Services } from "../../wire/services.js";
+import { type Classified, classify, HUB_SERVICES } from "../../wire/methods.js";
+import type { Services } from "../../wire/services.js";
 import type { Call } from "./call.js";
 import { instanceCalls, reportCalls, stateCalls } from "./estate.js";
 import { fleetCalls } from "./fleet.js";
@@ -15,18 +14,17 @@ import { storageCalls } from "./storage.js";
 import { hostCalls } from "./tokens.js";
 import { wrennCalls } from "./wrenn.js";
 
-export const HUB_SERVICES = { ...SERVICES, fleet: FleetService };
+export { HUB_SERVICES };
 
-type Route = (call: Call, request: object, service: keyof Services) => Promise<object>;
+type Route = (call: Call, target: Classified["target"], service: keyof Services) => Promise<object>;
 
-const toWorkload: Route = async (call, request, service) => {
-  const { id, on } = await call.locate(referenceIn(request));
-  readdress(request, id);
+const toWorkload: Route = async (call, target, service) => {
+  const { id, on } = await call.locate(target?.reference ?? "");
+  target?.readdress(id);
   return call.on(on, service);
 };
 
-const toHost: Route = async (call, request, service) =>
-  call.on(await call.ownHost("instance" in request ? `${request.instance}` : ""), service);
+const toHost: Route = async (call, target, service) => call.on(await call.ownHost(target?.reference), service);
 
 const PLANS: Record<keyof typeof HUB_SERVICES, { own?: (call: Call) => object; route?: Route }> = {
   hostagent: { own: wrennCalls, route: toWorkload },
@@ -48,10 +46,11 @@ const PLANS: Record<keyof typeof HUB_SERVICES, { own?: (call: Call) => object; r
 export function hubApi(call: Call): Api<typeof HUB_SERVICES> {
   const handlersOf = (key: keyof typeof PLANS): ServiceImpl<DescService> =>
     relayed<DescService>(HUB_SERVICES[key], (request, method) => {
-      call.admit(method, request);
+      const { role, target } = classify(method, request);
+      call.require(role, method.name);
       const { own, route } = PLANS[key];
       const handlers = own?.(call) ?? {};
-      return method.localName in handlers || !route ? handlers : route(call, request, key as keyof Services);
+      return method.localName in handlers || !route ? handlers : route(call, target, key as keyof Services);
     });
   return new Proxy({} as Api<typeof HUB_SERVICES>, { get: (_, key) => handlersOf(key as keyof typeof PLANS) });
 }

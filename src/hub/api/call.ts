@@ -1,5 +1,4 @@
 // One caller's view of the fleet: what it may do, and which host each of its calls goes to.
-import type { DescMethod } from "@bufbuild/protobuf";
 import { noSuchSandbox } from "../../core/registry.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
 import type { Client, Services } from "../../wire/services.js";
@@ -10,14 +9,6 @@ import { type Located, located, lookUp, PLACING, withHosts } from "../store/work
 
 const AT_ONCE = 64;
 const LIST_MS = 10_000;
-
-/** Any other call is for members. */
-const NEEDED: Partial<Record<Role, RegExp>> = {
-  viewer:
-    /^(Get(Metrics|SandboxMetrics|Instance|BackupStatus|Report|UpdateStatus|Info|Caller|Host)?|List(Sandboxes|Templates|Images|Volumes|Instances|Backups|Held|Targets|Jobs|Hosts|Workloads|Alerts|Teams|Processes)?|Read(Console|Audit)|WatchEvents|DraftJob)$/,
-  admin:
-    /^(Apply|SubmitJob|BeginUpdate|(Build|Remove)Image|(Create|List|Revoke)Tokens?|(Update|Remove)Host|GetDesiredState|SetTeam)$/,
-};
 
 export interface Caller {
   team: string;
@@ -40,17 +31,6 @@ export class Call {
 
   get runsTheHub(): boolean {
     return this.team === DEFAULT_TEAM && this.caller.role === "admin";
-  }
-
-  admit({ name }: DescMethod, request: object): void {
-    const readsLog = name === "Attach" && "replayOnly" in request && request.replayOnly;
-    const readsSecrets = "withEnv" in request && request.withEnv;
-    const needed = readsLog
-      ? "viewer"
-      : readsSecrets
-        ? "member"
-        : (ROLES.find((role) => NEEDED[role]?.test(name)) ?? "member");
-    this.require(needed, name);
   }
 
   require(needed: Role, what: string): void {
