@@ -1,7 +1,8 @@
-// A file beside the database for each row that says whose data something is. A database that is lost, or older than
-// the home, is brought up to date from these, so that nothing is deleted for want of a row or by an outdated one.
+// A file beside the database for nearly each of its rows. A database that is lost, or older than the
+// home, is brought up to date from these, so that nothing is deleted for want of a row or by an outdated one.
 import { createHash } from "node:crypto";
-import { readdirSync, rmSync } from "node:fs";
+import { readdirSync, renameSync, rmSync } from "node:fs";
+import { rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import { RecordFile } from "../linux/durable.js";
@@ -14,7 +15,22 @@ const FORMAT = 1;
 /** For each table. An older database keeps a row whose deletion is no longer on file. */
 const REMEMBERED_DELETIONS = 128;
 const POSITION = "mirror";
-const MIRRORED: readonly TableName[] = ["workloads", "instances", "templates", "images", "seeds", "storage", "journal"];
+/** These are about one database, or change too often. */
+const OWN_FACTS = /^(mirror|audit|polled|asset:.*)$/;
+const MIRRORED: readonly TableName[] = [
+  "workloads",
+  "instances",
+  "templates",
+  "images",
+  "seeds",
+  "storage",
+  "sources",
+  "backups",
+  "tokens",
+  "jobs",
+  "journal",
+  "facts",
+];
 
 /** A database, and the last mirrored write that it has seen. */
 interface Position {
@@ -102,8 +118,7 @@ export class Mirror {
   }
 
   #note(table: TableName, key: string, document: unknown): void {
-    if (!MIRRORED.includes(table) || (table === "journal" && document !== undefined && !deletesIfStale(document)))
-      return;
+    if (!isMirrored(table, key, document)) return;
     const path = this.#path({ table, key });
     if (document === undefined && !this.#live.has(path)) return;
     // By the clock, so that numbers go on rising even if the files were lost too.
@@ -111,12 +126,16 @@ export class Mirror {
     const row = { ...this.#position, schema: this.store.version, table, key, document };
     this.#attempt(() => {
       this.#track(table, path, document !== undefined);
-      // Removing works on a full disk, where writing may not.
-      if (document === undefined) rmSync(path, { force: true });
-      makeFoldersSync(dirname(path), 0o700);
-      new RecordFile<MirroredRow>(path, FORMAT).write(row);
-      this.#savePosition();
+      try {
+        makeFoldersSync(dirname(path), 0o700);
+        new RecordFile<MirroredRow>(path, FORMAT).rewrite(row);
+      } catch {
+        // Removing works on a full disk, where writing may not.
+        if (document === undefined) rmSync(path, { force: true });
+      }
     });
+    // Also after a failure, so that the file's old content cannot overrule this row.
+    this.#attempt(() => this.#savePosition());
   }
 
   #track(table: TableName, path: string, exists: boolean): void {
@@ -128,7 +147,9 @@ export class Mirror {
     for (const oldest of deleted) {
       if (deleted.size <= REMEMBERED_DELETIONS) break;
       deleted.delete(oldest);
-      rmSync(oldest, { force: true });
+      // Renamed first, since its key may be used again before the thread pool has removed it.
+      this.#attempt(() => renameSync(oldest, `${oldest}.old`));
+      rm(`${oldest}.old`, { force: true }).catch(() => {});
     }
   }
 
@@ -146,10 +167,10 @@ export class Mirror {
   /** Oldest first. A file that a power cut has damaged is passed over. */
   #read(table: TableName): MirroredRow[] {
     const folder = join(this.directory, table);
-    const names = (unless(["ENOENT"], () => readdirSync(folder)) ?? []).filter((name) => name.endsWith(".json"));
     const rows: MirroredRow[] = [];
-    for (const name of names) {
+    for (const name of unless(["ENOENT"], () => readdirSync(folder)) ?? []) {
       this.#attempt(() => {
+        if (/\.json\.(old|new)$/.test(name)) return rmSync(join(folder, name));
         const row = new RecordFile<MirroredRow>(join(folder, name), FORMAT).read();
         if (row?.table === table && typeof row.key === "string") rows.push(row);
       });
@@ -162,8 +183,14 @@ export class Mirror {
   }
 }
 
+function isMirrored(table: TableName, key: string, document: unknown): boolean {
+  if (table === "journal") return document === undefined || deletesIfStale(document);
+  return table !== "facts" || !OWN_FACTS.test(key);
+}
+
 function birthOf(document: unknown): number | undefined {
-  return (document as { createdAt?: number } | undefined)?.createdAt;
+  const { createdAt, acceptedAt } = (document ?? {}) as { createdAt?: number; acceptedAt?: number };
+  return createdAt ?? acceptedAt;
 }
 
 /** Settling the journal entry of a fork or a restore that has since finished would undo it. */

@@ -37,6 +37,11 @@ export class RecordFile<T extends object> {
     if (durable) syncFolderNow(dirname(this.path));
   }
 
+  /** The same without `durable`, but in the file's own block if it fits. Freeing a block can take milliseconds. */
+  rewrite(record: T): void {
+    if (!this.#overwrite(Buffer.from(JSON.stringify({ format: this.format, ...record })), false)) this.write(record);
+  }
+
   /** On a full disk, what runs must still be able to start again, and each start records its process. */
   #overwrite(bytes: Buffer, flush: boolean): boolean {
     const before = statSync(this.path, { throwIfNoEntry: false })?.size;

@@ -5,6 +5,7 @@ import Database from "libsql";
 import { expect, it, onTestFinished } from "vitest";
 import { faultOf } from "../../src/agent/home/database-files.js";
 import { Store } from "../../src/core/store.js";
+import { openDatabase as openHubDatabase } from "../../src/hub/store/database.js";
 import { ownAgent, scratch } from "../support/agent.js";
 import { Declarations, ECHO_SERVER } from "../support/instances.js";
 import { answerAt, furnish, makeOld, namesIn, runs, setAsideIn } from "./support.js";
@@ -65,7 +66,9 @@ it("touches nothing while the database is damaged or missing, and has everything
   await agent.kill();
   expect((await agent.cli(["state", "reset"])).code).toBe(0);
   await agent.start();
-  expect((await agent.cli(["ls"])).stderr).toMatch(/brought up to date .*\(2 workloads, 1 instance, 1 snapshot\)/);
+  expect((await agent.cli(["ls"])).stderr).toMatch(
+    /brought up to date .*\(2 workloads, 1 instance, 1 snapshot, 1 token\)/,
+  );
   expect([await answerAt(box.port), declared.pids("game")]).toEqual(["box\n", pids]);
 });
 
@@ -93,11 +96,14 @@ it.each(["by hand, beside a stale log", "by the command"])(
     const old = await agent.hostler.create({ name: "old", network: "none" });
     const gone = await agent.hostler.create({ name: "gone", network: "none" });
     await old.snapshot("saved");
+    const { host } = agent.hostler.rpc;
+    await host.createToken({});
     const forking = old.fork(2);
     await expect.poll(() => agent.journal().some(({ copies }) => copies), { interval: 1 }).toBe(true);
     const older = copyOf(agent);
     await forking;
     await gone.destroy();
+    await host.revokeToken({ id: (await host.listTokens({})).tokens[0].id });
     const box = await furnish(agent, "box");
     await box.sandbox.snapshot("saved", { replace: true });
     await old.rollback("saved");
@@ -110,6 +116,7 @@ it.each(["by hand, beside a stale log", "by the command"])(
     expect((await namesIn(agent)).sort()).toEqual([" running", " running", "box running", "old running"]);
     expect([await answerAt(box.port), await fileFrom(agent, "saved")]).toEqual(["box\n", "box\n"]);
     expect((await old.exec("cat /file")).stdout).toBe("box\n");
+    expect((await agent.hostler.rpc.host.listTokens({})).tokens).toEqual([]);
   },
 );
 
@@ -191,4 +198,14 @@ it("finds damage that opening the file would not", () => {
   expect(
     faultAfter((bytes) => bytes.fill("!", bytes.lastIndexOf('{"text"'), bytes.lastIndexOf('{"text"') + 1)),
   ).toMatch(/garbled/);
+});
+
+it("starts no hub on a new database where one has run, and leaves the old one's log", async () => {
+  const folder = scratch();
+  for (const name of ["ca.pem", "hub.db-wal"]) writeFileSync(join(folder, name), "kept");
+  await expect(openHubDatabase(join(folder, "hub.db"), {})).rejects.toThrow(/is missing or empty; put it back/);
+  expect([existsSync(join(folder, "hub.db")), readFileSync(join(folder, "hub.db-wal"), "utf8")]).toEqual([
+    false,
+    "kept",
+  ]);
 });

@@ -8,7 +8,7 @@ import { messageOf } from "../../wire/errors.js";
 import { COPY, DATABASE, SIDE_FILES, setAside } from "./database-files.js";
 
 const ROUND_MS = 1000;
-/** Workloads, snapshots and images are mirrored as they change, so most writes can wait this long. */
+/** Most rows are mirrored as they change, so most writes can wait this long. */
 const ORDINARY_DELAY_MS = 60_000;
 /** A copy holds up the agent while it is written, so a large database is copied less often. */
 const REST_FACTOR = 100;
@@ -65,7 +65,7 @@ export class DatabaseCopy {
     });
   }
 
-  /** What was synced, such as a revoked token or a job that must not run twice, is copied at once. */
+  /** What was synced, such as a new place in a fleet, is copied at once. */
   #isDue(): boolean {
     const { writes, syncs } = this.store.counts;
     const now = performance.now();

@@ -20,6 +20,16 @@ export function identityFile(home: string): RecordFile<HomeIdentity> {
   return new RecordFile(join(home, "home.json"), 1);
 }
 
+/** A damaged file counts as none: the home is then judged by its processes. */
+export function readIdentity(home: string): HomeIdentity | undefined {
+  try {
+    return identityFile(home).read();
+  } catch (error) {
+    if (error instanceof SyntaxError) return undefined;
+    throw error;
+  }
+}
+
 export function folderOf(path: string): string | undefined {
   const stats = unless(["ENOENT", "ENOTDIR", "EACCES"], () => statSync(path, { bigint: true }));
   return stats && `${stats.dev}:${stats.ino}`;

@@ -16,6 +16,8 @@ const NOUNS: Partial<Record<TableName, string>> = {
   templates: "snapshot",
   images: "image",
   storage: "storage target",
+  tokens: "token",
+  jobs: "job",
 };
 
 export function openDatabase(home: string, notify: (notice: string) => void): Store {
@@ -26,15 +28,11 @@ export function openDatabase(home: string, notify: (notice: string) => void): St
     if (changed.length === 0) return store;
     dropOvertakenEntries(store, changed);
     store.sync();
-    // The next copy would replace one that may know of later tokens and jobs.
-    const folder = setAside(home, [COPY]);
     const counts = Object.entries(NOUNS).flatMap(([name, noun]) =>
       counted(changed.filter(({ table }) => table === name).length, noun),
     );
-    notify(
-      `${DATABASE} was behind the home, and was brought up to date from records/ (${counts.join(", ") || "its journal"}). ` +
-        `Later changes to tokens, jobs and the fleet are not in there${folder ? `; the last copy is kept in ${folder}` : ""}`,
-    );
+    const what = counts.length > 0 ? ` (${counts.join(", ")})` : "";
+    notify(`${DATABASE} was behind the home, and was brought up to date from records/${what}`);
     return store;
   } catch (error) {
     store.close();

@@ -11,7 +11,7 @@ import { HostlerError, unless } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
 import type { Config } from "../config.js";
 import { DATABASE } from "./database-files.js";
-import { folderOf, type HomeIdentity, identityFile, isSameFolder, originalRemains } from "./identity.js";
+import { folderOf, type HomeIdentity, identityFile, isSameFolder, originalRemains, readIdentity } from "./identity.js";
 import { type ProcessRecord, processRecords } from "./recorded-processes.js";
 
 const ROUTER_EXIT_MS = 5000;
@@ -25,7 +25,7 @@ export type Provenance =
 
 /** Changes nothing. */
 export async function examineHome(home: string): Promise<Provenance> {
-  const identity = identityFile(home).read();
+  const identity = readIdentity(home);
   const isRenamed = identity !== undefined && isSameFolder(home, identity);
   if (isRenamed && identity.path === home) return { is: "own" };
   const records = processRecords(home);
@@ -52,7 +52,7 @@ export async function settleHome(
 ): Promise<void> {
   if (provenance.is === "own") return;
   const file = identityFile(home);
-  const before = file.read();
+  const before = readIdentity(home);
   if (provenance.is === "copy") {
     const original = provenance.original ?? "another home on this host";
     const shared = sharedThings(home, store, config);

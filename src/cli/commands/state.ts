@@ -25,7 +25,7 @@ export function addStateCommands(state: Command, context: Context): void {
     .description("go on with a new state.db, and keep the old one; no workload is stopped or deleted")
     .action(async () => {
       const { resetDatabase } = await import("../../agent/home/database-files.js");
-      noteReplaced("made a new state.db, without tokens, jobs or a fleet", await resetDatabase(localHome()));
+      noteReplaced("made a new state.db, which the agent fills from records/", await resetDatabase(localHome()));
     });
 
   withJsonFlag(state.command("ls"))

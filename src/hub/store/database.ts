@@ -1,4 +1,5 @@
-import { writeFileSync } from "node:fs";
+import { existsSync, statSync, writeFileSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
 import { type Dialect, Kysely, PostgresDialect, type SqliteDatabase, SqliteDialect, sql } from "kysely";
 import Sqlite from "libsql";
 import { Pool } from "pg";
@@ -46,6 +47,7 @@ function postgres(connectionString: string, log: Log): Dialect {
 
 function sqlite(path: string): Dialect {
   const database = async (): Promise<SqliteDatabase> => {
+    requireNotLost(path);
     writeFileSync(path, "", { flag: "a", mode: 0o600 });
     const file = new Sqlite(path);
     file.exec(
@@ -60,6 +62,14 @@ function sqlite(path: string): Dialect {
     return { prepare, close: () => void file.close() } as SqliteDatabase;
   };
   return new SqliteDialect({ database });
+}
+
+/** A new database would lock every host out, and SQLite would delete the old one's log, which has its latest changes. */
+function requireNotLost(path: string): void {
+  const hasRun = basename(path) === "hub.db" && existsSync(join(dirname(path), "ca.pem"));
+  if (!hasRun || statSync(path, { throwIfNoEntry: false })?.size) return;
+  const advice = `put it back, or give --database; to begin a new fleet, rename ${dirname(path)}`;
+  throw new HostlerError("conflict", `a hub has run here, but ${path} is missing or empty; ${advice}`);
 }
 
 async function migrate(database: Database, isShared: boolean): Promise<void> {
