@@ -1,6 +1,6 @@
 // What bad and large input costs. test/limits has the refusals themselves.
 import { once } from "node:events";
-import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { createServer, type Socket } from "node:net";
 import { join } from "node:path";
 import { Readable } from "node:stream";
@@ -19,7 +19,7 @@ import { Inbox } from "../src/wire/inbox.js";
 import { parseJson } from "../src/wire/json.js";
 import { KiB, MiB, limits as most } from "../src/wire/limits.js";
 import { checked, reportSummary } from "../src/wire/poll.js";
-import { atMost, type Row, timeInTurns } from "./measure.js";
+import { atMost, peakResidentMiB, type Row, timeInTurns } from "./measure.js";
 import { BenchAgent, mustSucceed, type Rig, runProgram } from "./rig.js";
 
 const CAP_BYTES = 384 * MiB;
@@ -109,8 +109,7 @@ async function* growthOfCalls(rig: Rig): AsyncGenerator<Row> {
 }
 
 async function peakMiB({ hostler }: BenchAgent): Promise<number> {
-  const status = readFileSync(`/proc/${(await hostler.info()).pid}/status`, "latin1");
-  return Number(/VmHWM:\s*(\d+)/.exec(status)?.[1]) / KiB;
+  return peakResidentMiB((await hostler.info()).pid);
 }
 
 async function calls({ folder }: Rig, { hostler }: BenchAgent, scale: number): Promise<Works> {

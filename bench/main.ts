@@ -1,4 +1,5 @@
 // `npm run bench [-- SUITE...]`. A whole run rewrites the table and the chart of docs/performance.md.
+
 import { spawn } from "node:child_process";
 import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { availableParallelism, cpus, release, tmpdir, totalmem } from "node:os";
@@ -15,6 +16,7 @@ import { fleet, hub } from "./fleet.js";
 import { instances } from "./instances.js";
 import { limits } from "./limits.js";
 import { markdown, type Row } from "./measure.js";
+import { memory } from "./memory.js";
 import * as networks from "./networks.js";
 import { BenchAgent, DOCKER_IMAGE, type Rig, type Suite } from "./rig.js";
 import { update } from "./update.js";
@@ -29,6 +31,7 @@ const suites: Record<string, Suite> = {
   hub,
   fleet,
   limits,
+  memory,
   instances,
   update,
   ...data,

@@ -92,6 +92,10 @@ export function residentMiB(pid: number): number {
   return (1024 * kilobytes(`/proc/${pid}/status`, "VmRSS")) / MiB;
 }
 
+export function peakResidentMiB(pid: number): number {
+  return (1024 * kilobytes(`/proc/${pid}/status`, "VmHWM")) / MiB;
+}
+
 export function cpuSeconds(pid: number): number {
   const fields = readFileSync(`/proc/${pid}/stat`, "latin1")
     .replace(/^.*\) /s, "")

@@ -1,4 +1,5 @@
 // The life of the agent's process: the order in which its parts start and stop.
+import "../wire/fast-base64.js";
 import { closeSync, realpathSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { openCore } from "../core/core.js";

@@ -2,10 +2,11 @@ import { dirname, resolve } from "node:path";
 import * as z from "zod";
 import type { Desired } from "../core/desired/step.js";
 import { ACCESS_LEVELS } from "../core/gate.js";
+import { LEAST_BUFFER_MB } from "../core/memory-budget.js";
 import { parseAddress } from "../wire/address.js";
 import { HostlerError } from "../wire/errors.js";
 import { isPrivate, parseCidr } from "../wire/ipv4.js";
-import { formatBytes, limits } from "../wire/limits.js";
+import { formatBytes, limits, MiB } from "../wire/limits.js";
 import { parsePublicKey } from "../wire/minisign.js";
 import { LICENSE } from "../wire/names.js";
 import { type Complain, parsed, port, table, text, whole } from "./config-fields.js";
@@ -74,6 +75,7 @@ export function schemaFor(ownFolder: string | undefined) {
         operator_key: parsed(parsePublicKey, "must be a minisign public key").optional(),
         remote_access: z.enum(ACCESS_LEVELS, "must be observe, operate or full").optional(),
         reconcile_seconds: whole(1, 3600).default(10),
+        buffer_mb: whole(LEAST_BUFFER_MB, 2 ** 20).default(limits.bufferBytes / MiB),
         guest_api_listen: address.optional(),
         listen: address.optional(),
         metrics_listen: address.optional(),

@@ -1,4 +1,5 @@
 // The one place that knows every part.
+
 import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -8,6 +9,7 @@ import type { Check } from "../core/driver.js";
 import type { InstancesOptions } from "../core/instances/instances.js";
 import type { Runner } from "../core/instances/runner.js";
 import type { Log } from "../core/log.js";
+import { processBudget } from "../core/memory-budget.js";
 import type { Core } from "../core/parts.js";
 import type { Store } from "../core/store.js";
 import { openOwnDoors } from "../doors/local/door.js";
@@ -76,9 +78,10 @@ export function wire(
     pressureBelowMb: sleep.min_free_memory_mb,
   };
   const capacity = new Capacity(policy, measureHost(home));
+  const budget = processBudget("the agent", "[agent] buffer_mb", config.agent.buffer_mb, log);
   let diagnosis: Promise<Check[]> | undefined;
   return {
-    ...{ drivers, assets, capacity, networks, store, log },
+    ...{ drivers, assets, capacity, budget, networks, store, log },
     openDoors: openOwnDoors,
     directory: join(home, "workloads"),
     defaultDriver: sandbox.driver,

@@ -19,12 +19,14 @@ import {
 } from "../wire/messages.js";
 import { Intake } from "./intake.js";
 import { brokenProtocol, ChannelStream, type StreamHost } from "./stream.js";
+import { NARROW_WINDOW_BYTES } from "./window.js";
 
 const HANDSHAKE_TIMEOUT_MS = 60_000;
 /** The slot after those of the relay's clients. */
 const OWN_IDS = slotRange(limits.relayClients);
 /** Credit keeps an honest guest's backlog far below this. */
 const MOST_UNSENT_BYTES = 256 * MiB;
+const BACKLOG_BYTES = 4 * MiB;
 
 export interface Occupant {
   receive(frame: Frame, message: Message): void;
@@ -44,6 +46,7 @@ export class GuestChannel implements StreamHost {
   #nextId = OWN_IDS.id_start;
   #acknowledged = false;
   #unanswered = 0;
+  #wasBacklogged = false;
   /** Answers the guest's own requests, and never rejects. Without it they are dropped. */
   answer: ((body: Uint8Array) => Promise<Uint8Array>) | undefined;
 
@@ -61,6 +64,11 @@ export class GuestChannel implements StreamHost {
       intake.finish();
       this.close(new HostlerError("sandbox_not_running", "the sandbox stopped or was paused"));
     };
+    link.on("drain", () => {
+      if (!this.#wasBacklogged) return;
+      this.#wasBacklogged = false;
+      for (const stream of this.#streams.values()) stream.wake();
+    });
     link.on("error", lost).on("end", lost).on("close", lost).resume();
   }
 
@@ -92,6 +100,10 @@ export class GuestChannel implements StreamHost {
 
   get isOpen(): boolean {
     return this.#closedBy === undefined;
+  }
+
+  get isBacklogged(): boolean {
+    return this.link.writableLength > BACKLOG_BYTES;
   }
 
   get hasRelayClients(): boolean {
@@ -151,6 +163,7 @@ export class GuestChannel implements StreamHost {
     }
     corkForThisTick(this.link);
     for (const part of parts) this.link.write(part);
+    this.#wasBacklogged ||= this.isBacklogged;
   }
 
   forget(id: number): void {
@@ -222,7 +235,7 @@ export class GuestChannel implements StreamHost {
       hostler: hostler && { ...hostler, features: FEATURES.filter((feature) => hostler.features.includes(feature)) },
     };
     this.#generation = Math.min(GENERATION, generation);
-    if (hostler) this.write(encodeFrame(0, "hostler.hello", { window: limits.streamWindowBytes }));
+    if (hostler) this.write(encodeFrame(0, "hostler.hello", { window: NARROW_WINDOW_BYTES }));
     this.#handshake.resolve();
   }
 }

@@ -4,6 +4,7 @@ import { type ExitCause, UNKNOWN_USER } from "../wire/commands.js";
 import { abortingAt, LONGEST_TIMER_MS } from "../wire/deadline.js";
 import { type ErrorCode, HostlerError } from "../wire/errors.js";
 import type { Draft, ListedProcess, Message, Payload } from "../wire/messages.js";
+import { reserveForReply } from "../wire/share.js";
 import type { GuestChannel } from "./channel.js";
 import { brokenProtocol, type ChannelStream, REPLY_TIMEOUT_MS } from "./stream.js";
 
@@ -103,6 +104,7 @@ export class GuestCommands {
       } else if (event.is === "stdout" || event.is === "stderr") {
         const total = output.stdout.length + output.stderr.length + event.data.length;
         requireUnarySize(total, "the command's output", "ExecStream (sandbox.spawn in the SDK)");
+        await reserveForReply(event.data.length, signal);
         output[event.is].add(event.data);
       } else if (event.is === "exited")
         return { stdout: output.stdout.bytes, stderr: output.stderr.bytes, exit: event };

@@ -12,8 +12,10 @@ import {
 } from "../wire/frames.js";
 import { MiB } from "../wire/limits.js";
 import { Flag, GENERATION, isDataType, type Message, slotRange } from "../wire/messages.js";
+import { type Share, UNCOUNTED } from "../wire/share.js";
 import type { GuestChannel } from "./channel.js";
 import { call } from "./commands.js";
+import { ReceiveWindow } from "./window.js";
 
 const SIGKILL = 9;
 /** A client whose data waits in the guest beyond this is not read until some of it has gone on. */
@@ -34,17 +36,21 @@ export interface RelayListener {
 
 /** One outside client. Its frames pass unchanged; the relay adds the flow control that it knows nothing of. */
 export class RelayClient {
-  readonly #streams = new Map<number, { command: boolean; ended: () => void }>();
+  readonly #streams = new Map<number, { command: boolean; window: ReceiveWindow; ended: () => void }>();
   readonly #range: ReturnType<typeof slotRange>;
   #unconsumed = 0;
   #unsent = 0;
   #probe: NodeJS.Timeout | undefined;
 
+  /** What the client has not read counts against `share`, which is closed when it leaves. */
   constructor(
     private readonly socket: Socket,
     private readonly channel: GuestChannel,
     private readonly listener: RelayListener,
+    private readonly share: Share = UNCOUNTED,
   ) {
+    share.onRefused(() => socket.destroy());
+    socket.once("close", () => share.close());
     socket.on("error", () => socket.destroy());
     const slot = channel.occupy({
       receive: (frame, message) => this.#toClient(frame, message),
@@ -106,7 +112,11 @@ export class RelayClient {
       return;
     }
     if (frame.flags === Flag.start && !this.#streams.has(frame.id)) {
-      this.#streams.set(frame.id, { command: type === "core.exec.request", ended: this.listener.streamOpened() });
+      this.#streams.set(frame.id, {
+        command: type === "core.exec.request",
+        window: new ReceiveWindow(this.share),
+        ended: this.listener.streamOpened(),
+      });
     } else if (type === "core.tcp.close" || type === "hostler.cancel") this.#end(frame.id);
     if (isDataType(type)) this.#account(frame.raw.length);
     this.channel.write(frame.raw);
@@ -118,8 +128,11 @@ export class RelayClient {
       return;
     }
     if (frame.flags === Flag.terminal) this.#end(frame.id);
-    const credit = (): void => this.channel.write(encodeFrame(frame.id, "hostler.credit", { bytes: frame.raw.length }));
-    this.#send(frame.raw, isDataType(message.type) ? credit : undefined);
+    const credit = (bytes: number): void => this.channel.write(encodeFrame(frame.id, "hostler.credit", { bytes }));
+    const isData = isDataType(message.type);
+    const added = isData ? this.#streams.get(frame.id)?.window.received(frame.raw.length) : 0;
+    if (added) credit(added);
+    this.#send(frame.raw, isData ? () => credit(frame.raw.length) : undefined);
   }
 
   #send(bytes: Uint8Array, written?: () => void): void {
@@ -129,8 +142,10 @@ export class RelayClient {
     this.#unsent += cost;
     this.socket.write(bytes, () => {
       this.#unsent -= cost;
+      this.share.queue(-cost);
       written?.();
     });
+    this.share.queue(cost);
   }
 
   #refuse(id: number, refusal: Refusal, generation: number = GENERATION): void {
@@ -154,7 +169,9 @@ export class RelayClient {
   }
 
   #end(id: number): void {
-    this.#streams.get(id)?.ended();
+    const stream = this.#streams.get(id);
+    stream?.ended();
+    stream?.window.close();
     this.#streams.delete(id);
   }
 

@@ -4,11 +4,16 @@ import { encodeDataHead, encodeFrame, type Frame } from "../wire/frames.js";
 import { Inbox } from "../wire/inbox.js";
 import { KiB, limits } from "../wire/limits.js";
 import { type DataType, type Draft, Flag, isDataType, type Message, type MessageType } from "../wire/messages.js";
+import { type Share, shareOf } from "../wire/share.js";
+import { ReceiveWindow } from "./window.js";
 
 /** How long a guest may take over an answer that involves no waiting of its own. */
 export const REPLY_TIMEOUT_MS = 60_000;
 const WINDOW = limits.streamWindowBytes;
 const CHUNK_BYTES = 512 * KiB;
+/** What a message that waits takes in memory, besides its bytes. */
+const MESSAGE_COST_BYTES = 512;
+const FEW_BYTES = 16 * KiB;
 /** The window, the one frame that may overdraw it, and room for messages that cost no credit. */
 const MOST_QUEUED_BYTES = 2 * WINDOW + limits.guestFrameBytes;
 /** Each takes ten times the memory of the smallest frame. A window holds fewer of those than this. */
@@ -16,6 +21,8 @@ const MOST_QUEUED_MESSAGES = WINDOW / 32;
 
 export interface StreamHost {
   write(...parts: Uint8Array[]): void;
+  /** Whether so much waits to be sent that bulk data should not be added. */
+  readonly isBacklogged: boolean;
   forget(id: number): void;
 }
 
@@ -25,9 +32,14 @@ export function brokenProtocol(what: string): HostlerError {
 
 /** The host's end of one exchange with the guest. Whoever opens it must close it. */
 export class ChannelStream {
-  readonly #inbox = new Inbox<{ message: Message; cost: number }>();
+  #inbox = new Inbox<{ message: Message; cost: number }>();
   readonly #stopListening: () => void;
+  readonly #share: Share;
+  readonly #window: ReceiveWindow;
+  readonly #stopWatchingShare: () => void;
   #queuedBytes = 0;
+  /** What the share has been told is queued, which is nothing once the stream is closed. */
+  #countedBytes = 0;
   #owedCredit = 0;
   #credit: number = WINDOW;
   #creditChanged: Deferred<void> | undefined;
@@ -40,10 +52,19 @@ export class ChannelStream {
     signal?: AbortSignal,
     onAborted?: (stream: ChannelStream) => void,
   ) {
-    this.#stopListening = onAbort(signal, (error) => {
+    const abandon = (error: HostlerError): void => {
       onAborted?.(this);
       this.close(error);
+    };
+    this.#share = shareOf(signal);
+    this.#window = new ReceiveWindow(this.#share);
+    this.#stopWatchingShare = this.#share.onRefused((error) => {
+      abandon(error);
+      // What is queued must go now, even if nobody reads it.
+      this.#inbox = new Inbox();
+      this.#inbox.end(error);
     });
+    this.#stopListening = onAbort(signal, abandon);
   }
 
   send<T extends MessageType>(type: T, payload: Draft<T>): void {
@@ -54,9 +75,9 @@ export class ChannelStream {
   async sendData(type: DataType, data: Uint8Array): Promise<boolean> {
     let at = 0;
     do {
-      if (this.#credit <= 0) await this.#untilCredit(1);
-      if (!this.#open) return false;
       const chunk = data.subarray(at, at + CHUNK_BYTES);
+      while (this.#open && !this.#maySend(chunk.length)) await this.#nextChange();
+      if (!this.#open) return false;
       const head = encodeDataHead(this.id, type, chunk.length);
       this.#credit -= head.length + chunk.length;
       this.host.write(head, chunk);
@@ -76,8 +97,9 @@ export class ChannelStream {
     if (!taken) throw new HostlerError("cancelled", "the stream has ended");
     const { message, cost } = taken;
     this.#queuedBytes -= cost;
+    this.#uncount(cost + MESSAGE_COST_BYTES);
     if (isDataType(message.type)) this.#owedCredit += cost;
-    if (this.#owedCredit >= WINDOW / 4) {
+    if (this.#owedCredit >= this.#window.bytes / 4) {
       this.send("hostler.credit", { bytes: this.#owedCredit });
       this.#owedCredit = 0;
     }
@@ -95,6 +117,8 @@ export class ChannelStream {
   close(error?: HostlerError): void {
     this.send("hostler.cancel", {});
     this.end(error);
+    this.#stopWatchingShare();
+    this.#uncount(this.#countedBytes);
   }
 
   /** For the channel: a frame for this stream has arrived. */
@@ -110,7 +134,16 @@ export class ChannelStream {
       return;
     }
     this.#inbox.push({ message, cost: frame.raw.length });
+    const credit = isDataType(message.type) ? this.#window.received(frame.raw.length) : 0;
+    if (credit > 0) this.send("hostler.credit", { bytes: credit });
     if (frame.flags === Flag.terminal) this.end();
+    this.#countedBytes += frame.raw.length + MESSAGE_COST_BYTES;
+    this.#share.queue(frame.raw.length + MESSAGE_COST_BYTES);
+  }
+
+  /** For the channel: its backlog has gone. */
+  wake(): void {
+    this.#creditChanged?.resolve();
   }
 
   /** For the channel: nothing more will arrive. */
@@ -118,14 +151,28 @@ export class ChannelStream {
     this.#open = false;
     this.#stopListening?.();
     this.host.forget(this.id);
+    this.#window.close();
     this.#inbox.end(error);
     this.#creditChanged?.resolve();
   }
 
+  #uncount(bytes: number): void {
+    const counted = Math.min(bytes, this.#countedBytes);
+    this.#countedBytes -= counted;
+    this.#share.queue(-counted);
+  }
+
   async #untilCredit(wanted: number): Promise<void> {
-    while (this.#open && this.#credit < wanted) {
-      this.#creditChanged = deferred();
-      await this.#creditChanged.promise;
-    }
+    while (this.#open && this.#credit < wanted) await this.#nextChange();
+  }
+
+  #nextChange(): Promise<void> {
+    this.#creditChanged = deferred();
+    return this.#creditChanged.promise;
+  }
+
+  /** Credit bounds one stream, and the backlog all of a guest's together. A few keystrokes need not wait for that. */
+  #maySend(bytes: number): boolean {
+    return this.#credit > 0 && (!this.host.isBacklogged || WINDOW - this.#credit + bytes <= FEW_BYTES);
   }
 }

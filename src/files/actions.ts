@@ -7,6 +7,7 @@ import { HostlerError } from "../wire/errors.js";
 import type { FsEntry } from "../wire/fs-ops.js";
 import { formatBytes, limits, MiB } from "../wire/limits.js";
 import { temporaryName } from "../wire/names.js";
+import { reserveForReply } from "../wire/share.js";
 import { archive } from "./archives.js";
 import { decode, detectEncoding, type Encoding, encode } from "./encodings.js";
 import { checkSignal } from "./failures.js";
@@ -32,6 +33,8 @@ async function load({ tree, signal }: Job, path: string): Promise<Buffer> {
   for await (const chunk of tree.read(path)) {
     checkSignal(signal);
     if (whole.length + chunk.length > limits.managedFileBytes) throw tooLarge(path);
+    // Its text, and that text in JSON, are held beside it.
+    await reserveForReply(3 * chunk.length, signal);
     whole.add(chunk);
   }
   return whole.bytes;

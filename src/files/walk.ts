@@ -1,10 +1,12 @@
 // Walks go from one pinned folder to the next, so a folder that turns into a link is never entered.
+
 import { constants, type Stats } from "node:fs";
 import { lstat, opendir, readlink, rmdir, unlink } from "node:fs/promises";
 import type { Pin } from "../linux/beneath.js";
 import { errnoOf, HostlerError, ignoring, unless } from "../wire/errors.js";
 import type { FsEntry } from "../wire/fs-ops.js";
 import { limits } from "../wire/limits.js";
+import { LISTED_ENTRY_BYTES, reserveForReply } from "../wire/share.js";
 import { checkSignal } from "./failures.js";
 import { childPath, DEEPEST, partsOf, tooDeep } from "./paths.js";
 import type { Root } from "./root.js";
@@ -61,6 +63,7 @@ export async function listBeneath(
     const names: Buffer[] = [];
     for await (const name of namesIn(folder)) {
       spend(left, 1, at.length + name.length);
+      await reserveForReply(2 * (at.length + name.length) + LISTED_ENTRY_BYTES, signal);
       names.push(name);
     }
     names.sort(Buffer.compare);

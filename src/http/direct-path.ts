@@ -2,28 +2,23 @@
 // the plainest calls, binary Connect on HTTP/1.1, reach the same handlers from here. All others go to the adapter.
 import { once } from "node:events";
 import type { IncomingMessage, ServerResponse } from "node:http";
-import {
-  create,
-  type DescMessage,
-  type DescMethod,
-  fromBinary,
-  type MessageInitShape,
-  toBinary,
-} from "@bufbuild/protobuf";
+import { type DescMessage, type DescMethod, fromBinary, type MessageInitShape } from "@bufbuild/protobuf";
 import { ConnectError } from "@connectrpc/connect";
 import { codeToHttpStatus, errorToJson } from "@connectrpc/connect/protocol-connect";
+import { lengthOf, readBody, writeBody, writeCounted } from "../wire/bodies.js";
 import {
   END_OF_STREAM,
+  encoded,
   envelope,
   enveloped,
   envelopes,
   MOST_MESSAGE_BYTES,
   STREAM_TYPE,
   UNARY_TYPE,
-  writeAll,
 } from "../wire/envelopes.js";
 import { HostlerError, messageOf } from "../wire/errors.js";
-import { requireBoundedMessage } from "../wire/protobuf.js";
+import { decodingCost } from "../wire/protobuf.js";
+import { shareOf, withShare } from "../wire/share.js";
 import { abortWhenCallerLeaves } from "./caller-signal.js";
 import { fromThrown, toConnectError } from "./errors.js";
 
@@ -51,34 +46,32 @@ export function isPlain(
 
 export function serveDirectly(route: Route, request: IncomingMessage, response: ServerResponse): void {
   const controller = new AbortController();
+  const share = shareOf(request);
+  withShare(controller.signal, share);
+  share.onRefused((error) => controller.abort(error));
   abortWhenCallerLeaves(request, response, controller);
   void (route.method.methodKind === "unary" ? serveUnary : serveStream)(route, request, response, controller.signal);
 }
 
-function serveUnary(
+async function serveUnary(
   { method, handler }: Route,
   request: IncomingMessage,
   response: ServerResponse,
   signal: AbortSignal,
-): void {
-  const chunks: Buffer[] = [];
-  const reply = (status: number, type: string, body: Uint8Array): void => {
-    response.writeHead(status, { "content-type": type, "content-length": body.length }).end(body);
-  };
-  request.on("data", (chunk: Buffer) => chunks.push(chunk));
-  request.on("end", async () => {
-    try {
-      const output = (await handler(decode(method, Buffer.concat(chunks)), { signal })) as Reply;
-      reply(200, UNARY_TYPE, toBinary(method.output, create(method.output, output)));
-    } catch (thrown) {
-      const error = connectErrorOf(thrown);
-      reply(
-        codeToHttpStatus(error.code),
-        "application/json",
-        Buffer.from(JSON.stringify(errorToJson(error, undefined))),
-      );
-    }
-  });
+): Promise<void> {
+  const share = shareOf(request);
+  const reply = (status: number, type: string, parts: Uint8Array[]): Promise<void> =>
+    writeBody(response.writeHead(status, { "content-type": type, "content-length": lengthOf(parts) }), parts, share);
+  try {
+    const body = await readBody(request, Number(request.headers["content-length"]), share, "request");
+    await share.reserve("request", decodingCost(method.input, body));
+    const output = (await handler(decode(method, body), { signal })) as Reply;
+    void reply(200, UNARY_TYPE, encoded(method.output, output));
+  } catch (thrown) {
+    const error = connectErrorOf(thrown);
+    const body = Buffer.from(JSON.stringify(errorToJson(error, undefined)));
+    void reply(codeToHttpStatus(error.code), "application/json", [body]);
+  }
 }
 
 async function serveStream(
@@ -87,8 +80,16 @@ async function serveStream(
   response: ServerResponse,
   signal: AbortSignal,
 ): Promise<void> {
+  const share = shareOf(request);
   async function* inputs(): AsyncGenerator<unknown> {
-    for await (const { body } of envelopes(request)) yield decode(method, body);
+    let isFirst = true;
+    for await (const { body } of envelopes(request, share)) {
+      const cost = decodingCost(method.input, body);
+      await share.reserve("request", cost);
+      yield decode(method, body);
+      if (!isFirst) share.release("request", cost);
+      isFirst = false;
+    }
   }
   response.setHeader("content-type", STREAM_TYPE);
   let ending = {};
@@ -99,7 +100,7 @@ async function serveStream(
         : handler(await only(inputs()), { signal });
     for await (const output of outputs as AsyncIterable<Reply>) {
       if (response.destroyed) return;
-      await writeAll(response, enveloped(method.output, output));
+      await writeCounted(response, enveloped(method.output, output), share);
     }
   } catch (thrown) {
     ending = { error: errorToJson(connectErrorOf(thrown), undefined) };
@@ -119,7 +120,6 @@ async function only(inputs: AsyncIterator<unknown>): Promise<unknown> {
 }
 
 function decode({ input }: DescMethod, body: Uint8Array): unknown {
-  requireBoundedMessage(input, body);
   try {
     return fromBinary(input, body);
   } catch (cause) {

@@ -1,10 +1,12 @@
 // HTTP and WebSocket, from a caller to a port in a guest.
+
 import { once } from "node:events";
 import { request as httpRequest, type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import type { Duplex } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { within } from "../wire/deadline.js";
 import { type ErrorCode, HostlerError } from "../wire/errors.js";
+import { shareOf, withShare } from "../wire/share.js";
 import { requestHeaders, responseHeaders, type Target } from "./headers.js";
 
 /** As long as Wrenn's control plane waits. It starts again whenever the caller sends more. */
@@ -46,6 +48,7 @@ export async function forwardRequest(
   response: ServerResponse,
 ): Promise<void> {
   const left = new AbortController();
+  withShare(left.signal, shareOf(request));
   response.once("close", () => left.abort());
   try {
     const target = route(request);
@@ -71,6 +74,7 @@ export async function forwardUpgrade(
   caller: Duplex,
 ): Promise<void> {
   const left = new AbortController();
+  withShare(left.signal, shareOf(request));
   caller.on("error", () => {}).once("close", () => left.abort());
   let answered = false;
   const writeHead = (status: number, headers: Record<string, string | string[] | undefined>): void => {

@@ -2,7 +2,9 @@ import { createServer as createHttp1Server, type IncomingMessage, type ServerRes
 import { createServer as createHttp2Server, type ServerHttp2Session } from "node:http2";
 import type { Duplex } from "node:stream";
 import type { connectNodeAdapter } from "@connectrpc/connect-node";
+import type { MemoryBudget } from "../wire/budget.js";
 import { until } from "../wire/deadline.js";
+import { HTTP2_WINDOW_BYTES, openShare } from "./shares.js";
 import { takeUpgrades, type Upgrader } from "./upgrades.js";
 
 const HTTP2_PREFACE = "PRI";
@@ -21,10 +23,11 @@ export class HttpFront {
   readonly #http2;
   #answering = 0;
 
-  constructor(handler: RequestHandler, upgrade: Upgrader) {
+  constructor(budget: MemoryBudget, handler: RequestHandler, upgrade: Upgrader) {
     const counted: RequestHandler = (request, response) => {
       this.#answering++;
       response.once("close", () => this.#answering--);
+      openShare(budget, request as IncomingMessage, response as ServerResponse);
       handler(request, response);
     };
     // Uploads and terminals have no length that a timeout could suit.
@@ -33,10 +36,10 @@ export class HttpFront {
       counted,
     );
     this.#http1.on("request", closeIfAnsweredEarly);
-    takeUpgrades(this.#http1, upgrade);
+    takeUpgrades(this.#http1, budget, upgrade);
     // The server is handed its connections, and starts to watch their timeouts only on this event.
     this.#http1.emit("listening");
-    this.#http2 = createHttp2Server({ settings: { initialWindowSize: 1 << 20 } }, counted);
+    this.#http2 = createHttp2Server({ settings: { initialWindowSize: HTTP2_WINDOW_BYTES } }, counted);
     this.#http2.on("session", (session) => {
       session.setLocalWindowSize(8 << 20);
       endWhenIdle(session);

@@ -5,7 +5,8 @@ import { connectNodeAdapter } from "@connectrpc/connect-node";
 import type { Log } from "../core/log.js";
 import { MOST_MESSAGE_BYTES } from "../wire/envelopes.js";
 import type { Services } from "../wire/services.js";
-import { withBoundedInput } from "./bounded-input.js";
+import { shareOf, withShare } from "../wire/share.js";
+import { SHARE_KEY, withBoundedInput } from "./bounded-input.js";
 import { type Handler, isPlain, serveDirectly } from "./direct-path.js";
 import { fromThrown, toConnectError } from "./errors.js";
 import type { Exchange } from "./front.js";
@@ -31,13 +32,15 @@ export function rpcServer<Set extends ServiceSet>(
   const adapter = connectNodeAdapter({
     routes: (router) => {
       for (const { key, method } of routes) {
-        const handler = (input: unknown, context: HandlerContext): unknown =>
-          handlerOf(context.values.get(apiKey), key, method)(input, context);
+        const handler = (input: unknown, context: HandlerContext): unknown => {
+          withShare(context.signal, context.values.get(SHARE_KEY));
+          return handlerOf(context.values.get(apiKey), key, method)(input, context);
+        };
         router.rpc(method as never, handler as never);
       }
       router.handlers.push(...router.handlers.splice(0).map(withBoundedInput));
     },
-    contextValues: (request) => createContextValues().set(apiKey, apis.get(request)),
+    contextValues: (request) => createContextValues().set(apiKey, apis.get(request)).set(SHARE_KEY, shareOf(request)),
     readMaxBytes: MOST_MESSAGE_BYTES,
     // Compressing costs more time than it saves on the links that an agent is reached over.
     compressMinBytes: Number.MAX_SAFE_INTEGER,

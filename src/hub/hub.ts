@@ -1,5 +1,6 @@
 // The life of a hub's process: the order in which its parts start and stop.
 
+import "../wire/fast-base64.js";
 import { closeSync } from "node:fs";
 import { createServer } from "node:net";
 import { hostname, networkInterfaces } from "node:os";
@@ -8,6 +9,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { createSecureContext, type TLSSocket } from "node:tls";
 import { fileURLToPath } from "node:url";
 import { Broker } from "../broker/broker.js";
+import { processBudget } from "../core/memory-budget.js";
 import { createLog } from "../host/log.js";
 import type { Exchange, HttpFront } from "../http/front.js";
 import { tryLock } from "../linux/descriptors.js";
@@ -79,12 +81,15 @@ async function serve(options: HubOptions, signal: AbortSignal, defer: Defer): Pr
 
   const { settings, close, ...wiring } = await wireBroker(options, { directory, database, secret, certificate, log });
   defer(close);
-  const [switchboard, alerts] = [new Switchboard(), new Alerts(database, options.webhook, log)];
+  const budget = processBudget("the hub", "--buffer-mb", options.bufferMb, log);
+  const switchboard = new Switchboard(budget);
+  const alerts = new Alerts(database, options.webhook, log);
   const system = settings.user === HUB_USER ? { user: SYSTEM_USER, password: secret.passwordOf(SYSTEM_USER) } : {};
   const addressOf = (license: string): Promise<string> => observedAddress({ ...settings, ...system }, license);
   const hub: Hub = {
     database,
     switchboard,
+    budget,
     alerts,
     secret,
     log,

@@ -1,3 +1,4 @@
+import { LEAST_BUFFER_MB } from "../core/memory-budget.js";
 import type { Address } from "../wire/address.js";
 import { HostlerError } from "../wire/errors.js";
 
@@ -19,6 +20,7 @@ export interface HubOptions {
   previewUrl?: string | undefined;
   e2bDomain?: string | undefined;
   webhook?: string | undefined;
+  bufferMb: number;
   logLevel: string;
 }
 
@@ -44,6 +46,7 @@ export function checkOptions(options: HubOptions): void {
     previewUrl,
     e2bDomain,
     webhook,
+    bufferMb,
   } = options;
   const problem = [
     database &&
@@ -62,6 +65,7 @@ export function checkOptions(options: HubOptions): void {
       !/^[a-z0-9.-]+(:\d+)?$/.test(e2bDomain) &&
       '--e2b-domain must be a name, such as "sandboxes.example.com"',
     webhook && !isWebUrl(webhook) && "--webhook must be an http or https URL",
+    bufferMb < LEAST_BUFFER_MB && `--buffer-mb must be at least ${LEAST_BUFFER_MB}`,
   ].find(Boolean);
   if (problem) throw new HostlerError("invalid_request", problem);
 }

@@ -1,4 +1,5 @@
 import type { Log } from "../core/log.js";
+import type { MemoryBudget } from "../wire/budget.js";
 import type { Alerts } from "./alerts.js";
 import type { Switchboard } from "./broker/switchboard.js";
 import type { Secret } from "./identity.js";
@@ -8,6 +9,7 @@ import type { Database } from "./store/database.js";
 export interface Hub {
   database: Database;
   switchboard: Switchboard;
+  budget: MemoryBudget;
   alerts: Alerts;
   secret: Secret;
   log: Log;

@@ -1,6 +1,6 @@
 import { MiB } from "../wire/limits.js";
 
-type Collector = (options: { type: "minor" }) => void;
+type Collector = (options?: { type: "minor" }) => void;
 
 /** PID 1 is the guest agent, whose memory counts against its sandbox's. */
 const COLLECT_EVERY_BYTES = (process.pid === 1 ? 8 : 12) * MiB;
@@ -15,15 +15,22 @@ export function noteBuffered(bytes: number): void {
   moved += bytes;
   if (moved < COLLECT_EVERY_BYTES) return;
   moved = 0;
+  collectNow({ type: "minor" });
+}
+
+/** Also frees buffers that have lived for long. It takes some tens of milliseconds. */
+export function collectAllGarbage(): void {
+  collectNow();
+}
+
+function collectNow(...options: Parameters<Collector>): void {
   collect ??= withFlag(
     "--expose-gc",
     "--no-expose-gc",
     () => process.getBuiltinModule("node:vm").runInNewContext("gc") as Collector,
   );
   // Buffers that a background thread has yet to free still count, and would set off one full collection after another.
-  withFlag("--no-concurrent-array-buffer-sweeping", "--concurrent-array-buffer-sweeping", () =>
-    collect?.({ type: "minor" }),
-  );
+  withFlag("--no-concurrent-array-buffer-sweeping", "--concurrent-array-buffer-sweeping", () => collect?.(...options));
 }
 
 /** Only for the moment: the process may be our user's, and any V8 flag that is left set voids Node's code cache. */

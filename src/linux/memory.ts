@@ -34,6 +34,11 @@ async function trim(): Promise<void> {
   session.connect();
   await new Promise((done) => session.post("HeapProfiler.collectGarbage", () => setImmediate(done)));
   session.disconnect();
+  returnFreedMemory();
+}
+
+/** Gives the kernel the pages that malloc keeps for later. */
+export function returnFreedMemory(): void {
   try {
     libc("int malloc_trim(size_t)").unchecked(0);
   } catch {

@@ -1,5 +1,6 @@
 // The client's half of the Connect protocol, in its binary form on HTTP/1.1. Connect's own transport costs as much as
 // the rest of an exec together, and loads fetch, HTTP/2 and zlib into every start of the CLI.
+
 import {
   type ClientRequest,
   type IncomingMessage,
@@ -7,30 +8,29 @@ import {
   type RequestOptions,
   request,
 } from "node:http";
-import { create, type DescMethod, type DescService, fromBinary, toBinary } from "@bufbuild/protobuf";
+import { type DescMethod, type DescService, fromBinary } from "@bufbuild/protobuf";
+import { lengthOf, readBody } from "../wire/bodies.js";
 import { abortError, deferred, onAbort } from "../wire/deadline.js";
-import {
-  END_OF_STREAM,
-  enveloped,
-  envelopes,
-  requireMessageSize,
-  STREAM_TYPE,
-  UNARY_TYPE,
-  writeAll,
-} from "../wire/envelopes.js";
-import { errnoOf, HostlerError, IN_DOUBT, messageOf } from "../wire/errors.js";
+import { END_OF_STREAM, encoded, enveloped, envelopes, STREAM_TYPE, UNARY_TYPE, writeAll } from "../wire/envelopes.js";
+import { errnoOf, HostlerError, hasCode, IN_DOUBT, messageOf } from "../wire/errors.js";
 import { requireBoundedJson } from "../wire/json.js";
 import { limits } from "../wire/limits.js";
 import { requireBoundedMessage } from "../wire/protobuf.js";
 import { errorFromWire } from "../wire/rpc-errors.js";
 import type { Client } from "../wire/services.js";
+import { type Share, shareOf, UNCOUNTED } from "../wire/share.js";
 import type { Abortable } from "./types/common.js";
 
 /** Room for the longest listing. A hub reads its hosts' replies through here, and does not trust them. */
 const MOST_REPLY_VALUES = 30 * limits.listedEntries;
 
 /** Where the agent is, and how to get connections to it. */
-export type Endpoint = RequestOptions & { headers: OutgoingHttpHeaders; servername?: string };
+export type Endpoint = RequestOptions & {
+  headers: OutgoingHttpHeaders;
+  servername?: string;
+  /** Given by a hub, whose calls count against its memory budget even if no caller's share pays for them. */
+  openShare?: () => Share;
+};
 
 export function clientOf<S extends DescService>(service: S, endpoint: Endpoint): Client<S> {
   const calls = service.methods.map((method) => {
@@ -44,6 +44,8 @@ export function clientOf<S extends DescService>(service: S, endpoint: Endpoint):
 /** One HTTP request and its response. */
 class Exchange {
   readonly request: ClientRequest;
+  readonly share: Share;
+  readonly #ownShare: Share | undefined;
   readonly #response = deferred<IncomingMessage>();
   readonly #stopListening: () => void;
   #received: IncomingMessage | undefined;
@@ -58,7 +60,13 @@ class Exchange {
       path: `${endpoint.path ?? ""}/${method.parent.typeName}/${method.name}`,
       headers: { ...endpoint.headers, "content-type": type },
     });
-    this.request.on("response", this.#response.resolve).on("error", this.#response.reject);
+    this.request.on("response", this.#response.resolve).on("error", (error) => {
+      // The response would only say that it was cut short.
+      if (hasCode(error, "capacity_unavailable")) this.#failure ??= error;
+      this.#response.reject(error);
+    });
+    this.#ownShare = shareOf(signal) === UNCOUNTED ? endpoint.openShare?.() : undefined;
+    this.share = this.#ownShare ?? shareOf(signal);
     this.#stopListening = onAbort(signal, (error) => this.fail(error));
   }
 
@@ -73,7 +81,7 @@ class Exchange {
     const response = await this.#response.promise;
     this.#received = response;
     if (response.statusCode === 200) return response;
-    const error = errorFromWire(parseJson(await bodyOf(response)), response.statusCode);
+    const error = errorFromWire(parseJson(await this.bodyOf(response)), response.statusCode);
     if (
       response.statusCode !== 404 ||
       error.code !== "unsupported" ||
@@ -81,6 +89,11 @@ class Exchange {
     )
       throw error;
     throw new HostlerError("unsupported", "this is an agent, and only a hub has a fleet; check the URL");
+  }
+
+  bodyOf(response: IncomingMessage): Promise<Buffer> {
+    const length = response.headers["content-length"];
+    return readBody(response, length === undefined ? undefined : Number(length), this.share, "reply");
   }
 
   explain(cause: unknown): HostlerError {
@@ -95,6 +108,7 @@ class Exchange {
   /** An exchange that ran to its end leaves its connection for the next one. Any other is cut. */
   close(): void {
     this.#stopListening();
+    this.#ownShare?.close();
     if (!(this.request.writableEnded && this.#received?.complete)) this.request.destroy();
   }
 }
@@ -113,11 +127,15 @@ async function unary(
   input: never,
   signal: AbortSignal | undefined,
 ): Promise<unknown> {
-  const body = encoding(() => toBinary(method.input, create(method.input, input)));
+  // A user of the SDK may change its buffer as soon as the call has returned a promise. A hub does not.
+  const uncopied = encoding(() => encoded(method.input, input));
+  const parts = endpoint.openShare || uncopied.length === 1 ? uncopied : [Buffer.concat(uncopied)];
   const exchange = new Exchange(endpoint, method, signal);
   try {
-    exchange.request.end(body);
-    return decode(method, await bodyOf(await exchange.response()));
+    exchange.request.setHeader("content-length", lengthOf(parts));
+    for (const part of parts.slice(0, -1)) exchange.request.write(part);
+    exchange.request.end(parts.at(-1));
+    return decode(method, await exchange.bodyOf(await exchange.response()));
   } catch (error) {
     throw exchange.explain(error);
   } finally {
@@ -164,7 +182,7 @@ async function clientStream(
 async function* replies(exchange: Exchange, method: DescMethod): AsyncGenerator<unknown> {
   try {
     let ending: { error?: unknown } | undefined;
-    for await (const { flags, body } of envelopes(await exchange.response())) {
+    for await (const { flags, body } of envelopes(await exchange.response(), exchange.share, "reply")) {
       if (flags & END_OF_STREAM) ending = parseJson(body) ?? {};
       else yield decode(method, body);
     }
@@ -181,23 +199,6 @@ async function* replies(exchange: Exchange, method: DescMethod): AsyncGenerator<
 function decode({ output }: DescMethod, body: Uint8Array): unknown {
   requireBoundedMessage(output, body, MOST_REPLY_VALUES);
   return fromBinary(output, body);
-}
-
-function bodyOf(response: IncomingMessage): Promise<Buffer> {
-  return new Promise((resolve, reject) => {
-    const chunks: Buffer[] = [];
-    let bytes = 0;
-    response.on("error", reject).on("end", () => resolve(Buffer.concat(chunks)));
-    response.on("data", (chunk: Buffer) => {
-      chunks.push(chunk);
-      bytes += chunk.length;
-      try {
-        requireMessageSize(bytes);
-      } catch (error) {
-        response.destroy(error as Error);
-      }
-    });
-  });
 }
 
 function parseJson(bytes: Buffer): object | undefined {

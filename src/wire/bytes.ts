@@ -1,5 +1,6 @@
 import { HostlerError } from "./errors.js";
-import { formatBytes, limits } from "./limits.js";
+import { formatBytes, limits, MiB } from "./limits.js";
+import { reserveForReply } from "./share.js";
 
 export const NO_BYTES: Uint8Array = new Uint8Array(0);
 
@@ -21,6 +22,9 @@ export function requireUnarySize(bytes: number, what: string, streamingCall: str
   throw new HostlerError("limit_exceeded", `${what} is over the ${limit} limit; use ${streamingCall}`);
 }
 
+/** Past this, a gatherer takes all the room that it may need. Pages cost nothing until they are written, and copies do. */
+const LAST_STEP_BYTES = 4 * MiB;
+
 /** Joins chunks by copying them. Each may be a small view of a large frame, which keeping it would keep too. */
 export class Gatherer {
   #buffer = asBuffer(NO_BYTES);
@@ -29,7 +33,8 @@ export class Gatherer {
   add(chunk: Uint8Array): void {
     const needed = this.length + chunk.length;
     if (needed > this.#buffer.length) {
-      const larger = Buffer.allocUnsafe(Math.max(needed, Math.min(4 * this.length, limits.unaryBytes)));
+      const ample = this.length > LAST_STEP_BYTES ? limits.unaryBytes : 4 * this.length;
+      const larger = Buffer.allocUnsafe(Math.max(needed, ample));
       this.#buffer.copy(larger, 0, 0, this.length);
       this.#buffer = larger;
     }
@@ -42,10 +47,16 @@ export class Gatherer {
   }
 }
 
-export async function gather(source: ByteSource, what: string, streamingCall: string): Promise<Buffer> {
+export async function gather(
+  source: ByteSource,
+  what: string,
+  streamingCall: string,
+  signal?: AbortSignal,
+): Promise<Buffer> {
   const whole = new Gatherer();
   for await (const chunk of source) {
     requireUnarySize(whole.length + chunk.length, what, streamingCall);
+    await reserveForReply(chunk.length, signal);
     whole.add(chunk);
   }
   return whole.bytes;

@@ -1,4 +1,5 @@
 import { type ErrorCode, HostlerError } from "./errors.js";
+import { shareOf, withShare } from "./share.js";
 
 /** Node fires a longer timer at once. */
 export const LONGEST_TIMER_MS = 2 ** 31 - 1;
@@ -57,7 +58,7 @@ export async function abortingAt<T>(deadline: Deadline, work: (signal: AbortSign
   const controller = new AbortController();
   const timer = setTimeout(() => controller.abort(deadlineError(deadline)), deadline.ms);
   const stopListening = onAbort(deadline.signal, (error) => controller.abort(error));
-  return work(controller.signal).finally(() => {
+  return work(withShare(controller.signal, shareOf(deadline.signal))).finally(() => {
     clearTimeout(timer);
     stopListening();
   });

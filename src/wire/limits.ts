@@ -9,6 +9,10 @@ export const limits = {
   nestingDepth: 64,
   messageValues: 1_000_000,
   unaryBytes: 64 * MiB,
+  /** The default of a setting. */
+  bufferBytes: 128 * MiB,
+  bufferWaitSeconds: 120,
+  bufferStallSeconds: 20,
   configurationBytes: 1 * MiB,
   replayBytes: 1 * MiB,
   streamWindowBytes: 2 * MiB,

@@ -4,6 +4,7 @@ import { Duplex } from "node:stream";
 import { deferred } from "./deadline.js";
 import { HostlerError, IN_DOUBT } from "./errors.js";
 import { KiB, limits } from "./limits.js";
+import { type Share, UNCOUNTED } from "./share.js";
 
 /** A frame is its kind, its number (32 bits) and its body. */
 const [OPEN, DATA, CREDIT, END, RESET, BUSY] = [1, 2, 3, 4, 5, 6];
@@ -51,13 +52,15 @@ export class Pipe extends Duplex {
   /** Its chunks are in reverse, so that the next is cheap to take. */
   #writing: { chunks: Buffer[]; done(): void; blockedAt: number } | undefined;
 
-  /** `peer` names the other end in errors. */
+  /** `peer` names the other end in errors. What has not been read counts against `share`, which the pipe closes. */
   constructor(
     private readonly peer: string,
     private readonly publish: (frame: Buffer) => void,
+    private readonly share: Share = UNCOUNTED,
   ) {
     super({ highWaterMark: MOST_DATA_BYTES });
     this.on("error", this.#answered.reject);
+    share.onRefused((error) => this.destroy(error));
   }
 
   /** Nothing is written before this resolves, so if it rejects, nothing has been done. */
@@ -111,6 +114,7 @@ export class Pipe extends Duplex {
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
     clearInterval(this.#ticker);
+    this.share.close();
     if (!(this.#peerEnded && this.writableFinished)) this.#send(RESET);
     done(error);
   }
@@ -126,7 +130,10 @@ export class Pipe extends Duplex {
   }
 
   #take(data: Buffer): void {
-    this.#owed += Math.max(data.length, LEAST_COST);
+    const cost = Math.max(data.length, LEAST_COST);
+    this.#owed += cost;
+    this.share.queue(cost);
+    if (this.destroyed) return;
     if (this.#owed > limits.pipeWindowBytes + MOST_DATA_BYTES) this.#fail("it sent more than it had credit for");
     else if (this.push(data.length < WORTH_NOT_COPYING ? new Uint8Array(data) : data)) this._read();
   }
@@ -135,6 +142,7 @@ export class Pipe extends Duplex {
     const count = Buffer.alloc(4);
     count.writeUInt32BE(bytes);
     this.#owed -= bytes;
+    this.share.queue(-bytes);
     this.#send(CREDIT, [count]);
   }
 

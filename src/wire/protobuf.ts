@@ -1,7 +1,8 @@
 import { type DescMessage, ScalarType } from "@bufbuild/protobuf";
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { HostlerError, hasCode, messageOf } from "./errors.js";
-import { limits } from "./limits.js";
+import { costOfValues } from "./json.js";
+import { KiB, limits } from "./limits.js";
 
 /** What is needed of a field, or of one half of a map's entry. One with neither a scalar nor a message is an enum. */
 interface Slot {
@@ -22,6 +23,13 @@ const WIRE_TYPES: Partial<Record<ScalarType, WireType>> = {
   [ScalarType.SFIXED32]: WireType.Bit32,
 };
 
+const WORTH_COUNTING_BYTES = 16 * KiB;
+
+/** Checks a request as `requireBoundedMessage` does, and says how much more than its bytes it will take once decoded. */
+export function decodingCost(schema: DescMessage, bytes: Uint8Array): number {
+  return bytes.length < WORTH_COUNTING_BYTES ? 0 : costOfValues(countValues(schema, bytes, limits.messageValues));
+}
+
 /**
  * Comes before the decoder, to which one byte can cost fifty. The decoder reads a field as its schema says, whatever
  * its tag says, so where the two differ this count would not hold, and the message is refused.
@@ -31,7 +39,10 @@ export function requireBoundedMessage(
   bytes: Uint8Array,
   most: number = limits.messageValues,
 ): void {
-  if (bytes.length <= most) return;
+  if (bytes.length > most) countValues(schema, bytes, most);
+}
+
+function countValues(schema: DescMessage, bytes: Uint8Array, most: number): number {
   let values = 0;
   const spend = (count: number): void => {
     values += count;
@@ -53,6 +64,7 @@ export function requireBoundedMessage(
   };
   try {
     walk(new BinaryReader(bytes), fieldsOf(schema));
+    return values;
   } catch (cause) {
     if (hasCode(cause, "limit_exceeded")) throw cause;
     throw new HostlerError("invalid_request", `not a ${schema.typeName}: ${messageOf(cause)}`, { cause });

@@ -11,6 +11,7 @@ import { expect, it, onTestFinished, vi } from "vitest";
 import { HttpFront } from "../../src/http/front.js";
 import { HostAgentService } from "../../src/wire/gen/hostagent/v1/hostagent_pb.js";
 import { ownAgent, scratch } from "../support/agent.js";
+import { testBudget } from "../support/budget.js";
 
 it("demands a token on TCP, serves gRPC, and keeps the host from remote callers", async () => {
   const agent = await ownAgent({ config: '[agent]\nlisten = "127.0.0.1:0"\n[sandbox]\npool = 0' });
@@ -90,6 +91,7 @@ it("takes a client certificate in place of a token", async () => {
 
 it("hangs up on an HTTP/2 connection that has no stream, and on no other", async () => {
   const front = new HttpFront(
+    testBudget(),
     (_request, response) => void response.write("begun"),
     () => false,
   );

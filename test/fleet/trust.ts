@@ -1,4 +1,5 @@
 // What a host can do to the fleet, what the hub can do to a host, and how a lost host is replaced.
+
 import { createHmac, randomBytes } from "node:crypto";
 import { readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
@@ -8,6 +9,7 @@ import { describe, expect, it, onTestFinished } from "vitest";
 import { Switchboard } from "../../src/hub/broker/switchboard.js";
 import { openDatabase, setting } from "../../src/hub/store/database.js";
 import { all } from "../support/agent.js";
+import { testBudget } from "../support/budget.js";
 import { GUEST, SERVER } from "../support/site.js";
 import { clearsUp, OFFLINE } from "./service.js";
 
@@ -211,7 +213,7 @@ export function trustSuite(fleet) {
       const { password: backupKey } = JSON.parse(readFileSync(join(gamma.agent.home, "backup/keys.json"), "utf8"))
         .keys[0];
       for (const secret of [fleet.token.slice(4, 52), backupKey]) expect(stored).not.toContain(secret);
-      const board = new Switchboard();
+      const board = new Switchboard(testBudget());
       board.attach(
         await logIn(
           "hostler-hub",

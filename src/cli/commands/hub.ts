@@ -3,8 +3,9 @@ import type { HubOptions } from "../../hub/options.js";
 import { defaultHome } from "../../linux/home.js";
 import { type Address, parseAddress } from "../../wire/address.js";
 import { HostlerError } from "../../wire/errors.js";
+import { limits, MiB } from "../../wire/limits.js";
 import type { Context } from "../context.js";
-import { each } from "../values.js";
+import { each, positiveInteger } from "../values.js";
 
 const LISTEN = "0.0.0.0:7443";
 
@@ -39,6 +40,12 @@ export function addHubCommand(program: Command, context: Context): void {
     .option("--preview-listen <HOST:PORT>", "preview URLs (default a free port)", address)
     .option("--preview-url <URL>", "what preview URLs begin with, behind a proxy")
     .option("--e2b-domain <NAME>", "what follows PORT-ID. in the names that E2B's getHost gives")
+    .option(
+      "--buffer-mb <N>",
+      "the memory budget for what it buffers for callers",
+      positiveInteger,
+      limits.bufferBytes / MiB,
+    )
     .addOption(new Option("--log-level <LEVEL>").choices(["debug", "info", "warn", "error"]).default("info"))
     .action(async (flags: Omit<HubOptions, "home">) => {
       // It takes the place of the arguments in the process list.

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { onAbort } from "../../wire/deadline.js";
 import { Inbox } from "../../wire/inbox.js";
 import { limits, MiB } from "../../wire/limits.js";
+import { shareOf } from "../../wire/share.js";
 import { History } from "./history.js";
 import { LineThrottle } from "./line-throttle.js";
 import type { Run } from "./runner.js";
@@ -82,6 +83,8 @@ export class Console {
       }
     };
     const history = this.#history.last(Math.min(past, limits.listedEntries));
+    // Counted until the call ends, since a reader that follows keeps it for that long.
+    shareOf(signal).queue(sizeOf(history));
     if (follow) this.#followers.add(follower);
     const stopListening = onAbort(signal, () => inbox.end());
     try {

@@ -2,6 +2,7 @@
 
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
+import { budgetOf } from "../../core/memory-budget.js";
 import { TeamView } from "../../core/teams.js";
 import { forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
 import { HttpFront } from "../../http/front.js";
@@ -34,6 +35,7 @@ export class HubFront {
       return isProxied(request) ? this.#for(greeting).proxy : undefined;
     };
     this.#front = new HttpFront(
+      budgetOf(core),
       (request, response) => {
         const router = routerFor(request);
         if (router) void forwardRequest(toGuest(core), router, request as IncomingMessage, response as ServerResponse);

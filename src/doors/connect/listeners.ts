@@ -2,8 +2,8 @@ import { readFileSync } from "node:fs";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { createServer, type Server } from "node:net";
 import { createServer as createTlsServer, type TLSSocket } from "node:tls";
-
 import type { Caller } from "../../core/gate.js";
+import { budgetOf } from "../../core/memory-budget.js";
 
 import { forwardRequest, forwardUpgrade } from "../../http/forward.js";
 
@@ -42,6 +42,7 @@ type Parts = Omit<Door, "caller">;
 function frontFor(door: Door, side: SideDoor | undefined, admits: (request: Exchange[0]) => boolean): HttpFront {
   const [rpc, api, proxy] = [rpcServer(SERVICES, door.core.log), apiOf(door), proxyRouter(door)];
   return new HttpFront(
+    budgetOf(door.core),
     (request, response) => {
       if (side?.serve(request, response) || serveMonitor(door, () => admits(request), request, response)) return;
       if (!admits(request)) turnAway(NEEDS_TOKEN, request, response);

@@ -1,15 +1,19 @@
 // One request, and the plain ways to read and answer it.
+
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type * as z from "zod/mini";
 import { abortWhenCallerLeaves } from "../../http/caller-signal.js";
 import { fromThrown } from "../../http/errors.js";
+import { COPIES } from "../../http/shares.js";
+import { writeBody, writeCounted } from "../../wire/bodies.js";
 import { Gatherer } from "../../wire/bytes.js";
 import { within } from "../../wire/deadline.js";
-import { writeAll } from "../../wire/envelopes.js";
+import { isProgress } from "../../wire/envelopes.js";
 import { excerpt, HostlerError, invalid } from "../../wire/errors.js";
 import { describeIssue } from "../../wire/fields.js";
 import { parseJson } from "../../wire/json.js";
 import { formatBytes } from "../../wire/limits.js";
+import { type Share, shareOf, UNCOUNTED, withShare } from "../../wire/share.js";
 import type { Backend } from "./backend.js";
 
 const STALLED_BODY_MS = 300_000;
@@ -18,6 +22,7 @@ export class Call {
   readonly path: string;
   readonly query: URLSearchParams;
   readonly #controller = new AbortController();
+  readonly #share: Share;
 
   constructor(
     readonly backend: Backend,
@@ -27,6 +32,10 @@ export class Call {
     const [path = "", query] = (request.url ?? "").split(/\?(.*)/s);
     this.path = path;
     this.query = new URLSearchParams(query);
+    this.#share = shareOf(request);
+    if (this.#share !== UNCOUNTED) this.#share.copies = COPIES.json;
+    withShare(this.signal, this.#share);
+    this.#share.onRefused((error) => this.abort(error));
     abortWhenCallerLeaves(request, response, this.#controller);
   }
 
@@ -58,22 +67,26 @@ export class Call {
           "limit_exceeded",
           `this request may have at most ${formatBytes(most)}; send less at once`,
         );
+      const room = this.#share.reserve("request", chunk.length, this.signal);
+      if (room) this.#share.awaitPeer(false);
+      await room;
       whole.add(chunk);
+      if (room || isProgress(whole.length, chunk.length)) this.#share.awaitPeer(true);
     }
+    this.#share.awaitPeer(false);
     return whole.bytes;
   }
 
   /** Resolves when the caller wants more. */
   async write(data: Uint8Array): Promise<void> {
     this.signal.throwIfAborted();
-    await writeAll(this.response, [data]);
+    await writeCounted(this.response, [data], this.#share);
   }
 
   reply(status: number, json?: unknown): void {
     const body = json === undefined ? undefined : Buffer.from(JSON.stringify(json));
-    this.response
-      .writeHead(status, body && { "content-type": "application/json", "content-length": body.length })
-      .end(body);
+    this.response.writeHead(status, body && { "content-type": "application/json", "content-length": body.length });
+    void writeBody(this.response, body ? [body] : [], this.#share);
   }
 
   /** What was thrown as our error, which is logged if it is our own fault. */

@@ -1,5 +1,6 @@
 import type { Socket } from "node:net";
 import { RelayClient } from "../../channel/relay-client.js";
+import { budgetOf } from "../../core/memory-budget.js";
 import { requestShutdown } from "../../core/operations/tether.js";
 import { withGuest } from "../../core/operations/use.js";
 import type { Core } from "../../core/parts.js";
@@ -9,9 +10,10 @@ import type { Workload } from "../../core/workload.js";
 export function serveRelay(core: Core, workload: Workload, socket: Socket, signal: AbortSignal): Promise<void> {
   return withGuest(core, workload.id, signal, async ({ channel }) => {
     if (socket.destroyed) return;
-    new RelayClient(socket, channel, {
+    const listener = {
       streamOpened: () => workload.activity.begin(),
       shutdownRequested: () => requestShutdown(core, workload),
-    });
+    };
+    new RelayClient(socket, channel, listener, budgetOf(core).open());
   });
 }

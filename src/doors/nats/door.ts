@@ -1,15 +1,19 @@
 // Corrosion's wire protocol, version 2, and a hub's poll and pipes. Nothing here uses a subject outside `corrosion.LICENSE.>`, except to reply.
+
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
 import { Broker, type BrokerSettings } from "../../broker/broker.js";
 import type { Log } from "../../core/log.js";
+import { budgetOf } from "../../core/memory-budget.js";
 import { Prober, type ProbeTarget } from "../../host/prober.js";
 import type { Telemetry } from "../../host/telemetry.js";
 import type { Updater } from "../../update/updater.js";
+import type { MemoryBudget } from "../../wire/budget.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { parseJson } from "../../wire/json.js";
 import { formatBytes } from "../../wire/limits.js";
 import { SUBJECTS } from "../../wire/poll.js";
 import { ShareLimit } from "../../wire/rate-limit.js";
+import type { Share } from "../../wire/share.js";
 import { timestamp } from "../../wire/units.js";
 import { acceptPipes, type PipeHandler } from "./pipes.js";
 import { jittered, Poller, type PollerParts } from "./poller.js";
@@ -28,6 +32,7 @@ export interface NatsSettings extends Omit<BrokerSettings, "user" | "inbox"> {
 
 export class NatsDoor {
   readonly #prefix: string;
+  readonly #budget: MemoryBudget;
   readonly #prober: Prober;
   readonly #poller: Poller;
   readonly #broker: Broker;
@@ -42,6 +47,7 @@ export class NatsDoor {
     private readonly parts: PollerParts & { telemetry: Telemetry; updater: Updater; log: Log; accept: PipeHandler },
   ) {
     this.#prefix = `corrosion.${settings.license}`;
+    this.#budget = budgetOf(parts.data.core);
     this.#prober = new Prober(settings.probes);
     this.#poller = new Poller(parts, settings.heartbeatSeconds);
     const own = { ...settings, user: settings.license, inbox: `${this.#prefix}.${SUBJECTS.reply}` };
@@ -87,7 +93,7 @@ export class NatsDoor {
         },
       });
     }
-    acceptPipes(connection, this.#prefix, this.parts.accept);
+    acceptPipes(connection, this.#prefix, this.#budget, this.parts.accept);
     void this.#poller.run(connection, this.#prefix);
     this.#sendHeartbeat();
   }
@@ -109,7 +115,8 @@ export class NatsDoor {
     const [addressee = "", topic] = message.subject.slice(this.#prefix.length + 1).split(".");
     // Somebody's reply, on a subject that happens to end as ours do.
     if (addressee === "reply") return;
-    const reply = await this.#answer(message, addressee, topic === "cmd").then(
+    const share = this.#budget.open();
+    const reply = await this.#answer(message, addressee, topic === "cmd", share).then(
       (fields) => Buffer.from(JSON.stringify({ status: "success", ...fields })),
       (error: unknown) => failure(messageOf(error)),
     );
@@ -121,15 +128,19 @@ export class NatsDoor {
       message.respond(reply.length <= mostBytes ? reply : tooLarge());
     } catch (error) {
       this.parts.log.warn({ to: message.subject, reason: messageOf(error) }, "could not reply");
+    } finally {
+      share.close();
     }
   }
 
-  async #answer({ subject, data }: Msg, addressee: string, isCommand: boolean): Promise<object> {
+  async #answer({ subject, data }: Msg, addressee: string, isCommand: boolean, share: Share): Promise<object> {
     const request = parseJson(data, "the request");
     const work = async (): Promise<object> => {
+      holdRequest(share, data.length);
       if (addressee === "host" && isCommand)
         return hostCommand(request, this.#prober, () => this.#snapshot(), this.parts.updater);
-      return (isCommand ? instanceCommand : fileCommand)(request, this.parts.data, addressee);
+      if (isCommand) return instanceCommand(request, this.parts.data, addressee);
+      return fileCommand(request, this.parts.data, addressee, share);
     };
     // Neither can pile up, and a stop is what frees the others.
     const urgent = isCommand && ["stop", "status"].includes((request as { func?: string } | null)?.func ?? "");
@@ -141,6 +152,16 @@ export class NatsDoor {
     if (!giveBack) throw new HostlerError("capacity_unavailable", `${MOST_AT_ONCE} requests are under way; try again`);
     return work().finally(giveBack);
   }
+}
+
+/** The broker has delivered it unasked, so it cannot wait for room. It is held as bytes, as text and decoded. */
+function holdRequest(share: Share, bytes: number): void {
+  let refusal: HostlerError | undefined;
+  share.onRefused((error) => {
+    refusal = error;
+  });
+  share.queue(3 * bytes);
+  if (refusal) throw refusal;
 }
 
 function failure(message: string): Buffer {

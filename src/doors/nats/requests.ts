@@ -1,4 +1,5 @@
 // What each of Corrosion's requests does. Each resolves with the fields of its reply.
+
 import { backUp } from "../../core/data/back-up.js";
 import { shortId } from "../../core/data/backup.js";
 import type { Data } from "../../core/data/data.js";
@@ -10,7 +11,9 @@ import { installOxide, steamUpdate } from "../../core/instances/maintenance.js";
 import { manageFiles } from "../../files/manager.js";
 import type { Prober } from "../../host/prober.js";
 import type { Updater } from "../../update/updater.js";
+import { deadlineError } from "../../wire/deadline.js";
 import { excerpt, HostlerError } from "../../wire/errors.js";
+import { type Share, withShare } from "../../wire/share.js";
 import { agentFacts, wireState } from "./reports.js";
 
 const PANEL: Caller = { door: "nats", local: false };
@@ -77,8 +80,15 @@ export function instanceCommand(request: unknown, data: Data, id: string): objec
   });
 }
 
-export async function fileCommand(request: unknown, { instances }: Data, id: string): Promise<object> {
+export async function fileCommand(request: unknown, { instances }: Data, id: string, share: Share): Promise<object> {
   const instance = instances.reach(id, PANEL);
-  const signal = AbortSignal.timeout(FILES_MS);
-  return { data: (await withFiles(instance, signal, (files) => manageFiles(files, request, signal))) ?? null };
+  const ending = new AbortController();
+  const signal = withShare(ending.signal, share);
+  const timer = setTimeout(() => ending.abort(deadlineError({ ms: FILES_MS, waitingFor: "the files" })), FILES_MS);
+  share.onRefused((error) => ending.abort(error));
+  try {
+    return { data: (await withFiles(instance, signal, (files) => manageFiles(files, request, signal))) ?? null };
+  } finally {
+    clearTimeout(timer);
+  }
 }

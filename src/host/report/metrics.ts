@@ -1,4 +1,5 @@
 // The report as metrics, in base units. An instance's label is `id`, since Prometheus has its own `instance`.
+import type { MemoryBudget } from "../../wire/budget.js";
 import type { HostReport } from "../../wire/report.js";
 import { Exposition } from "./exposition.js";
 
@@ -71,13 +72,15 @@ function addEstate(metrics: Exposition, { sandboxes, instances, storage, backups
   }
 }
 
-export function formatMetrics(report: HostReport): string {
+export function formatMetrics(report: HostReport, buffers: MemoryBudget["usage"]): string {
   const { host, versions, held, tunnel, breakGlass } = report;
   const metrics = new Exposition();
   const { agent: version, commit, node, kernel } = versions;
   metrics.about({ version, commit, node, kernel })("build_info", "The agent's version, as labels.", 1);
   const gauge = metrics.about();
   gauge("agent_uptime_seconds", "Time since the agent started.", host.agentUptimeSeconds);
+  gauge("buffer_held_bytes", "What the agent buffers for its callers.", buffers.heldBytes);
+  gauge("buffer_waiting_calls", "Calls that wait for room in its memory budget.", buffers.waitingCalls);
   gauge("held_changes", "Changes that wait for a signature, or for the owner.", held.length);
   gauge("tunnel_up", "Whether the tunnel is connected.", tunnel && tunnel.state === "connected");
   gauge("tunnel_connections", "The tunnel's connections to Cloudflare.", tunnel?.connections);

@@ -1,9 +1,11 @@
 // The hub's way to its hosts. Every reply subject is inside the host's own namespace, which is also what proves its sender.
+
 import { randomUUID } from "node:crypto";
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
 import { publishQuietly } from "../../broker/broker.js";
 import { noteFrame } from "../../broker/frames.js";
 import { clientOf, type Endpoint } from "../../sdk/transport.js";
+import type { MemoryBudget } from "../../wire/budget.js";
 import { HostlerError } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
 import { Pipe, refusalOf } from "../../wire/pipe.js";
@@ -20,6 +22,8 @@ export class Switchboard {
   readonly #pipes = new Map<string, Pipe>();
   #connection: NatsConnection | undefined;
   #opened = 0;
+
+  constructor(private readonly budget: MemoryBudget) {}
 
   get isConnected(): boolean {
     return this.#connection?.isClosed() === false;
@@ -53,7 +57,7 @@ export class Switchboard {
       `${prefix}.${SUBJECTS.pipe}.${this.#id}-${number}`,
       `${prefix}.${SUBJECTS.reply}.${this.#id}.${number}`,
     ];
-    const pipe = new Pipe(peer, (frame) => publishQuietly(connection, down, noteFrame(frame), up));
+    const pipe = new Pipe(peer, (frame) => publishQuietly(connection, down, noteFrame(frame), up), this.budget.open());
     this.#pipes.set(
       up,
       pipe.once("close", () => this.#pipes.delete(up)),
@@ -66,6 +70,7 @@ export class Switchboard {
   client<Key extends keyof Services>(host: HostAddress, team: string, service: Key): Client<Services[Key]> {
     const endpoint: Endpoint = {
       ...{ headers: {}, servername: "" },
+      openShare: () => this.budget.open(),
       createConnection: (_options, done) => {
         this.open(host, greetingOf(host, team)).then(
           // HTTP would wait for ever on one that has failed since it opened.

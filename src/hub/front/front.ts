@@ -89,6 +89,7 @@ export function hubFront(
   };
 
   return new HttpFront(
+    hub.budget,
     (request, response) => {
       serve(request, response).catch((err: unknown) => {
         hub.log.warn({ err }, "could not serve a request");

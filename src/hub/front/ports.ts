@@ -54,6 +54,7 @@ export function previewFront(hub: Hub): HttpFront {
     path: request.url ?? "",
   });
   return new HttpFront(
+    hub.budget,
     (request, response) => void forwardRequest(dial, route, request as IncomingMessage, response as ServerResponse),
     (request, socket) => {
       void forwardUpgrade(dial, route, request, socket);

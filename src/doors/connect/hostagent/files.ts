@@ -35,7 +35,7 @@ export function fileHandlers(door: Door): Handlers<Names> {
     },
     readFile: ({ sandboxId, path }, { signal }) =>
       withFiles(sandboxId, signal, async (files) => ({
-        content: await gather(files.read(path), "the file", "ReadFileStream"),
+        content: await gather(files.read(path), "the file", "ReadFileStream", signal),
       })),
     readFileStream: async function* ({ sandboxId, path }, { signal }) {
       for await (const data of streamFromGuest(core, reach(door, sandboxId), signal, (guest) =>

@@ -1,7 +1,9 @@
 import { createServer, type Server } from "node:http";
+import { budgetOf } from "../../../core/memory-budget.js";
 import type { Core } from "../../../core/parts.js";
 import type { Preview } from "../../../core/workload.js";
 import { forwardRequest, forwardUpgrade } from "../../../http/forward.js";
+import { openShare } from "../../../http/shares.js";
 import { takeUpgrades } from "../../../http/upgrades.js";
 import { RecordFile } from "../../../linux/durable.js";
 import { listenPreferably, listenTcp } from "../../../linux/tcp-listener.js";
@@ -31,13 +33,13 @@ export class Previews {
     private readonly settings: PreviewSettings,
   ) {
     const route = previewRouter(core);
-    this.#server = createServer(
-      { requestTimeout: 0, headersTimeout: 60_000 },
-      (...both) => void forwardRequest(toGuest(core), route, ...both),
-    );
+    this.#server = createServer({ requestTimeout: 0, headersTimeout: 60_000 }, (...both) => {
+      openShare(budgetOf(core), ...both);
+      void forwardRequest(toGuest(core), route, ...both);
+    });
     this.#server.maxConnections = MOST_CONNECTIONS;
     this.#server.on("error", (err) => core.log.debug({ err }, "the preview listener failed"));
-    takeUpgrades(this.#server, (request, socket) => {
+    takeUpgrades(this.#server, budgetOf(core), (request, socket) => {
       void forwardUpgrade(toGuest(core), route, request, socket);
       return true;
     });
