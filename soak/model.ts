@@ -47,10 +47,10 @@ export class FileModel {
   readonly #unknown = new Set<FileName>();
 
   /** Call before the write is sent. Returns what to call once it is acknowledged. */
-  write(name: FileName, text: string, how: "append" | "replace" | "truncate and write"): () => void {
+  write(name: FileName, text: string, how: "append" | "replace"): () => void {
     const file = this.#files[name];
     const after = how === "append" ? file.values.map((before) => before + text) : [text];
-    file.allow(...after, ...(how === "truncate and write" ? [""] : []));
+    file.allow(...after);
     this.#unflushed.add(name);
     return () => file.set(...after);
   }

@@ -48,7 +48,8 @@ export class SandboxSubject implements Subject {
 
   starve(): void {
     this.#wasStarved = true;
-    for (const files of this.#files) files.loseCache();
+    // A VM waits for space instead.
+    if (this.driver !== "vm") for (const files of this.#files) files.loseCache();
   }
 
   /** Checks it against its model, and leaves it running, with a witness. */
@@ -68,7 +69,7 @@ export class SandboxSubject implements Subject {
   }
 
   async write(name: FileName, text: string): Promise<void> {
-    const acknowledged = this.#files.map((files) => files.write(name, text, "truncate and write"));
+    const acknowledged = this.#files.map((files) => files.write(name, text, "replace"));
     await this.#writing("write", (options) => this.sandbox.files.write(`/${name}`, text, options));
     for (const narrow of acknowledged) narrow();
   }

@@ -23,6 +23,7 @@ export class ServerSubject implements Subject {
   /** Names its server's process. Undefined while there is a reason for a new one. */
   #run: string | undefined;
   #strikes = 0;
+  #wasStarved = false;
   #instance: Sdk.Instance | undefined;
 
   constructor(
@@ -38,7 +39,8 @@ export class ServerSubject implements Subject {
   }
 
   starve(): void {
-    if (this.#isGuest) for (const files of this.#files) files.loseCache();
+    this.#wasStarved = true;
+    if (this.driver === "container") for (const files of this.#files) files.loseCache();
   }
 
   async declare(): Promise<void> {
@@ -71,9 +73,12 @@ export class ServerSubject implements Subject {
   }
 
   async write(name: FileName, text: string): Promise<void> {
-    const how = this.#isGuest ? "truncate and write" : "replace";
-    const acknowledged = this.#files.map((files) => files.write(name, text, how));
-    await this.#call("write", (options) => this.instance.files.write(name, text, options));
+    const acknowledged = this.#files.map((files) => files.write(name, text, "replace"));
+    await this.#call("write", (options) => this.instance.files.write(name, text, options)).catch((error: unknown) => {
+      // A guest's allowance comes back a moment after the host's space does.
+      const isLate = this.#isGuest && this.#wasStarved && error instanceof Violation && error.kind === "refused";
+      throw isLate && error.message.includes("disk is full") ? new Interrupted(false, error.message) : error;
+    });
     for (const narrow of acknowledged) narrow();
   }
 

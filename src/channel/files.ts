@@ -1,7 +1,7 @@
 import { posix } from "node:path";
 import { noteBuffered } from "../linux/garbage.js";
 import { type ByteSource, NO_BYTES } from "../wire/bytes.js";
-import { UNKNOWN_USER } from "../wire/commands.js";
+import { exitCauseText, UNKNOWN_USER } from "../wire/commands.js";
 import { within } from "../wire/deadline.js";
 import { type ErrorCode, excerpt, HostlerError, hasCode } from "../wire/errors.js";
 import {
@@ -247,7 +247,7 @@ function outcome({ type, payload }: Message): FsResult {
   if (payload.ok) return payload.data ?? {};
   if (payload.stage === "user") throw new HostlerError("invalid_request", `${payload.error}`, UNKNOWN_USER);
   const errno = payload.errno_name ?? "";
-  const advice = errno === "ENOSPC" ? "; the sandbox's disk is full, so remove files or give it a larger disk" : "";
+  const advice = errno === "ENOSPC" ? `; ${exitCauseText.disk_full}` : "";
   const code = (Object.hasOwn(codes, errno) && codes[errno]) || "invalid_request";
   throw new HostlerError(code, `${payload.error}${advice}`, { details: errno ? { errno: errno.slice(0, 32) } : {} });
 }

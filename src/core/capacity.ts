@@ -72,6 +72,10 @@ export class Capacity {
     return undefined;
   }
 
+  get freeDiskBytes(): number {
+    return this.host.freeDiskMb() * MiB;
+  }
+
   get isPressed(): boolean {
     return (
       this.host.freeMemoryMb() <

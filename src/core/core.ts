@@ -2,6 +2,7 @@ import { within } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
 import { Changes, type JournalEntry } from "./changes.js";
 import { Creations } from "./creations.js";
+import { DiskSpace } from "./disk-space.js";
 import { Events } from "./events.js";
 import { type Access, AGENT, Gate } from "./gate.js";
 import { assetsOf } from "./image.js";
@@ -71,6 +72,7 @@ export async function openCore({ poolSize, remoteAccess, otherAssets, ...given }
     registry,
     templates: store.table("templates"),
     pool: new Pool(poolSize, given),
+    diskSpace: new DiskSpace(() => core),
     otherSleepers: () => [],
     collect: async () => {
       const removed = await assets.collect([
@@ -96,6 +98,7 @@ export async function openCore({ poolSize, remoteAccess, otherAssets, ...given }
     const finished = (): Promise<void> => within({ ms: FINISH_WAIT_MS, waitingFor: "changes" }, queues.allDone());
     gate.drain();
     stopRounds();
+    core.diskSpace.close();
     const emptied = core.pool.close();
     await finished().catch(async () => {
       queues.abortAll(leaving);

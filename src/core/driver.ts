@@ -47,6 +47,24 @@ export interface Nic {
   takeTap?(fd: number): Promise<void>;
 }
 
+/** `stalled`: it waits for space, and has lost nothing. `damaged`: writes to its disk have failed. */
+export type DiskTrouble = "stalled" | "damaged";
+
+/** What a running machine takes of the disk that the agent's home is on. */
+export interface Footprint {
+  /** What its own disk holds, and how much of that the host has still to find space for. */
+  measure(): { usedBytes: number; pendingBytes: number };
+  /** Makes writes fail once its own disk has grown by `bytes`, also with no agent. False if the host cannot enforce that. */
+  allow(bytes: number): boolean;
+  /** A count of bytes that rises with every write that `allow` does not bound. It may be slow to get. */
+  unboundedWrites(): number;
+  /** Begins to give freed space back, for a machine that does not by itself. It is called about once a second. */
+  reclaim?(): void;
+  /** Writes out what is pending. */
+  flush?(): Promise<void>;
+  trouble(): DiskTrouble | undefined;
+}
+
 export interface Machine {
   /** Versions and modes, for the API's `metadata`. */
   readonly metadata: Record<string, string>;
@@ -56,6 +74,7 @@ export interface Machine {
   readonly ownsKernel: boolean;
   /** Absent for a machine that can have no network. */
   readonly nic: Nic | undefined;
+  readonly footprint?: Footprint | undefined;
   /** A new link to the guest agent. Any earlier one dies. */
   connect(signal?: AbortSignal): Promise<Duplex>;
   /** Narrows the limits of the plan to those of the sandbox. */

@@ -9,6 +9,7 @@ export type EventType =
   | "watching"
   | `sandbox.${"created" | "destroyed" | "paused" | "auto_paused" | "resumed" | "rolled_back" | "stopped" | "error"}`
   | `sandbox.${"warm" | "asleep" | "woke" | "sleep_cancelled" | `${"checkpoint" | "restore" | "secret"}_failed`}`
+  | `sandbox.disk_${"full" | "error" | "ok"}`
   | "network.refused"
   | `change.${"held" | "accepted"}`
   | `tunnel.${"connected" | "disconnected" | "down" | "restarted" | "removed" | "failed"}`

@@ -4,6 +4,7 @@ import { HostlerError } from "../wire/errors.js";
 import type { Capacity } from "./capacity.js";
 import type { Changes } from "./changes.js";
 import type { Creations } from "./creations.js";
+import type { DiskSpace } from "./disk-space.js";
 import type { Driver, Pausing } from "./driver.js";
 import type { Events } from "./events.js";
 import type { Gate } from "./gate.js";
@@ -28,6 +29,7 @@ export interface Core {
   assets: Assets;
   volumes: Volumes;
   capacity: Capacity;
+  diskSpace: DiskSpace;
   networks: Networks;
   store: Store;
   log: Log;

@@ -93,6 +93,8 @@ export class Workload {
   link: Link | undefined;
   /** Why it runs without the network that it should have. */
   offline: string | undefined;
+  /** Why it cannot write as it should, while it runs. */
+  diskTrouble: string | undefined;
   doors: OwnDoors | undefined;
   /** By the monotonic clock. */
   expiryFailedAt = Number.NEGATIVE_INFINITY;
@@ -123,6 +125,7 @@ export class Workload {
       ...this.record.warnings,
       ...idleSettings(this.record),
       ...(this.offline ? [this.offline] : []),
+      ...(this.diskTrouble ? [this.diskTrouble] : []),
       ...(this.link?.warnings ?? []),
     ];
   }

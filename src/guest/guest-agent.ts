@@ -66,6 +66,8 @@ export class GuestAgent {
     this.#release(() => true);
     this.#hostSocket.hostLeft();
     this.#connection?.close();
+    // A new host does not know of the last one's limit, and sets its own if it is short of space.
+    this.machine.allowDisk?.();
     const connection: Connection = new Connection(link, {
       request: (message, stream) => this.#serve(message, stream),
       notice: (message) => this.#heed(message),
@@ -116,6 +118,7 @@ export class GuestAgent {
       this.#ready = readyPayload();
       this.#announce(this.#ready);
     } else if (type === "core.clock.sync") this.machine.syncClock(BigInt(payload.unix_time_nanos));
+    else if (type === "hostler.disk.allow") this.machine.allowDisk?.(payload.bytes);
     else if (type === "hostler.thaw") this.machine.thaw?.();
     else if (type === "hostler.host.response") this.#hostSocket.answered(payload.request, payload.body);
     else if (type === "core.relay.client.disconnected") {

@@ -15,6 +15,8 @@ export interface GuestMachine {
   setAddress?(network: Payload<"hostler.refresh">["network"]): void;
   syncClock(unixNanos: bigint): void;
   flush(): Promise<void>;
+  /** For a machine whose disk the host cannot limit from outside. Without `bytes`, it lifts the limit. */
+  allowDisk?(bytes?: number | null): void;
   dropCaches?(): void;
   /** For a machine whose commands the host cannot stop from outside. */
   freeze?(): Promise<void>;

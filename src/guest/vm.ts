@@ -1,5 +1,7 @@
 import { closeSync, openSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { basename } from "node:path";
 import { checkpointExt4, EXT4_MOUNT_FLAGS } from "../linux/ext4-mount.js";
+import { limitExt4Growth } from "../linux/ext4-state.js";
 import { makeFoldersSync } from "../linux/folders.js";
 import { addressGuest } from "../linux/guest-interface.js";
 import { Interfaces } from "../linux/interfaces.js";
@@ -8,6 +10,7 @@ import { haltMachine, reseedKernel, setClock, setHostname, syncAllFilesystems } 
 import { until } from "../wire/deadline.js";
 import { unless } from "../wire/errors.js";
 import { GUEST_THREADS, VM_CGROUP, volumeSerial } from "../wire/guest-boot.js";
+import { KiB } from "../wire/limits.js";
 import type { GuestMachine } from "./machine.js";
 import { listenOnSerial } from "./serial.js";
 
@@ -17,6 +20,7 @@ export function vmMachine(): GuestMachine {
   const mounted = new Map<string, { writable: boolean }>();
   let frozen = false;
   let processLimit = 0;
+  let dataDisk: string | undefined;
 
   const flush = async (): Promise<void> => {
     await syncAllFilesystems();
@@ -61,6 +65,12 @@ export function vmMachine(): GuestMachine {
       if (Math.abs(Number(unixNanos / 1_000_000n) - Date.now()) > TOLERATED_DRIFT_MS) setClock(unixNanos);
     },
     flush,
+    allowDisk: (bytes) => {
+      if (bytes == null && dataDisk === undefined) return;
+      dataDisk ??= basename(diskWithSerial("data"));
+      // The host does not know of what is still in our cache.
+      limitExt4Growth(dataDisk, "/", bytes == null ? Number.POSITIVE_INFINITY : Math.max(0, bytes - dirtyBytes()));
+    },
     dropCaches: () => writeFileSync("/proc/sys/vm/drop_caches", "3"),
     // Commands are born into our own cgroup, so we step out of it for as long as it is frozen.
     freeze: async () => {
@@ -83,6 +93,10 @@ export function vmMachine(): GuestMachine {
 
 function control(file: string, value: number): void {
   writeFileSync(`${VM_CGROUP}/${file}`, `${value}`);
+}
+
+function dirtyBytes(): number {
+  return KiB * Number(/^Dirty:\s*(\d+)/m.exec(readFileSync("/proc/meminfo", "latin1"))?.[1] ?? 0);
 }
 
 function diskWithSerial(serial: string): string {

@@ -1,8 +1,9 @@
-import { fstatSync, statSync } from "node:fs";
+import { closeSync, fstatSync, openSync, statSync } from "node:fs";
 import { HostlerError } from "../wire/errors.js";
 import { ioctl } from "./libc.js";
 
 const [FIFREEZE, FITHAW, SHUTDOWN] = [0xc0045877, 0xc0045878, 0x8004587d];
+const FITRIM = 0xc0185879;
 const SHUTDOWN_WITHOUT_FLUSH = 2;
 
 /** Inode tables of a sparse image read as zeros already. */
@@ -12,6 +13,13 @@ export const EXT4_MOUNT_FLAGS = ["noinit_itable"];
 export async function checkpointExt4(fd: number): Promise<void> {
   await ioctl.async(fd, FIFREEZE, null);
   await ioctl.async(fd, FITHAW, null);
+}
+
+/** Tells the device of every free block, so that a sparse image gives them back. */
+export async function trimExt4(path: string): Promise<void> {
+  const fd = openSync(path, "r");
+  const everything = BigUint64Array.of(0n, 2n ** 64n - 1n, 0n);
+  await ioctl.async(fd, FITRIM, everything).finally(() => closeSync(fd));
 }
 
 /** Gives up on unwritten data, which an unmount would otherwise write only for it to be deleted. */

@@ -7,6 +7,7 @@ const moveMount = syscall("move_mount", 429, "long, const char *, long, const ch
 const fsopen = syscall("fsopen", 430, "const char *, long");
 const fsconfig = syscall("fsconfig", 431, "long, long, const char *, const char *, long");
 const fsmount = syscall("fsmount", 432, "long, long, long");
+const fspick = syscall("fspick", 433, "long, const char *, long");
 const mountSetattr = syscall("mount_setattr", 442, "long, const char *, long, void *, long");
 const mountCall = libc("int mount(const char *, const char *, const char *, unsigned long, const char *)");
 const unshare = libc("int unshare(int)");
@@ -15,6 +16,8 @@ const fchdir = libc("int fchdir(int)");
 
 const [OPEN_TREE_CLONE, AT_EMPTY_PATH, AT_RECURSIVE, MOVE_FROM_EMPTY_PATH] = [1, 0x1000, 0x8000, 4];
 const [FSCONFIG_SET_FLAG, FSCONFIG_SET_STRING, FSCONFIG_CREATE, FS_CLOEXEC] = [0, 1, 6, 1];
+const FSCONFIG_RECONFIGURE = 7;
+const FSPICK_EMPTY_PATH = 8;
 const [CLONE_FS, CLONE_NEWNS] = [0x200, 0x20000];
 const ATTRIBUTE = { readOnly: 1n, noSuid: 2n, noDevices: 4n, noAtime: 0x10n, idMap: 0x100000n };
 
@@ -32,6 +35,17 @@ export async function openFilesystem(type: string, device: string, flags: readon
     for (const flag of flags) fsconfig(context, FSCONFIG_SET_FLAG, flag, null, 0);
     await fsconfig.async(context, FSCONFIG_CREATE, null, null, 0);
     return fsmount(context, FS_CLOEXEC, ATTRIBUTE.noDevices | ATTRIBUTE.noAtime);
+  } finally {
+    closeSync(context);
+  }
+}
+
+/** Changes the filesystem itself, and so every mount of it. */
+export async function addFilesystemFlag(mount: number, flag: string): Promise<void> {
+  const context = fspick(mount, "", FS_CLOEXEC | FSPICK_EMPTY_PATH);
+  try {
+    fsconfig(context, FSCONFIG_SET_FLAG, flag, null, 0);
+    await fsconfig.async(context, FSCONFIG_RECONFIGURE, null, null, 0);
   } finally {
     closeSync(context);
   }

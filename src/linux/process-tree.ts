@@ -37,6 +37,15 @@ export function measureProcesses(
   return usage;
 }
 
+/** What `init` and its descendants, living or reaped, have written to files, less what they deleted before it was stored. */
+export function bytesWrittenBy(init: number): number {
+  return tree(init).reduce((sum, pid) => {
+    const io = unless([...GONE, "EPERM"], () => readFileSync(`/proc/${pid}/io`, "latin1")) ?? "";
+    const count = (key: string): number => Number(new RegExp(`^${key}: (\\d+)`, "m").exec(io)?.[1] ?? 0);
+    return sum + count("write_bytes") - count("cancelled_write_bytes");
+  }, 0);
+}
+
 /** `signal` sends to processes that may belong to another of the sandbox's users. */
 export async function setTreeStopped(
   init: number,

@@ -9,7 +9,8 @@ export const exitCauseText: Record<ExitCause, string> = {
   timeout: "the command ran past its timeout and was killed",
   out_of_memory: "the sandbox ran out of memory and the kernel killed a process; give it more memory",
   process_limit: "the sandbox reached its process limit; start fewer processes or raise the limit",
-  disk_full: "the sandbox's disk is full; remove files or give it a larger disk",
+  disk_full:
+    "the sandbox's disk is full, or the host's nearly is; remove files, give it a larger disk, or free space on the host",
 };
 
 /** The tag of the command that a sandbox was made to run. */

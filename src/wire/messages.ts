@@ -28,6 +28,7 @@ export const FEATURES = [
   "metadata",
   "watch",
   "replace",
+  "disk_allowance",
 ] as const;
 export type Feature = (typeof FEATURES)[number];
 
@@ -206,6 +207,8 @@ export const catalogue = {
    */
   "hostler.flush": message("host", 5, Flag.start, () => z.object({ freeze: orElse(flag, false) })),
   "hostler.thaw": message("host", 5, Flag.none, nothing),
+  /** How much more a VM may write to its own disk. Without `bytes` there is no limit, as at the start of each link. */
+  "hostler.disk.allow": message("host", 5, Flag.none, () => z.object({ bytes: maybe(count) })),
   /** What may have changed while the guest was not running. It is done before the next message is read. */
   "hostler.refresh": message("host", 5, Flag.start, refresh),
   /** `request` is mvm's JSON. `own` marks those that the agent makes around a pause. */

@@ -44,7 +44,10 @@ it("adopts, records and routes on a disk that is full", async () => {
 
   expect((await kept.exec("echo alive")).stdout).toBe("alive\n");
   await expect.poll(async () => (await killed.refresh()).status).toBe("error");
-  expect([(await kept.refresh()).warnings, isAlive(agent.router)]).toEqual([[], true]);
+  expect([(await kept.refresh()).warnings, isAlive(agent.router)]).toEqual([
+    [expect.stringContaining("nearly full")],
+    true,
+  ]);
   expect((await kept.update({ labels: { on: "record" } })).labels).toEqual({ on: "record" });
   expect((await agent.hostler.jobs.audit()).entries).toMatchObject([{ target: "dropped", outcome: "held" }]);
   await expect(killed.resume()).rejects.toMatchObject({ code: "capacity_unavailable" });

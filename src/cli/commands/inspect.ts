@@ -65,7 +65,9 @@ export function addInspectCommands(program: Command, context: Context): void {
           ...(sandboxes.some(({ ports }) => ports.length > 0) && {
             PORTS: ({ ports }) => ports.map(describePort).join(", "),
           }),
-          STATUS: ({ status, detail }) => (detail && status !== "running" ? `${status} (${detail})` : status),
+          // The detail of one that runs is about its last resume, unless it is also a warning.
+          STATUS: ({ status, detail, warnings }) =>
+            detail && (status !== "running" || warnings.includes(detail)) ? `${status} (${detail})` : status,
         });
       }
     });

@@ -12,6 +12,7 @@ import { admit } from "./admit.js";
 import { claim } from "./claim.js";
 import { create, limitsFrom, requireFit } from "./create.js";
 import { erase } from "./destroy.js";
+import { isOnlyFrozen } from "./pause-for-disk.js";
 import { carryOn, plugIn } from "./surroundings.js";
 import { atRest, hold, release } from "./tether.js";
 import { wake } from "./wake.js";
@@ -65,7 +66,7 @@ export async function capture(
   signal: AbortSignal,
 ): Promise<Template> {
   // A warm one is neither running nor saved, and drivers know only those two.
-  if (workload.record.status === "warm") await wake(core, workload, {}, signal);
+  if (workload.record.status === "warm" || isOnlyFrozen(core, workload)) await wake(core, workload, {}, signal);
   const { id, spec, machine, status } = workload.record;
   const { snapshots } = driverNamed(core, spec.driver);
   if (!snapshots) throw new HostlerError("unsupported", `the ${spec.driver} driver cannot take snapshots`);

@@ -33,6 +33,7 @@ export function hold(core: Core, workload: Workload, tether: Tether, returning =
   workload.noteChange();
   workload.metrics.begin(tether.machine.measure(), since);
   workload.activity.touch();
+  core.diskSpace.add(workload);
   channel.answer = workload.doors?.answer;
   void channel.closed.then((reason) => {
     const hostile =
@@ -49,6 +50,7 @@ export function release(workload: Workload, reason: HostlerError): void {
   const { tether } = workload;
   workload.tether = undefined;
   workload.metrics.latest = undefined;
+  workload.diskTrouble = undefined;
   tether?.guest.channel.close(reason);
 }
 
@@ -182,7 +184,8 @@ export async function mark(
 }
 
 export function notRunning(id: string, status: string, detail: string): HostlerError {
-  const state = status === "paused" || isResting(status) ? `is ${status}` : `has stopped (${detail || status})`;
+  const why = detail ? ` (${detail})` : "";
+  const state = status === "paused" || isResting(status) ? `is ${status}${why}` : `has stopped (${detail || status})`;
   return new HostlerError("sandbox_not_running", `the sandbox "${id}" ${state}; run "hostler resume ${id}"`);
 }
 

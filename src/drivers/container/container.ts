@@ -1,8 +1,8 @@
-import { closeSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { closeSync, readFileSync, rmSync, statfsSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import { isDeepStrictEqual } from "node:util";
-import type { Limits, Machine, Nic, Plan, Usage } from "../../core/driver.js";
+import type { Footprint, Limits, Machine, Nic, Plan, Usage } from "../../core/driver.js";
 import type { Runtime } from "../../images/runtime.js";
 import { socketWithBorrowedReads } from "../../linux/borrowed-reads.js";
 import { Cgroup } from "../../linux/cgroup.js";
@@ -21,11 +21,13 @@ import { GUEST_THREADS, RUNTIME_MOUNT } from "../../wire/guest-boot.js";
 import { MiB } from "../../wire/limits.js";
 import type { BlankDisks } from "./blank-disks.js";
 import { type Disk, folderDisk, ImageDisk, layOut } from "./disk.js";
+import { ContainerFootprint } from "./footprint.js";
 import { ociConfig } from "./oci-config.js";
 import type { OciRuntime } from "./oci-runtime.js";
 import type { Stage } from "./stage.js";
 
 export const RECORD_FORMAT = 1;
+const RESTORE_MARGIN_BYTES = 128 * MiB;
 
 export interface ContainerRecord {
   plan: Plan;
@@ -55,6 +57,7 @@ export class Container implements Machine {
   readonly ownsKernel = false;
   #cgroup: Cgroup;
   #disk: Disk | undefined;
+  #footprint: Footprint | undefined;
   #stderr = (): string => "";
 
   constructor(
@@ -79,6 +82,13 @@ export class Container implements Machine {
     return this.record.init && { process: this.record.init };
   }
 
+  get footprint(): Footprint | undefined {
+    const { init, plan } = this.record;
+    if (init && this.#disk)
+      this.#footprint ??= new ContainerFootprint(this.directory, this.#disk, plan.mounts, init.pid);
+    return this.#footprint;
+  }
+
   get isAlive(): boolean {
     return this.record.init !== undefined && isAlive(this.record.init);
   }
@@ -94,6 +104,10 @@ export class Container implements Machine {
       ? await ImageDisk.create(this.directory, diskMb, this.tools.blanks)
       : folderDisk(this.directory);
     await this.layOutDisk();
+    if (!this.record.plan.origin.saved) return;
+    // A saved disk is copied in next, before the core gives an allowance. That copy must fail rather than fill the host.
+    const { bavail, bsize } = statfsSync(this.directory);
+    this.#disk.allow(Math.max(0, bavail * bsize - RESTORE_MARGIN_BYTES));
   }
 
   async layOutDisk(): Promise<void> {
@@ -173,6 +187,7 @@ export class Container implements Machine {
     await this.tools.ids.remove(join(this.tools.runtimeState, this.key));
     const disk = this.#disk;
     this.#disk = undefined;
+    this.#footprint = undefined;
     await disk?.close();
     return cause;
   }

@@ -1,11 +1,12 @@
 import { close, closeSync, existsSync, openSync, statfsSync, statSync } from "node:fs";
 import { chmod } from "node:fs/promises";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { promisify } from "node:util";
 import { syncFilesystemAt } from "../../linux/descriptors.js";
 import { syncPath } from "../../linux/durable.js";
 import { checkExt4 } from "../../linux/ext4.js";
 import { abandonExt4, EXT4_MOUNT_FLAGS } from "../../linux/ext4-mount.js";
+import { hasExt4Errors, limitExt4Growth } from "../../linux/ext4-state.js";
 import { makeFoldersSync } from "../../linux/folders.js";
 import { libc } from "../../linux/libc.js";
 import { attachLoop, backingFile } from "../../linux/loop.js";
@@ -14,6 +15,7 @@ import type { UserNamespace } from "../../linux/user-namespace.js";
 import { errnoOf, HostlerError } from "../../wire/errors.js";
 import { MiB } from "../../wire/limits.js";
 import type { BlankDisks } from "./blank-disks.js";
+import { Reclaimer } from "./reclaimer.js";
 
 const fallocate = libc("int fallocate(int, int, long, long)");
 const IMAGE = "disk.ext4";
@@ -28,6 +30,13 @@ export interface Disk {
   readonly filesystem?: { mount: number; device: string };
   limit(diskMb: number): Promise<void>;
   usedBytes(): number | undefined;
+  /** What its image takes on the host. */
+  allocatedBytes(): number;
+  /** Lets it grow by no more than `bytes`. False if that cannot be enforced. */
+  allow(bytes: number): boolean;
+  /** Begins to give freed space back to the host. */
+  reclaim(): void;
+  hasErrors(): boolean;
   sync(): Promise<void>;
   /** Gives up on unwritten data, which would otherwise be written only to be deleted. */
   abandon(): Promise<void>;
@@ -52,6 +61,10 @@ export function folderDisk(path: string): Disk {
     path,
     limit: async () => {},
     usedBytes: () => undefined,
+    allocatedBytes: () => 0,
+    allow: () => false,
+    reclaim: () => {},
+    hasErrors: () => false,
     sync: () => syncFilesystemAt(path),
     abandon: async () => {},
     close: async () => {},
@@ -61,6 +74,7 @@ export function folderDisk(path: string): Disk {
 /** A sparse ext4 image on a loop device, whose size is the limit. */
 export class ImageDisk implements Disk {
   readonly path: string;
+  readonly #reclaimer: Reclaimer;
   #ballastBytes: number;
 
   private constructor(
@@ -68,6 +82,7 @@ export class ImageDisk implements Disk {
     readonly filesystem: { mount: number; device: string },
   ) {
     this.path = `/proc/${process.pid}/fd/${filesystem.mount}`;
+    this.#reclaimer = new Reclaimer(this.path, filesystem, () => this.allocatedBytes());
     this.#ballastBytes = statSync(join(this.path, BALLAST), { throwIfNoEntry: false })?.size ?? 0;
   }
 
@@ -105,9 +120,12 @@ export class ImageDisk implements Disk {
 
   async limit(diskMb: number): Promise<void> {
     if (diskMb * MiB >= statSync(this.image).size) return;
+    if (this.#ballastBytes > 0) return;
+    // The ballast needs the blocks that an allowance holds back.
+    limitExt4Growth(basename(this.filesystem.device), this.path, Number.POSITIVE_INFINITY);
     const { bavail, bsize } = statfsSync(this.path);
     const excess = bavail * bsize - diskMb * MiB;
-    if (excess <= 0 || this.#ballastBytes > 0) return;
+    if (excess <= 0) return;
     const fd = openSync(join(this.path, BALLAST), "w");
     await fallocate.async(fd, 0, 0, excess).finally(() => closeSync(fd));
     this.#ballastBytes = excess;
@@ -116,6 +134,23 @@ export class ImageDisk implements Disk {
   usedBytes(): number {
     const { blocks, bfree, bsize } = statfsSync(this.path);
     return Math.max(0, (blocks - bfree) * bsize - this.#ballastBytes);
+  }
+
+  allocatedBytes(): number {
+    return 512 * statSync(this.image).blocks;
+  }
+
+  reclaim(): void {
+    this.#reclaimer.trimIfWorthIt(this.usedBytes());
+  }
+
+  allow(bytes: number): boolean {
+    this.#reclaimer.followAllowance(bytes);
+    return limitExt4Growth(basename(this.filesystem.device), this.path, bytes);
+  }
+
+  hasErrors(): boolean {
+    return hasExt4Errors(basename(this.filesystem.device));
   }
 
   async sync(): Promise<void> {

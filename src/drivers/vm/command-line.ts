@@ -35,6 +35,8 @@ export interface Attachments {
   incoming: unknown;
   /** Set if it is started only to see whether it can be. It then has no kernel. */
   trial?: boolean;
+  /** Set for one that is no sandbox, and so had better fail than wait. */
+  mortal?: boolean;
   /** Without it, memory is anonymous. A shared file takes the guest's writes; a private one only gives its start. */
   memory?: { path: string; shared: boolean } | undefined;
   /** Without it, every disk is a stand-in: the VM is only being handed its state, and never runs. */
@@ -107,7 +109,7 @@ function bootArguments(
 
 function diskArguments(
   hardware: Hardware,
-  { overlay, volumes = [] }: Attachments,
+  { overlay, volumes = [], mortal }: Attachments,
   assets: Assets,
   file: (path: string) => string,
 ): string[] {
@@ -120,9 +122,10 @@ function diskArguments(
     path && overlay
       ? { driver: "file", filename: file(path), locking: "off" }
       : { driver: "null-co", "read-zeroes": true, size };
-  // Left to itself, QEMU would stop the VM without a word when the host's disk is full.
+  // A guest takes a failed write for a broken disk, and drops it. So a full host disk stops the VM instead: see `Stalls`.
+  const onError = mortal ? "report" : "enospc";
   const device = (name: string): number =>
-    args.push("-device", `virtio-blk-device,drive=${name},serial=${name},werror=report`);
+    args.push("-device", `virtio-blk-device,drive=${name},serial=${name},werror=${onError}`);
 
   device(node("image", true, source(assets.path(hardware.rootDisk, FILES.readOnlyDisk))));
   device(node("runtime", true, source(assets.path(hardware.runtimeDisk, FILES.readOnlyDisk))));

@@ -1,4 +1,5 @@
 // QEMU as a process. It runs without privilege in user and network namespaces of its own, under its seccomp sandbox.
+
 import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
 import {
@@ -28,6 +29,7 @@ import { type Attachments, qemuArguments } from "./command-line.js";
 import type { Hardware } from "./hardware.js";
 import { lastWords } from "./last-words.js";
 import { Qmp } from "./qmp.js";
+import { Stalls } from "./stalls.js";
 
 export const QEMU = "qemu-system-x86_64";
 /** Just past the ids of containers, so that neither can touch the other's files or processes. */
@@ -91,6 +93,7 @@ export interface Launch extends Attachments {
 export class Qemu {
   #qmp: Promise<Qmp> | undefined;
   #isUnplugged: boolean;
+  readonly #stalls = new Stalls(async () => (await this.#control()).call("cont"));
   readonly #stderr: () => string;
   readonly #console: () => string;
 
@@ -105,8 +108,8 @@ export class Qemu {
     child?.stdio[STATE_FD]?.on("error", () => {});
   }
 
-  static launch({ hardware, assets, directory, mortal, ...attached }: Launch): Qemu {
-    const { incoming } = attached;
+  static launch({ hardware, assets, directory, ...attached }: Launch): Qemu {
+    const { incoming, mortal } = attached;
     const stdio: (number | "ignore" | "pipe" | Socket)[] = [
       "ignore",
       "ignore",
@@ -163,7 +166,13 @@ export class Qemu {
     await cgroup.add(this.child?.pid ?? -1).catch(ignoring("ESRCH"));
   }
 
+  /** Whether it waits for space on the host's disk. */
+  get isStalled(): boolean {
+    return this.#stalls.isStalled;
+  }
+
   async run(): Promise<void> {
+    this.#stalls.isMeantToRun = true;
     const qmp = await this.#control();
     const { status } = await qmp.call<{ status: string }>("query-status");
     if (status === "running") return;
@@ -178,11 +187,13 @@ export class Qemu {
   }
 
   async start(): Promise<void> {
+    this.#stalls.isMeantToRun = true;
     await (await this.#control()).call("cont");
   }
 
   /** Also completes and flushes its writes to disk. */
   async stop(): Promise<void> {
+    this.#stalls.isMeantToRun = false;
     await (await this.#control()).call("stop");
   }
 
@@ -243,6 +254,7 @@ export class Qemu {
 
   /** Lets go of the process without ending it. */
   release(): void {
+    this.#stalls.isMeantToRun = false;
     this.#qmp?.then(
       (qmp) => qmp.close(),
       () => {},
@@ -275,7 +287,12 @@ export class Qemu {
 
   #control(): Promise<Qmp> {
     this.#qmp ??= connectUnix(join(this.directory, "qmp.sock")).then(
-      (socket) => new Qmp(socket, () => this.awaitLastWords()),
+      (socket) =>
+        new Qmp(
+          socket,
+          () => this.awaitLastWords(),
+          () => this.#stalls.note(),
+        ),
       async (cause: unknown) => {
         this.#qmp = undefined;
         throw new HostlerError("internal_error", `QEMU is not running: ${await this.awaitLastWords()}`, { cause });

@@ -11,7 +11,7 @@ interface Reply {
   return?: unknown;
   error?: { desc?: string };
   event?: string;
-  data?: { status?: string };
+  data?: { status?: string; action?: string };
 }
 
 /** QEMU's control protocol: a line of JSON for each command, reply and event. */
@@ -21,10 +21,11 @@ export class Qmp {
   #lastId = 0;
   #closedBy: HostlerError | undefined;
 
-  /** `lastWords` is what QEMU has printed, for the error if it goes. */
+  /** `lastWords` is what QEMU has printed, for the error if it goes. `onStall` hears that a write has stopped the VM. */
   constructor(
     private readonly socket: Socket,
     lastWords: () => Promise<string>,
+    private readonly onStall: () => void,
   ) {
     let pending = "";
     socket.setEncoding("utf8").on("error", () => {});
@@ -69,6 +70,7 @@ export class Qmp {
   }
 
   #receive({ id = 0, error, event, data, ...reply }: Reply): void {
+    if (event === "BLOCK_IO_ERROR" && data?.action === "stop") this.onStall();
     const status = (event === "MIGRATION" && data?.status) || "";
     if (["completed", "failed", "cancelled"].includes(status)) this.#migration?.resolve(status);
     if (error) this.#awaited.get(id)?.reject(new HostlerError("internal_error", `QEMU refused: ${error.desc}`));

@@ -2,7 +2,7 @@ import { copyFileSync, mkdirSync, readdirSync, rmSync, statSync } from "node:fs"
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
-import type { Limits, Machine, Nic, Plan, Usage } from "../../core/driver.js";
+import type { Footprint, Limits, Machine, Nic, Plan, Usage } from "../../core/driver.js";
 import { Cgroup } from "../../linux/cgroup.js";
 import type { CgroupPaths } from "../../linux/cgroup-layout.js";
 import { type RecordFile, syncPath } from "../../linux/durable.js";
@@ -11,6 +11,7 @@ import { bootId, identify, isAlive, killAndWait, type ProcessIdentity } from "..
 import { volumeDisk } from "../../storage/volumes.js";
 import { MiB } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
+import { VmFootprint } from "./footprint.js";
 import { FILES, type Hardware } from "./hardware.js";
 import { lendToQemu, Qemu } from "./qemu.js";
 import { saveMemory, type VmTools } from "./saving.js";
@@ -70,6 +71,11 @@ export class Vm implements Machine {
   get nic(): Nic | undefined {
     const { hardware, init } = this.record;
     return hardware.nic && init ? { process: init, takeTap: (fd) => this.#qemu.takeTap(fd) } : undefined;
+  }
+
+  get footprint(): Footprint {
+    const volumes = this.record.plan.mounts.map(({ source }) => volumeDisk(source));
+    return new VmFootprint(this.overlay, volumes, () => this.#qemu.isStalled);
   }
 
   get isAlive(): boolean {

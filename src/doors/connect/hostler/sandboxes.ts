@@ -90,8 +90,16 @@ function secretsOf(secrets: Record<string, Secret>): Secrets {
   );
 }
 
-function describe({ record, activity, metrics, link, warnings }: Workload): MessageInitShape<typeof SandboxSchema> {
-  const { id, status, detail, metadata, spec, origin } = record;
+function describe({
+  record,
+  activity,
+  metrics,
+  link,
+  warnings,
+  diskTrouble,
+}: Workload): MessageInitShape<typeof SandboxSchema> {
+  const { id, status, metadata, spec, origin } = record;
+  const detail = diskTrouble ?? record.detail;
   const { name, driver, template, limits, labels, idleTimeoutSec, mounts, network, ports, sleep, tenant, pool } = spec;
   const { expiresAt, ...lifetime } = record.lifetime ?? ENDLESS;
   return {
