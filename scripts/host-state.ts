@@ -17,8 +17,8 @@ const WATCHED_SYSCTLS = Object.entries({
     "panic panic_on_oops pid_max pty/max sem shmall shmmax shmmni threads-max unprivileged_userns_clone",
   vm: "max_map_count nr_hugepages overcommit_memory panic_on_oom swappiness",
 }).flatMap(([folder, names]) => names.split(" ").map((name) => join("/proc/sys", folder, name)));
-/** A counter, and a key that the kernel makes when the first socket listens. */
-const MOVING_SYSCTLS = /\/(nf_conntrack_count|tcp_fastopen_key)$/;
+/** A counter, a key that the kernel makes when the first socket listens, and old names whose reading it warns of. */
+const UNREAD_SYSCTLS = /\/(nf_conntrack_count|tcp_fastopen_key|base_reachable_time|retrans_time)$/;
 
 /** Filesystems under /dev whose entries belong to whatever happens to be running. */
 const TRANSIENT_FOLDERS = ["/dev/pts", "/dev/shm", "/dev/mqueue", "/dev/hugepages"];
@@ -81,7 +81,7 @@ function network(): string[] {
 }
 
 function sysctls(path: string): string[] {
-  if (MOVING_SYSCTLS.test(path)) return [];
+  if (UNREAD_SYSCTLS.test(path)) return [];
   try {
     if (lstatSync(path).isDirectory()) return readdirSync(path).flatMap((name) => sysctls(join(path, name)));
     return [`${path} = ${readFileSync(path, "latin1")}`];

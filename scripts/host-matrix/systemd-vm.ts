@@ -40,8 +40,17 @@ export async function startSystemdVm(work: string, tarball: string, copied: stri
   const host: Host = {
     work,
     cgroups: ["/sys/fs/cgroup"],
-    run: (user, argv) =>
-      outputOf(["nsenter", `--target=${qemu.pid}`, "--net", ...ssh, `${LOGINS[user]}@127.0.0.1`, ...argv.map(quoted)]),
+    run: async (user, argv) => {
+      if (qemu.exitCode !== null || qemu.signalCode !== null) throw new Error("QEMU has ended; see above");
+      return outputOf([
+        "nsenter",
+        `--target=${qemu.pid}`,
+        "--net",
+        ...ssh,
+        `${LOGINS[user]}@127.0.0.1`,
+        ...argv.map(quoted),
+      ]);
+    },
     stop: async () => {
       qemu.kill("SIGKILL");
       await closed;
@@ -90,9 +99,10 @@ function qemuCommand(root: string, disk: string, log: string): string[] {
   const canVirtualise = /\b(vmx|svm)\b/.test(readFileSync("/proc/cpuinfo", "utf8"));
   return [
     ...["qemu-system-x86_64", "-nodefaults", "-no-reboot", "-display", "none", "-serial", `file:${log}`],
-    ...[...(canVirtualise ? ["-accel", "kvm"] : []), "-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "4G"],
+    ...[...(canVirtualise ? ["-accel", "kvm"] : []), "-accel", "tcg", "-cpu", "max,la57=off", "-m", "4G"],
     ...["-kernel", join(root, "vmlinuz"), "-initrd", join(root, "initrd.img")],
-    ...["-append", "root=/dev/vda rw console=ttyS0 cryptomgr.notests"],
+    // With Node at the same address each time, the emulator translates its code only once.
+    ...["-append", "root=/dev/vda rw console=ttyS0 cryptomgr.notests mitigations=off norandmaps"],
     ...["-drive", `file=${disk},format=raw,if=virtio,cache=unsafe`, "-device", "virtio-rng-pci"],
     ...["-nic", `user,model=virtio-net-pci,restrict=on,hostfwd=tcp:127.0.0.1:${SSH_PORT}-:22`],
   ];
