@@ -1,3 +1,4 @@
+import type { ChildProcess } from "node:child_process";
 import { closeSync, openSync, readFileSync } from "node:fs";
 import type { Socket } from "node:net";
 import { join } from "node:path";
@@ -64,10 +65,14 @@ export class RouterProcess {
     const socket = running && routerRecord(directory).read()?.version === ROUTER_VERSION ? await dial() : undefined;
     if (socket) return socket;
     if (running) await killAndWait(running);
-    const exited = await this.#start();
+    const child = await this.#start();
     const fresh = await until({ ms: START_MS, waitingFor: "the router to start" }, () => {
-      if (exited()) throw this.lastWords();
+      if (child.exitCode !== null || child.signalCode !== null) throw this.lastWords();
       return dial();
+    }).catch((error: unknown) => {
+      // It may not be on record yet, so the next try would start another beside it.
+      child.kill("SIGKILL");
+      throw error;
     });
     this.#kept = routerRecord(directory).read()?.subnet;
     return fresh;
@@ -89,8 +94,7 @@ export class RouterProcess {
     return join(this.options.directory, "router.log");
   }
 
-  /** Returns the way to ask whether it has exited. */
-  async #start(): Promise<() => boolean> {
+  async #start(): Promise<ChildProcess> {
     const { directory, program, ids } = this.options;
     const kept = this.#kept;
     this.#namespace ??= await ids.createNetwork();
@@ -109,7 +113,7 @@ export class RouterProcess {
       const child = startTool(argv, ["ignore", "ignore", log, this.#namespace], options).on("error", () => {});
       child.unref();
       void leaveServiceCgroup(child.pid);
-      return () => child.exitCode !== null || child.signalCode !== null;
+      return child;
     } finally {
       closeSync(log);
     }
