@@ -112,12 +112,13 @@ async function backUpOne(
   when: Occasion,
   progress: Progress,
 ): Promise<SavedBackup> {
-  const { ledgers, core, audit } = data;
+  const { ledgers, core } = data;
   const { id, record } = instance;
-  const backup = await change(instance, AGENT, "backup", async (signal) => {
+  const saving = change(instance, AGENT, "backup", async (signal) => {
     await attach(instance, signal, true);
     return save(data, instance, series, when, { signal, progress });
-  })
+  });
+  const backup = await audited(data, instance, series, when, saving)
     .catch((error: unknown) => {
       if (core.gate.isDraining) throw error;
       const count = 1 + (ledgers.find(record.lineage, series)?.failure?.count ?? 0);
@@ -132,13 +133,28 @@ async function backUpOne(
     ...(when.cause === "schedule" && { scheduledAt: when.at }),
   });
   core.events.publish("backup.done", id, `${shortId(backup)} on ${series.storage}`);
-  if (when.cause !== "schedule")
-    audit.note({ actor: when.cause, action: "backup", target: id, outcome: "done", detail: shortId(backup) });
   if (when.cause === "request" || keepsAll(series.keep)) return backup;
   const spared = (): string[] => [backup.id, ledgers.find(record.lineage, series)?.good?.id ?? ""];
   await thin(data, instance, series, (backups) => expired(backups, series.keep, Date.now(), spared())).catch(
     (error: unknown) => backup.warnings.push(`old backups could not be removed: ${messageOf(error)}`),
   );
+  return backup;
+}
+
+/** Puts the outcome of `saving` in the audit log, whatever it is. */
+export async function audited(
+  { audit }: Data,
+  { id }: Instance,
+  { storage }: Series,
+  { cause }: Occasion,
+  saving: Promise<SavedBackup>,
+): Promise<SavedBackup> {
+  const entry = { actor: cause, action: "backup", target: id };
+  const backup = await saving.catch((error: unknown) => {
+    audit.note({ ...entry, outcome: "failed", detail: `to ${storage}: ${messageOf(error)}` });
+    throw error;
+  });
+  audit.note({ ...entry, outcome: "done", detail: shortId(backup) });
   return backup;
 }
 

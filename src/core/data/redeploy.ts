@@ -3,7 +3,7 @@ import { messageOf } from "../../wire/errors.js";
 import type { Instance, StartRun } from "../instances/instance.js";
 import { isGuest, type Launch } from "../instances/spec.js";
 import { cancelRestart, halt } from "../instances/supervise.js";
-import { occasion, save, thin } from "./back-up.js";
+import { audited, occasion, save, thin } from "./back-up.js";
 import { markOf, SNAPSHOTS } from "./backup.js";
 import { bringUp, settleBringUp } from "./bring-up.js";
 import type { Data } from "./data.js";
@@ -24,7 +24,8 @@ export async function redeploy(
   const series = { ...adHocSeries(instance.spec, SNAPSHOTS), cold: false };
   const when = occasion(data, "update", { name: "before-update", force: true });
   try {
-    const snapshot = await save(data, instance, series, when, { signal, progress: QUIETLY });
+    const saving = save(data, instance, series, when, { signal, progress: QUIETLY });
+    const snapshot = await audited(data, instance, series, when, saving);
     data.ledgers.update(instance.record.lineage, series, { last: markOf(snapshot) });
     instance.note({ redeploy: { snapshot, to } });
   } catch (error) {
