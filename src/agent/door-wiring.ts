@@ -42,6 +42,7 @@ export function wireDoors(
   const fleet: Fleet = new Fleet(config, () => parts);
   const agent: AgentControls = {
     ...controls,
+    diagnose: async () => [...(await controls.diagnose()), ...fleet.checks()],
     fleet,
     tokens: new Tokens(core.store),
     listenAddress: () => tcp?.address ?? "",

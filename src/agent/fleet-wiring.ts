@@ -1,6 +1,7 @@
 // The host's place in a fleet: from [agent], or else from `hostler join`, which takes effect at once.
 
 import { readFileSync } from "node:fs";
+import type { Check } from "../core/driver.js";
 import { factOf } from "../core/facts.js";
 import { ACCESS_LEVELS, type Access } from "../core/gate.js";
 import type { Progress } from "../core/image.js";
@@ -11,6 +12,7 @@ import { NatsDoor } from "../doors/nats/door.js";
 import { Telemetry } from "../host/telemetry.js";
 import { replaceFileSync } from "../linux/replace-file.js";
 import { HostlerError, unless } from "../wire/errors.js";
+import { FULL_ACCESS_REMEDY, FULL_ACCESS_RISK } from "../wire/full-access.js";
 import { randomId } from "../wire/names.js";
 import type { PollUp } from "../wire/poll.js";
 import type { Config } from "./config.js";
@@ -48,6 +50,14 @@ export class Fleet {
 
   get isPolled(): boolean {
     return this.#open?.door.isPolled ?? false;
+  }
+
+  checks(): Check[] {
+    if (!this.#license) return [];
+    const { remoteAccess } = this.parts().core.gate;
+    const name = "remote access";
+    if (remoteAccess !== "full") return [{ name, status: "ok", detail: remoteAccess }];
+    return [{ name, status: "limited", detail: `it is full, so ${FULL_ACCESS_RISK}; ${FULL_ACCESS_REMEDY}` }];
   }
 
   open(): void {

@@ -82,7 +82,7 @@ export function checkOptionNames(): void {
     create: [0, create],
     get: [1, {}],
     list: [0, {}],
-    apply: [1, named("file", "dryRun", "confirm")],
+    apply: [1, named("file", "plan", "dryRun", "confirm")],
     events: [0, {}],
     report: [0, {}],
     info: [0, {}],

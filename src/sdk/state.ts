@@ -10,10 +10,13 @@ export function stepOf({ $typeName, $unknown, ...plain }: pb.Step): Step {
 export async function apply(
   rpc: Rpc,
   text: string,
-  { file, dryRun, confirm: confirmed, signal }: ApplyOptions,
+  { file, dryRun, confirm: confirmed, plan: previewed, signal }: ApplyOptions,
 ): Promise<ApplyResult> {
-  const { steps, stale, queued } = await rpc.state.apply({ text, file, dryRun, confirmed }, { signal });
-  return { steps: steps.map(stepOf), stale, ...(queued && { queued }) };
+  const { steps, stale, queued, plan } = await rpc.state.apply(
+    { text, file, dryRun, confirmed, plan: previewed },
+    { signal },
+  );
+  return { steps: steps.map(stepOf), stale, ...(queued && { queued }), ...(plan && { plan }) };
 }
 
 function targetOf({ $typeName, $unknown, freeBytes, totalBytes, ...plain }: pb.Target): TargetInfo {

@@ -63,6 +63,12 @@ test("an admin declares an instance and drains its host, which a viewer can only
   await follow(page, "Desired state");
   await page.getByLabel("Desired state").fill(SHOP);
   await press(page, "Preview the plan");
+  await page.getByRole("listitem").filter({ hasText: "shop" }).waitFor();
+  await fleet.hosts[0].remote.apply("# Another admin's.\n");
+  await press(page, "Apply");
+  await sees(page, "has been stored since the preview");
+  await shot(page, "fleet plan outdated");
+  await press(page, "Preview the plan");
   await press(page, "Apply");
   await sees(page, "Result");
   await sees(page, "Stored at the hub");

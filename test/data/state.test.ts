@@ -36,6 +36,20 @@ it("shows a plan, converges, does nothing the second time, and ignores older sta
   await untilState(web, "running");
 });
 
+it("confirms exactly the changes that a preview showed", async () => {
+  const { plan, steps } = await site.hostler.apply(site.text, { file: site.at("state.toml"), dryRun: true });
+  expect(steps).toEqual([]);
+  await applyFile(`${site.text}\n[[instance]]\nid = "unseen"\nroot = "web2"`);
+  const confirmed = { file: site.at("state.toml"), confirm: true };
+  await expect(site.hostler.apply(site.text, { ...confirmed, plan })).rejects.toMatchObject({ code: "conflict" });
+  expect((await instances.list()).map(({ id }) => id)).toContain("unseen");
+
+  const second = await site.hostler.apply(site.text, { file: site.at("state.toml"), dryRun: true });
+  expect((await site.hostler.apply(site.text, { ...confirmed, plan: second.plan })).steps).toMatchObject([
+    { action: "remove", id: "unseen", held: false },
+  ]);
+});
+
 it("says so when a file has settings that it does not apply", async () => {
   for (const settings of [
     "[agent]",

@@ -1,7 +1,7 @@
 // What a hub writes down around a call to a host, where the test must choose the moment at which that call fails.
 import { join } from "node:path";
 import { expect, it, onTestFinished } from "vitest";
-import { stateCalls } from "../../src/hub/api/estate.js";
+import { stateCalls } from "../../src/hub/api/desired-state.js";
 import { placeResized } from "../../src/hub/placement/growth.js";
 import { openDatabase } from "../../src/hub/store/database.js";
 import { usageOf } from "../../src/hub/store/teams.js";
@@ -51,4 +51,35 @@ it("keeps the desired state of an apply whose caller left while the host was tak
   expect(await database.selectFrom("hosts").select(["desired", "desired_revision"]).execute()).toEqual([
     { desired: "# new", desired_revision: 1 },
   ]);
+});
+
+it("replaces no stored text but the one that was there at the preview", async () => {
+  const database = await databaseWith({});
+  let hostPlan = "first";
+  let nextPlan = "first";
+  const host = {
+    apply: async ({ dryRun, plan }) => {
+      if (plan && plan !== hostPlan) throw new HostlerError("conflict", "the plan has changed");
+      const answer = dryRun ? { plan: hostPlan } : {};
+      hostPlan = nextPlan;
+      return answer;
+    },
+  };
+  const hub = { database, switchboard: { nudge: async () => {} } };
+  const { apply } = stateCalls({ hub, ownHost: async () => ({ id: "h" }), on: () => host });
+  const stored = () => database.selectFrom("hosts").select(["desired", "desired_revision"]).executeTakeFirst();
+  const preview = async () => ({ text: "# mine", plan: (await apply({ text: "# mine", dryRun: true }, {})).plan });
+
+  const outdated = await preview();
+  await apply({ text: "# theirs" }, {});
+  await expect(apply(outdated, {})).rejects.toThrow(/another desired state has been stored/);
+
+  // The host changes between the hub's last look and the apply itself.
+  const overtaken = await preview();
+  nextPlan = "second";
+  await expect(apply(overtaken, {})).rejects.toThrow("the plan has changed");
+  expect(await stored()).toEqual({ desired: "# theirs", desired_revision: 1 });
+
+  await apply(await preview(), {});
+  expect(await stored()).toEqual({ desired: "# mine", desired_revision: 2 });
 });

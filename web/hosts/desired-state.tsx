@@ -27,6 +27,8 @@ backup = { every = "6h" }`;
 interface Outcome {
   text: string;
   folder: string;
+  /** Names what the preview showed, so that nothing else is applied. */
+  plan?: string;
   applied?: boolean;
   answer?: ApplyResponse;
   error?: unknown;
@@ -37,24 +39,24 @@ export function DesiredState({ host }: { host: string }): VNode {
   const query = useQuery(
     // An agent keeps what was declared, but not the text.
     async (signal) =>
-      fleet ? api().fleet.getDesiredState({ host }, signal) : { text: "", pending: false, problem: "" },
+      fleet ? api().fleet.getDesiredState({ host }, signal) : { text: "", plan: "", pending: false, problem: "" },
     [host],
     { everyMs: 5000 },
   );
   return (
     <Loaded query={query}>
-      {({ text, pending, problem }) => (
+      {({ text, plan, pending, problem }) => (
         <>
           {pending && <Notice tone="warn">The host has yet to take the stored state.</Notice>}
           {problem && <Notice tone="bad">{sentence(problem)}</Notice>}
-          <Workbench host={host} stored={text.replace(/\r\n?/g, "\n")} />
+          <Workbench host={host} stored={text.replace(/\r\n?/g, "\n")} storedPlan={plan} />
         </>
       )}
     </Loaded>
   );
 }
 
-function Workbench({ host, stored }: { host: string; stored: string }): VNode {
+function Workbench({ host, stored, storedPlan }: { host: string; stored: string; storedPlan: string }): VNode {
   const [{ state }, { fleet }] = [useApi(host), useSession()];
   const key = `state.${host}`;
   const [draft, setDraft] = useState(() => recall(key));
@@ -75,15 +77,23 @@ function Workbench({ host, stored }: { host: string; stored: string }): VNode {
   const send = async (dryRun: boolean, confirmed = false): Promise<ApplyResponse> => {
     if (folder && !folder.startsWith("/"))
       throw new HostlerError("invalid_request", "the folder for relative paths must start with /");
-    return state.apply({ text, file: folder && `${folder.replace(/\/+$/, "")}/desired state`, dryRun, confirmed });
+    const file = folder && `${folder.replace(/\/+$/, "")}/desired state`;
+    return state.apply({ text, file, dryRun, confirmed, plan: dryRun ? "" : outcome?.plan });
   };
   const preview = (): Promise<void> =>
     send(true).then(
-      (answer) => setLast({ text, folder, answer }),
-      (error: unknown) => setLast({ text, folder, error }),
+      (answer) => setLast({ text, folder, answer, plan: answer.plan }),
+      (error: unknown) => setLast({ text, folder, error, plan: storedPlan }),
     );
-  const apply = async (confirmed: boolean): Promise<void> =>
-    setLast({ text, folder, applied: true, answer: await send(false, confirmed) });
+  const apply = (confirmed: boolean): Promise<void> =>
+    send(false, confirmed).then(
+      (answer) => setLast({ text, folder, applied: true, answer }),
+      (error: unknown) => {
+        if (!hasCode(error, "conflict")) throw error;
+        // The plan that was shown no longer holds, so it goes, and the Apply button with it.
+        setLast({ text, folder, error });
+      },
+    );
   const begin = (): Promise<void> | undefined => {
     const held = outcome?.answer?.steps.filter((step) => step.held) ?? [];
     if (fleet || held.length === 0) return apply(false);

@@ -1,8 +1,9 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
+import { FULL_ACCESS_REMEDY, FULL_ACCESS_RISK } from "../../src/wire/full-access.js";
 import type { Host } from "../../src/wire/gen/hostler/v1/fleet_pb.js";
 import { firstPages } from "../api/api.js";
-import { plural } from "../format.js";
+import { plural, sentence } from "../format.js";
 import { linkTo } from "../router.js";
 import { useApi } from "../session.js";
 import { Meter, Space } from "../ui/chart.js";
@@ -13,13 +14,14 @@ import { LIVE, useQuery } from "../ui/query.js";
 import { Empty, Loaded, Status, When } from "../ui/states.js";
 import { Table } from "../ui/table.js";
 
-export function HostStatus({ host: { state, draining, problems, held } }: { host: Host }): VNode {
+export function HostStatus({ host: { state, draining, problems, held, remoteAccess } }: { host: Host }): VNode {
   return (
     <span class="row tight">
       <Status is={state} />
       {draining && <Status is="draining" />}
       {problems.length > 0 && state !== "missing" && <Status is={plural(problems.length, "alert")} tone="bad" />}
       {held > 0 && <Status is={`${held} to sign`} tone="warn" />}
+      {remoteAccess === "full" && <Status is="full access" tone="warn" />}
     </span>
   );
 }
@@ -87,6 +89,13 @@ export function HostList(): VNode {
                   { title: "Last seen", kind: "extra", cell: ({ lastSeenAtMs }) => <When at={lastSeenAtMs} /> },
                 ]}
               />
+              {items.some(({ remoteAccess }) => remoteAccess === "full") && (
+                <footer>
+                  <span class="hint">
+                    {sentence(`with full access, ${FULL_ACCESS_RISK}`)} {sentence(`to close it, ${FULL_ACCESS_REMEDY}`)}
+                  </span>
+                </footer>
+              )}
               {hasMore && (
                 <footer>
                   <span class="hint grow">The filter covers the first {plural(items.length, "host")}.</span>

@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import type { HostInfo } from "../../sdk/fleet.js";
 import { HostlerError } from "../../wire/errors.js";
+import { FULL_ACCESS_REMEDY, FULL_ACCESS_RISK } from "../../wire/full-access.js";
 import { formatBytes } from "../../wire/limits.js";
 import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";
@@ -32,8 +33,11 @@ export function addHostCommands(host: Command, context: Context): void {
         MEMORY: ({ memoryUsedBytes: used, memoryBytes: all }) =>
           used && all ? `${formatBytes(used)} / ${formatBytes(all)}` : "",
         SEEN: ({ lastSeenAt }) => age(lastSeenAt),
+        ACCESS: ({ remoteAccess }) => remoteAccess,
         STATE: stateOf,
       });
+      if (!flags.json && hosts.some(({ remoteAccess }) => remoteAccess === "full"))
+        note(`where ACCESS is full, ${FULL_ACCESS_RISK}; ${FULL_ACCESS_REMEDY}`);
     });
 
   host

@@ -4,6 +4,7 @@ import { defaultHome } from "../../linux/home.js";
 import { Hostler } from "../../sdk/hostler.js";
 import { until } from "../../wire/deadline.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
+import { FULL_ACCESS_REMEDY, FULL_ACCESS_RISK } from "../../wire/full-access.js";
 import type { Context } from "../context.js";
 import { withYesFlag } from "../flags.js";
 import { note, print, printable, withProgress } from "../output.js";
@@ -84,7 +85,8 @@ async function join(
       .slice(0, 63) || "host";
   const membership = await hub.enrol({ name: name ?? ownName }, briefly());
   const brokers = membership.url.replaceAll("//HUB:", `//${new URL(url).hostname}:`);
-  await agent.rpc.host.setMembership({ membership: { ...membership, url: brokers } }, context);
+  const { remoteAccess } = await agent.rpc.host.setMembership({ membership: { ...membership, url: brokers } }, context);
+  if (remoteAccess === "full") note(`remote_access is full here, so ${FULL_ACCESS_RISK}; ${FULL_ACCESS_REMEDY}`);
   const isPolled = async (): Promise<boolean> => (await agent.rpc.host.getInfo({}, context)).polled;
   await until({ ms: FIRST_POLL_MS, waitingFor: "the first poll", signal: context.signal }, isPolled).catch(
     (error: unknown) => {

@@ -22,6 +22,8 @@ export interface ApplyOptions {
   edited?: boolean;
   confirmed?: boolean;
   dryRun?: boolean;
+  /** What a dry run called its plan. Any other plan is refused. */
+  plan?: string | undefined;
   /** Leaves out every instance but this one. */
   only?: string;
 }
@@ -32,6 +34,8 @@ export interface Application {
   /** It was older than what the host has, and nothing was looked at. */
   stale: boolean;
   steps: Verdict[];
+  /** Of a dry run: changes with any step, and with anything that a step would replace. */
+  plan?: string;
   /** Carries out what has been recorded, and never rejects. If it is not called, the next pass does it. */
   act(): Promise<void>;
 }
@@ -63,8 +67,13 @@ export class Reconciler {
         !options.only ||
         (kind === "storage" ? action !== "remove" : id === options.only && /create|update/.test(action)),
     );
+    const planName = sources.digest([source, steps.map((step) => [step.action, this.#nameOf(step), step.concerns])]);
+    if (options.plan && options.plan !== planName) {
+      const message = "the plan has changed since its preview, so nothing was applied; preview it again";
+      throw new HostlerError("conflict", message);
+    }
     this.#judge(steps, source, options);
-    if (options.dryRun) return { stale: false, steps, act: async () => {} };
+    if (options.dryRun) return { stale: false, steps, plan: planName, act: async () => {} };
 
     const passed = steps.filter(({ held }) => !held);
     const effects = core.store.together(() => {

@@ -14,6 +14,7 @@ import { documentOf, findHost, HOST_COLUMNS, type Host, landlordsOf, removeHost 
 import { ensureTeam, type Resources, usageOf } from "../store/teams.js";
 import { PLACING, withHosts } from "../store/workloads.js";
 import type { Call } from "./call.js";
+import { planAtHub } from "./desired-state.js";
 
 const PAGE = { usual: 100, most: 1000 };
 const MOST_PROBED_PORTS = 16;
@@ -114,7 +115,8 @@ export function fleetCalls(call: Call): ServiceImpl<typeof pb.FleetService> {
     getDesiredState: async (request) => {
       const { id, desired_revision, taken_revision, desired_problem } = await findHost(database, request.host, [team]);
       const pending = desired_revision > 0 && desired_revision !== taken_revision;
-      return { text: await documentOf(database, id, "desired"), pending, problem: pending ? "" : desired_problem };
+      const text = await documentOf(database, id, "desired");
+      return { text, plan: planAtHub(text), pending, problem: pending ? "" : desired_problem };
     },
     listAlerts: async ({ host, count }) => {
       const newest = database

@@ -7,6 +7,8 @@ export interface ApplyOptions extends Abortable {
   dryRun?: boolean;
   /** The owner's consent to the steps that could lose data. */
   confirm?: boolean;
+  /** The `plan` of a dry run. If the text would now do anything else, the call fails with `conflict` and does nothing. */
+  plan?: string | undefined;
 }
 
 export interface Step {
@@ -31,6 +33,8 @@ export interface ApplyResult {
   stale: boolean;
   /** From a hub: the host is away, and will take it with its next poll. */
   queued?: true;
+  /** Of a dry run: names exactly these steps. */
+  plan?: string;
 }
 
 export interface TargetInfo {

@@ -56,7 +56,7 @@ export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof 
       core.gate.admit(caller, "apply");
       agent.fleet.requireFree();
       if (!dryRun) await agent.fleet.join(membership && membershipOf(membership));
-      return {};
+      return { remoteAccess: core.gate.remoteAccess };
     },
     createToken: ({ label, team, role, expiresInSec, replaces }) =>
       changeTokens((tokens) => {

@@ -31,13 +31,18 @@ export function stateHandlers(door: Door): ServiceImpl<typeof pb.StateService> {
   };
 
   return {
-    apply: async ({ text, file, dryRun, confirmed }) => {
+    apply: async ({ text, file, dryRun, confirmed, plan: previewed }) => {
       core.gate.admit(caller, "apply");
       const desired = agent.parseDesired(text, caller.local ? file || "/desired state" : undefined);
       const source = file === agent.configFile ? "config" : undefined;
-      const { stale, steps, act } = reconciler.apply(caller, desired, { source, dryRun, confirmed });
+      const { stale, steps, plan, act } = reconciler.apply(caller, desired, {
+        source,
+        dryRun,
+        confirmed,
+        plan: previewed,
+      });
       await act();
-      return { stale, steps: steps.map(describeStep) };
+      return { stale, plan, steps: steps.map(describeStep) };
     },
     listHeld: () => ({ steps: listHeld(door).map((held) => describeStep({ ...held, held })) }),
     approve: ({ target, confirmed }) => approveHeld(door, target, confirmed).then(() => ({})),
