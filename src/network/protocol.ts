@@ -88,7 +88,7 @@ export interface RouterRecord {
   version: number;
   process: ProcessIdentity | undefined;
   subnet?: Cidr | undefined;
-  /** The name of its interface and its table on the host. The first release took that from the folder's path. */
+  /** The name of its interface and its table on the host. */
   hostSide?: string | undefined;
   /** The indexes of the host's interfaces on which we turned forwarding on. */
   openedInterfaces?: number[] | undefined;

@@ -1,10 +1,11 @@
 import type { ChildProcess } from "node:child_process";
-import { statSync } from "node:fs";
 import { Interfaces, setNetworkOption } from "../../linux/interfaces.js";
 import { enterNetwork } from "../../linux/network-namespace.js";
+import { Nftables } from "../../linux/nftables.js";
 import { bootId, identify } from "../../linux/processes.js";
 import { unless } from "../../wire/errors.js";
 import { single } from "../../wire/ipv4.js";
+import { randomId } from "../../wire/names.js";
 import { AddressPlan, chooseSubnet } from "../address-plan.js";
 import { NAMESPACE_FD, ROUTER_VERSION, type RouterSettings, routerRecord } from "../protocol.js";
 import type { Host } from "./host.js";
@@ -33,13 +34,9 @@ export interface HostSide {
 /** Does all that needs the host's network, and sees that it is undone when we exit. */
 export function prepareHost({ directory, subnet, kept, privileged }: RouterSettings, host: Host): HostSide {
   const file = routerRecord(directory);
-  // Not by its path: a home that was renamed may still be running when another takes that path.
-  const { dev, ino } = statSync(directory, { bigint: true });
-  const name = hostSideName(`${dev}:${ino}`);
   const last = file.read();
   const ofThisBoot = last?.process?.boot === bootId() ? last : undefined;
-  if (privileged) host.interfaces.remove(name);
-  if (privileged && ofThisBoot) host.interfaces.remove(ofThisBoot.hostSide ?? hostSideName(directory));
+  const name = privileged ? claimHostSide(directory, ofThisBoot?.hostSide, host) : hostSideName(directory);
   if (privileged && ofThisBoot?.beforeForwarding) undoHostWideForwarding(host, ofThisBoot.beforeForwarding);
 
   const plan = new AddressPlan(kept ?? chooseSubnet(host.interfaces.routed(), subnet, last?.subnet));
@@ -54,6 +51,18 @@ export function prepareHost({ directory, subnet, kept, privileged }: RouterSetti
   const remember = (openedInterfaces: number[]): void =>
     unless(["ENOENT", "ENOSPC", "EDQUOT", "EROFS"], () => file.write({ ...record, openedInterfaces }));
   return { plan, way: { veth: new VethUplink(name, plan, host, { inherited, remember }) } };
+}
+
+/**
+ * Removes what a predecessor left on the host, and returns a name that no living router has. The usual one comes from
+ * the home's path, which a home that was renamed while its router ran has left to another.
+ */
+function claimHostSide(directory: string, predecessors: string | undefined, host: Host): string {
+  // A router's table lasts exactly as long as it does.
+  const tables = new Nftables().run("list tables ip").split(/\s+/);
+  const usual = hostSideName(directory);
+  for (const name of [usual, predecessors]) if (name && !tables.includes(name)) host.interfaces.remove(name);
+  return tables.includes(usual) ? hostSideName(`${directory}:${randomId()}`) : usual;
 }
 
 /** A router of version 2 turned `ip_forward` on. An interface that has appeared since may belong to something that needs it. */

@@ -17,8 +17,8 @@ import { VETH_UPLINK } from "./rules.js";
 const CARRIER_MS = 10_000;
 
 /** Of our interface on the host, and of our table there. Each home has its own. */
-export function hostSideName(home: string): string {
-  return HOST_SIDE_PREFIX + createHash("sha256").update(home).digest("hex").slice(0, 7);
+export function hostSideName(directory: string): string {
+  return HOST_SIDE_PREFIX + createHash("sha256").update(directory).digest("hex").slice(0, 7);
 }
 
 /** With the `owner` flag, the table goes when we do, and nobody's `flush ruleset` takes it before then. */
