@@ -92,7 +92,7 @@ it("refuses a folder that is missing or empty, prunes nothing for it, and says s
   const { stdout } = await site.agent.cli(["doctor"]);
   expect(stdout).toMatch(/backup gone +missing +on near, the last 3 backups failed/);
   const audited = (await site.agent.cli(["audit"])).stdout;
-  expect(audited.match(/backup +gone +failed +to near: /g)).toHaveLength(3);
+  expect(audited.match(/backup +gone +failed: to near: /g)).toHaveLength(3);
   rmSync(site.at("gone"), { recursive: true });
   await backups.restore("gone", { confirm: true });
   expect(site.read("gone/world")).toBe("first\n");
