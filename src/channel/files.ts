@@ -16,6 +16,7 @@ import {
 import { parseJson } from "../wire/json.js";
 import { formatBytes, limits } from "../wire/limits.js";
 import type { Draft, Message } from "../wire/messages.js";
+import { LISTED_ENTRY_BYTES, reserveForReply } from "../wire/share.js";
 import type { GuestChannel } from "./channel.js";
 import { brokenProtocol, REPLY_TIMEOUT_MS } from "./stream.js";
 
@@ -194,11 +195,13 @@ export class GuestFiles {
         const { List: batch = [] } = await this.#do({ ReadDir: { handle, limit: ENTRIES_PER_BATCH } });
         if (batch.length === 0) return entries.sort((a, b) => (a.path < b.path ? -1 : 1));
         budget.entries -= batch.length;
-        budget.bytes -= JSON.stringify(batch).length;
+        const bytes = JSON.stringify(batch).length;
+        budget.bytes -= bytes;
         if (budget.entries < 0 || budget.bytes < 0) {
           const message = `the listing is over the limit of ${limits.listedEntries} entries; list fewer levels at a time`;
           throw new HostlerError("limit_exceeded", message);
         }
+        await reserveForReply(2 * bytes + LISTED_ENTRY_BYTES * batch.length, this.signal);
         entries.push(...batch);
       }
     } finally {

@@ -227,6 +227,9 @@ const CASES = [
 
 /** Those that need a rig of their own, or have a test with their feature. */
 const ELSEWHERE = {
+  bufferBytes: "test/limits/budget.test.ts",
+  bufferStallSeconds: "test/limits/budget.test.ts",
+  bufferWaitSeconds: "test/unit/budget.test.ts",
   listedEntries: "test/limits/guests.test.ts",
   outboundConnections: "test/limits/connections.test.ts",
   relayClients: "test/guest/protocol.ts",
