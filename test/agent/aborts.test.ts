@@ -7,6 +7,7 @@ import { afterEach, beforeAll, describe, expect, it, onTestFinished } from "vite
 import { CreateSandboxRequestSchema } from "../../src/wire/gen/hostagent/v1/hostagent_pb.js";
 import { sharedAgent, sleep } from "../support/agent.js";
 import { sharedFleet } from "../support/fleet.js";
+import { LONG } from "../support/long.js";
 import { relayTo } from "../support/relay.js";
 
 const SEED = Number(process.env.HOSTLER_FUZZ_SEED ?? 1);
@@ -161,8 +162,8 @@ describe("at an agent", () => {
   });
 });
 
-describe("through a hub", () => {
-  const fleet = sharedFleet([["alpha", { sandbox: { max_count: 5 } }]]);
+describe.each(LONG ? ["SQLite", "PostgreSQL"] : ["SQLite"])("through a hub on %s", (database) => {
+  const fleet = sharedFleet([["alpha", { sandbox: { max_count: 5 } }]], { postgres: database === "PostgreSQL" });
   abortCases(() => ({ agent: fleet.hosts[0].agent, port: fleet.ports[0], token: fleet.token }));
 
   it("says so when a quota can never hold the sandbox", async () => {

@@ -12,6 +12,7 @@ import { place } from "../placement/place.js";
 import { abandonOn, awaitWithdrawal, WITHDRAWN, withdraw } from "../placement/withdraw.js";
 import { holdersOf } from "../store/assets.js";
 import { type HostAddress, landlordsOf } from "../store/hosts.js";
+import { lockTeam } from "../store/teams.js";
 import type { Call, Context } from "./call.js";
 import { deleteTemplate, destroying, saving } from "./fleet-wide.js";
 
@@ -84,6 +85,8 @@ export function sandboxCalls(call: Call): Partial<Api["sandboxes"]> {
         return { event: { case: "sandbox", value } };
       }),
     abandon: async ({ requestId, sandbox }) => {
+      // The create's row may be written and not yet committed.
+      await lockTeam(hub.database, team);
       const found = await call.find(sandbox);
       if (!found) return {};
       // An id that the caller chose may be that of an older sandbox, or of another caller's create.

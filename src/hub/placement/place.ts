@@ -11,7 +11,7 @@ import type { HostAddress } from "../store/hosts.js";
 import { withinQuota } from "../store/teams.js";
 import { forget, LEASE_MS, type Located, located, PLACING, type Workload, withHosts } from "../store/workloads.js";
 import { type Candidate, candidatesFor, mayFitElsewhere, type Wish } from "./candidates.js";
-import { abandonOn, awaitWithdrawal, hasLostRow, orphan, WITHDRAWN, withdraw } from "./withdraw.js";
+import { abandonOn, awaitChange, awaitWithdrawal, hasLostRow, orphan, WITHDRAWN, withdraw } from "./withdraw.js";
 
 const ASK_MS = 10_000;
 /** What another host may well not say. */
@@ -121,6 +121,9 @@ function taken({ id, name }: Wish, row: Workload): HostlerError {
 async function earlierTry(hub: Hub, wish: Wish): Promise<Located | undefined> {
   const { database, switchboard } = hub;
   let rows = await namesakes(database, wish);
+  const rivals = rows.filter((row) => row.claimed > 0 && !isTryOf(wish, row));
+  for (const row of rivals) await awaitChange(database, row);
+  if (rivals.length > 0) rows = await namesakes(database, wish);
   const withdrawn = rows.filter(({ claimed }) => claimed === WITHDRAWN);
   for (const row of withdrawn) await awaitWithdrawal(hub, row);
   if (withdrawn.length > 0) rows = await namesakes(database, wish);

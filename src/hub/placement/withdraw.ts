@@ -10,6 +10,7 @@ import { forget, LEASE_MS, type Located, type Workload } from "../store/workload
 export const WITHDRAWN = -1;
 const ABANDON_MS = 30_000;
 const OTHER_HUB_MS = 5000;
+const NOTICE_MS = 1000;
 
 /** Has the host undo that request, and forgets what it made. It goes on when the caller leaves. */
 export async function abandonOn(hub: Hub, host: HostAddress, team: string, requestId: string): Promise<string[]> {
@@ -36,8 +37,14 @@ export async function withdraw(hub: Hub, row: Located, requestId: string): Promi
 
 /** Resolves when a withdrawn row has gone. The hub that marked it may have died, so in the end this does the work. */
 export async function awaitWithdrawal(hub: Hub, row: Located): Promise<void> {
-  const isGone = async (): Promise<boolean> => !(await isWithdrawn(hub.database, row));
+  const isGone = async (): Promise<boolean> => !(await isClaimed(hub.database, { ...row, claimed: WITHDRAWN }));
   await until({ ms: OTHER_HUB_MS, waitingFor: "a withdrawal" }, isGone).catch(() => finish(hub, row, row.id));
+}
+
+/** The caller of an unanswered create may have only just left. This gives its hub a moment to withdraw it. */
+export async function awaitChange(database: Database, row: Workload): Promise<void> {
+  const hasChanged = async (): Promise<boolean> => !(await isClaimed(database, row));
+  await until({ ms: NOTICE_MS, waitingFor: "another create" }, hasChanged).catch(() => {});
 }
 
 /** Hides a sandbox that its host may have. If the host ever reports it, it is destroyed. */
@@ -58,9 +65,9 @@ export async function hasLostRow(database: Database, { host, id, lease }: Worklo
   return row ? row.claimed === WITHDRAWN : Date.now() < lease;
 }
 
-async function isWithdrawn(database: Database, { host, id }: Workload): Promise<boolean> {
+async function isClaimed(database: Database, { host, id, claimed }: Workload): Promise<boolean> {
   const rows = database.selectFrom("workloads").select("id");
-  return (await rows.where((where) => where.and({ host, id, claimed: WITHDRAWN })).execute()).length > 0;
+  return (await rows.where((where) => where.and({ host, id, claimed })).execute()).length > 0;
 }
 
 async function finish(hub: Hub, row: Located, requestId: string): Promise<void> {

@@ -33,6 +33,16 @@ export function usageOf(database: Database, team: string): Promise<Resources> {
     .executeTakeFirstOrThrow();
 }
 
+/** Waits for the team's claim that is under way, if any, and gives its quota. A transaction keeps the lock. */
+export function lockTeam(database: Database, team: string): Promise<Resources> {
+  return database
+    .updateTable("teams")
+    .set((row) => ({ sandboxes: row.ref("sandboxes") }))
+    .where("name", "=", team)
+    .returningAll()
+    .executeTakeFirstOrThrow();
+}
+
 /**
  * A team's claims take turns, across all hubs. If `work` takes the team over its quota, it is undone. `needed` is what
  * the request would use if the team had nothing else.
@@ -44,12 +54,7 @@ export function withinQuota<T>(
   work: (transaction: Database) => Promise<T>,
 ): Promise<T> {
   return database.transaction().execute(async (transaction) => {
-    const quota = await transaction
-      .updateTable("teams")
-      .set((row) => ({ sandboxes: row.ref("sandboxes") }))
-      .where("name", "=", team)
-      .returningAll()
-      .executeTakeFirstOrThrow();
+    const quota = await lockTeam(transaction, team);
     const result = await work(transaction);
     const limited = (Object.keys(UNITS) as (keyof Resources)[]).filter((key) => quota[key] > 0);
     const used = limited.length > 0 ? await usageOf(transaction, team) : quota;
