@@ -103,7 +103,7 @@ describe("against real targets", () => {
     expect({ ...result, bytes: undefined }).toMatchObject(Object.fromEntries(wanted));
   });
 
-  it.todo("follows a running command from its last lines, with none lost or repeated", async () => {
+  it("follows a running command from its last lines, with none lost or repeated", async () => {
     const box = await fleet.hosts[0].hostler.get("box");
     await box.start("seq 3; while [ ! -e /tmp/go ]; do sleep 0.05; done; echo 4", { tag: "slow" });
     await expect.poll(async () => (await at.agent(["logs", "box", "slow"])).stdout).toBe("1\n2\n3\n");

@@ -3,17 +3,24 @@ import type { Command } from "commander";
 import type { Sandbox } from "../../sdk/sandbox.js";
 import type { PublishedPort, SandboxInfo } from "../../sdk/types/sandbox.js";
 import { mainTagOf } from "../../wire/commands.js";
-import { HostlerError } from "../../wire/errors.js";
+import { HostlerError, hasCode } from "../../wire/errors.js";
 import { formatBytes, MiB } from "../../wire/limits.js";
 import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";
 import { copyOutput } from "../foreground.js";
 import { age, type Columns, note, print, printListing, table } from "../output.js";
-import { positiveInteger } from "../values.js";
+import { lastLines } from "../tail.js";
+import { lineCount } from "../values.js";
 import { instanceColumns, printConsole } from "./instances.js";
 
 const CLEAR_SCREEN = "\x1b[H\x1b[2J";
 const SAMPLE_MS = 1000;
+const CONSOLE_LINES = 1000;
+
+interface LogFlags {
+  follow?: boolean;
+  tail?: number;
+}
 
 const names: Columns<SandboxInfo> = { ID: ({ id }) => id, NAME: ({ name }) => name };
 
@@ -78,23 +85,8 @@ export function addInspectCommands(program: Command, context: Context): void {
     .argument("<SANDBOX|INSTANCE>")
     .argument("[TAG]", "the sandbox's main command, or else its latest process, by default")
     .option("-f, --follow", "go on until the process ends")
-    .option("-n, --tail <LINES>", "how many lines of an instance's console", positiveInteger, 1000)
-    .action(
-      async (
-        reference: string,
-        tag: string | undefined,
-        { follow = false, tail }: { follow?: boolean; tail: number },
-      ) => {
-        const instance = tag ? undefined : await context.instance(reference);
-        if (instance)
-          return printConsole(
-            follow ? instance.follow({ history: tail, signal }) : await instance.logs({ lines: tail, signal }),
-            signal,
-          );
-        const sandbox = await context.sandbox(reference);
-        await copyOutput(await sandbox.attach(tag ?? (await defaultTag(sandbox)), { follow, signal }), signal);
-      },
-    );
+    .option("-n, --tail <LINES>", 'only so many last lines, or "all" (default 1000 of a console)', lineCount)
+    .action((reference: string, tag: string | undefined, flags: LogFlags) => logs(context, reference, tag, flags));
 
   withJsonFlag(program.command("top"))
     .description("show what sandboxes use; for one sandbox, its processes too")
@@ -126,6 +118,35 @@ export function addInspectCommands(program: Command, context: Context): void {
         }
       } while (live && (await sleep(SAMPLE_MS, true, { signal })));
     });
+}
+
+async function logs(
+  context: Context,
+  reference: string,
+  givenTag: string | undefined,
+  { follow = false, tail }: LogFlags,
+): Promise<void> {
+  const { signal } = context;
+  const instance = givenTag ? undefined : await context.instance(reference);
+  if (instance) {
+    const lines = tail ?? CONSOLE_LINES;
+    return printConsole(
+      follow ? instance.follow({ history: lines, signal }) : await instance.logs({ lines, signal }),
+      signal,
+    );
+  }
+  const sandbox = await context.sandbox(reference);
+  const tag = givenTag || (await defaultTag(sandbox));
+  if (tail === undefined) return copyOutput(await sandbox.attach(tag, { follow, signal }), signal);
+  const replay = await sandbox.attach(tag, { follow: false, signal });
+  await copyOutput(await lastLines(replay, tail), signal);
+  if (!follow) return;
+  const rest = await replay.rejoin({ signal }).catch((error: unknown) => {
+    // It has ended, and was forgotten once it had been read.
+    if (!hasCode(error, "not_found")) throw error;
+    return [];
+  });
+  await copyOutput(rest, signal);
 }
 
 /** A sandbox that has only just started has no sample yet, so this waits for one. */
