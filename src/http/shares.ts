@@ -8,7 +8,7 @@ import { withShare } from "../wire/share.js";
 /** For a refused call's error to be sent. A caller that does not read cannot be told. */
 const LAST_WORDS_MS = 2000;
 
-/** How many times over each way in holds a message, as measured. The direct path holds it once. */
+/** How many times over each way in may hold a message, by a count of its copies. The direct path holds it once. */
 export const COPIES = { binary: 4, json: 6 };
 
 /** What HTTP/2 lets a client send on a stream that nobody reads. */
