@@ -23,7 +23,7 @@ import { readTextFile } from "../linux/text-file.js";
 import { formatAddress, reachableAt } from "../wire/address.js";
 import { buildInfo } from "../wire/build-info.js";
 import { until } from "../wire/deadline.js";
-import { HostlerError, messageOf } from "../wire/errors.js";
+import { HostlerError, messageOf, unless } from "../wire/errors.js";
 import { Alerts } from "./alerts.js";
 import { observedAddress } from "./broker/addresses.js";
 import { Switchboard } from "./broker/switchboard.js";
@@ -159,7 +159,8 @@ async function listenForPreviews(
   const host = previewListen?.host ?? listen.host;
   const wanted = previewListen?.port || (await freePort(host, [memo.read()?.port]));
   const port = await listener.listen({ host, port: wanted }, "--preview-listen");
-  memo.write({ port });
+  // Another hub process of this home may be starting too, and have put our draft in place.
+  unless(["ENOENT"], () => memo.write({ port }));
   return port;
 }
 
