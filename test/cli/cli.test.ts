@@ -258,5 +258,5 @@ it("finds nothing missing on a machine that is set up", async () => {
     JSON.parse(stdout)
       .filter(({ name }) => /guest|container|image/.test(name))
       .map(({ status }) => status),
-  ]).toEqual([0, ["ok", "ok", "ok", "ok"]]);
+  ]).toEqual([0, ["ok", "ok", "ok", "ok", "ok"]]);
 });
