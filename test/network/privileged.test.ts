@@ -139,6 +139,23 @@ it("forwards for its workloads alone, and leaves the host's settings as they wer
   await expect.poll(settings).toBe(before);
 });
 
+it("lets a bridge of the host go on switching where its packets pass the firewall", async () => {
+  const world = await ownWorld();
+  // Two ports of one bridge, as two guests of a Proxmox host have.
+  world.host.sh("ip link add vmbr0 up type bridge");
+  for (const [index, guest] of [world.lan, world.internet].entries()) {
+    const pid = guest.sh("sleep 5 >/dev/null 2>&1 & echo $!").trim();
+    world.host.sh(`ip link add port${index} up master vmbr0 type veth peer name bridged netns ${pid}; kill ${pid}`);
+    guest.sh(`ip address add 192.168.250.${index + 1}/24 dev bridged; ip link set bridged up`);
+  }
+  const knock = () => world.lan.sh("timeout 2 bash -c ': </dev/tcp/192.168.250.2/9' 2>&1 || true");
+  await expect.poll(knock).toMatch(/refused/);
+  const agent = await ownAgent({ world });
+  await agent.sandbox();
+  expect(world.host.sh("cat /proc/sys/net/ipv4/conf/vmbr0/forwarding")).toBe("1\n");
+  expect(knock()).toMatch(/refused/);
+});
+
 it("works beside the rules of a real Docker engine, and leaves them alone", async () => {
   const world = await ownWorld();
   const docker = await Docker.start(scratch(), world.host.enter);

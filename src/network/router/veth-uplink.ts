@@ -21,11 +21,15 @@ export function hostSideName(directory: string): string {
   return HOST_SIDE_PREFIX + createHash("sha256").update(directory).digest("hex").slice(0, 7);
 }
 
-/** With the `owner` flag, the table goes when we do, and nobody's `flush ruleset` takes it before then. */
+/**
+ * With the `owner` flag, the table goes when we do, and nobody's `flush ruleset` takes it before then. Where br_netfilter
+ * is loaded, what a bridge switches between its ports passes the forward chain too, and `same_link` lets that through.
+ */
 function ruleset(name: string, plan: AddressPlan): string {
   return `table ip ${name} {
     flags owner;
     set opened { type iface_index; }
+    set same_link { type iface_index . iface_index; }
     map on_one { type ipv4_addr . inet_proto . inet_service : ipv4_addr . inet_service; }
     map on_all { type inet_proto . inet_service : ipv4_addr . inet_service; }
     chain publish {
@@ -57,6 +61,7 @@ function ruleset(name: string, plan: AddressPlan): string {
       type filter hook forward priority filter;
       iifname "${name}" ct state invalid drop
       oifname "${name}" iifname != "${name}" ip daddr ${formatCidr(plan.subnet)} ct status & (dnat | snat) == 0 drop
+      meta iifkind "bridge" iif . oif @same_link accept
       iif @opened oifname != "${HOST_SIDE_PREFIX}*" drop
     }
   }`;
@@ -85,8 +90,9 @@ export class VethUplink implements Publisher {
     interfaces.setRoute(plan.subnet, { link, gateway: plan.vethRouter.base }, true);
     interfaces.addAddress(link, plan.vethHost);
     const onChange = (indexes: number[]): void => {
-      const set = `ip ${name} opened`;
-      this.#nft.run(`flush set ${set}`, ...elements("add", set, indexes.map(String)));
+      const refill = (set: string, values: string[]): string[] => [`flush set ${set}`, ...elements("add", set, values)];
+      const pairs = indexes.map((index) => `${index} . ${index}`);
+      this.#nft.run(...refill(`ip ${name} opened`, indexes.map(String)), ...refill(`ip ${name} same_link`, pairs));
       opened.remember(indexes);
     };
     this.#forwarding = new HostForwarding({ host, ownLink: name, onChange }, opened.inherited);
