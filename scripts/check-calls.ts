@@ -4,12 +4,17 @@ import { join } from "node:path";
 
 interface Rule {
   pattern: RegExp;
-  /** The one file that may make the call. */
+  /** The one file or folder that may make the call. */
   except?: string;
   advice: string;
 }
 
 const RULES: Rule[] = [
+  {
+    pattern: /\b(caller|principal)\.is\b|\bas Grant\b/,
+    except: "core/authority/",
+    advice: "only core/authority/ decides who may do what; ask it with authorise or allows",
+  },
   {
     pattern: /\bmkdir(Sync)?\([^;]*recursive: true/,
     advice: "Node's recursive mkdir can spin for ever; use makeFolders of linux/folders.ts",
@@ -24,7 +29,7 @@ const RULES: Rule[] = [
 const files = readdirSync("src", { recursive: true, encoding: "utf8" }).filter((file) => file.endsWith(".ts"));
 const problems = files.flatMap((file) => {
   const source = readFileSync(join("src", file), "utf8");
-  const broken = RULES.filter(({ pattern, except }) => file !== except && pattern.test(source));
+  const broken = RULES.filter(({ pattern, except }) => !(except && file.startsWith(except)) && pattern.test(source));
   return broken.map(({ advice }) => `src/${file}: ${advice}`);
 });
 for (const problem of problems) console.error(problem);

@@ -2,8 +2,8 @@
 import "../wire/fast-base64.js";
 import { closeSync, realpathSync } from "node:fs";
 import { join, resolve } from "node:path";
+import type { Principal } from "../core/authority/principal.js";
 import { openCore } from "../core/core.js";
-import type { Caller } from "../core/gate.js";
 import type { Log } from "../core/log.js";
 import type { Store } from "../core/store.js";
 import type { AgentControls } from "../doors/connect/door.js";
@@ -28,7 +28,7 @@ import { watchForIdleness } from "./idleness.js";
 import { wire } from "./wiring.js";
 
 /** Only the owner can send the agent a signal. */
-const OWNER: Caller = { door: "signal", local: true };
+const OWNER: Principal = { is: "owner", door: "signal" };
 const ADOPTION_WAIT_MS = 3000;
 const IDLE_EXIT_MS = 5 * 60_000;
 

@@ -1,7 +1,7 @@
 import { dirname, resolve } from "node:path";
 import * as z from "zod";
+import { ACCESS_LEVELS } from "../core/authority/policy.js";
 import type { Desired } from "../core/desired/step.js";
-import { ACCESS_LEVELS } from "../core/gate.js";
 import { LEAST_BUFFER_MB } from "../core/memory-budget.js";
 import { parseAddress } from "../wire/address.js";
 import { HostlerError } from "../wire/errors.js";

@@ -6,6 +6,7 @@ import { FolderSwaps } from "../backup/folders.js";
 import { ResticRepositories } from "../backup/repositories.js";
 import { Audit } from "../core/audit.js";
 import type { Head } from "../core/audit-entry.js";
+import { AGENT } from "../core/authority/principal.js";
 import { careOf } from "../core/data/care.js";
 import type { Data } from "../core/data/data.js";
 import { guestServices } from "../core/data/guests.js";
@@ -17,7 +18,6 @@ import { Drift } from "../core/desired/drift.js";
 import { Reconciler } from "../core/desired/reconciler.js";
 import type { Check } from "../core/driver.js";
 import { factOf } from "../core/facts.js";
-import { AGENT } from "../core/gate.js";
 import { GuestDisks } from "../core/instances/guest-disks.js";
 import { GuestRunner } from "../core/instances/guest-runner.js";
 import { Instances } from "../core/instances/instances.js";
@@ -97,7 +97,7 @@ export function wireData(home: string, config: Config, core: Core, ids: UserName
 
   const takeOver = async (then: () => void): Promise<void> => {
     await targets.open();
-    if (core.gate.isDraining) return;
+    if (core.authority.isDraining) return;
     opened = true;
     const adopted = instances.open();
     const listening = instances.all().filter(({ spec, record }) => spec.guestApi && record.launched);

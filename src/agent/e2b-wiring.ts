@@ -2,7 +2,7 @@
 import { randomBytes } from "node:crypto";
 import { factOf } from "../core/facts.js";
 import { apiOf } from "../doors/connect/api.js";
-import { type Door, reach } from "../doors/connect/door.js";
+import type { Door } from "../doors/connect/door.js";
 import { TCP_CALLER } from "../doors/connect/listeners.js";
 import { toGuest } from "../doors/connect/proxy/routers.js";
 import type { PortTarget } from "../doors/e2b/backend.js";
@@ -18,7 +18,7 @@ export function wireE2b(parts: Omit<Door, "caller">, { e2b }: Config): E2bDoor {
   const api = inProcess(apiOf(door));
   const routeTo =
     ({ id, port }: PortTarget): Router =>
-    ({ url = "/" }) => ({ id: reach(door, id), port, prefix: "", path: url });
+    ({ url = "/" }) => ({ id, port, prefix: "", path: url });
 
   let secret: Buffer | undefined;
   const loadSecret = (): Buffer => {
@@ -33,7 +33,7 @@ export function wireE2b(parts: Omit<Door, "caller">, { e2b }: Config): E2bDoor {
 
   return new E2bDoor({
     forKey: async (key) =>
-      agent.tokens.accepts(key) ? { api, mayEnter: core.gate.remoteAccess !== "observe" } : undefined,
+      agent.tokens.accepts(key) ? { api, mayEnter: core.authority.allows(TCP_CALLER, "change-host") } : undefined,
     forSandbox: async (id) => (core.registry.find(core.registry.idOf(id))?.record.kind === "sandbox" ? api : undefined),
     secret: () => {
       secret ??= loadSecret();
@@ -45,8 +45,10 @@ export function wireE2b(parts: Omit<Door, "caller">, { e2b }: Config): E2bDoor {
         .sort((a, b) => b.activity.lastAt - a.activity.lastAt)
         .slice(0, most)
         .map(({ id, record }) => ({ host: "", id, createdAtMs: BigInt(record.createdAt) })),
-    forward: (target, request, response) => forwardRequest(toGuest(core), routeTo(target), request, response),
-    forwardUpgrade: (target, request, socket) => forwardUpgrade(toGuest(core), routeTo(target), request, socket),
+    forward: (target, request, response) =>
+      forwardRequest(toGuest(core, TCP_CALLER), routeTo(target), request, response),
+    forwardUpgrade: (target, request, socket) =>
+      forwardUpgrade(toGuest(core, TCP_CALLER), routeTo(target), request, socket),
     domain: e2b.domain,
     log: core.log,
   });

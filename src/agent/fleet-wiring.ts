@@ -1,9 +1,9 @@
 // The host's place in a fleet: from [agent], or else from `hostler join`, which takes effect at once.
 
 import { readFileSync } from "node:fs";
+import { ACCESS_LEVELS, type Access } from "../core/authority/policy.js";
 import type { Check } from "../core/driver.js";
 import { factOf } from "../core/facts.js";
-import { ACCESS_LEVELS, type Access } from "../core/gate.js";
 import type { Progress } from "../core/image.js";
 import type { Store } from "../core/store.js";
 import type { Door, Membership } from "../doors/connect/door.js";
@@ -54,7 +54,7 @@ export class Fleet {
 
   checks(): Check[] {
     if (!this.#license) return [];
-    const { remoteAccess } = this.parts().core.gate;
+    const { remoteAccess } = this.parts().core.authority;
     const name = "remote access";
     if (remoteAccess !== "full") return [{ name, status: "ok", detail: remoteAccess }];
     return [{ name, status: "limited", detail: `it is full, so ${FULL_ACCESS_RISK}; ${FULL_ACCESS_REMEDY}` }];
@@ -105,10 +105,10 @@ export class Fleet {
 
   inherit(configuration: string, access: Access, progress: Progress): void {
     const { core, agent } = this.parts();
-    const { store, gate } = core;
+    const { store, authority } = core;
     factOf<Access>(store, "inherited access").put(access);
     store.sync();
-    gate.remoteAccess = remoteAccessOf(this.config, store);
+    authority.remoteAccess = remoteAccessOf(this.config, store);
     if (!configuration) return;
     const file = `${agent.configFile}.recovered`;
     replaceFileSync(file, Buffer.from(configuration, "base64"), 0o600);

@@ -49,7 +49,7 @@ export function wireHost(home: string, config: Config, { data, reconciler }: Est
   const breakGlass = new BreakGlass({ home, core, audit, helper, hostId, operatorKey, listen });
   const actions = {
     ...dataActions(data, reconciler),
-    update: updateAction(updater, core.gate),
+    update: updateAction(updater, core.authority),
     "break-glass": breakGlass.action,
   };
   const jobs = new Jobs({ core, audit, actions, hostId, operatorKey });

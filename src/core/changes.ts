@@ -4,8 +4,9 @@ import type { Assets } from "../storage/assets.js";
 import { onAbort } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
 import { randomId } from "../wire/names.js";
+import type { Authority, Operation } from "./authority/authority.js";
+import type { Principal } from "./authority/principal.js";
 import type { Events, EventType } from "./events.js";
-import type { Caller, Gate, Operation } from "./gate.js";
 import type { Log } from "./log.js";
 import type { Queues } from "./queues.js";
 import type { Registry } from "./registry.js";
@@ -30,7 +31,7 @@ export interface JournalEntry {
 }
 
 export interface Change {
-  caller: Caller;
+  caller: Principal;
   operation: Operation;
   /** A workload's id, or `kind:name` for anything else. */
   subject: string;
@@ -46,7 +47,7 @@ export interface ChangeContext {
 }
 
 export interface ChangesOptions {
-  gate: Gate;
+  authority: Authority;
   queues: Queues;
   journal: Table<JournalEntry>;
   registry: Registry;
@@ -57,7 +58,7 @@ export interface ChangesOptions {
   settle(entry: JournalEntry): Promise<void>;
 }
 
-/** The one path of every change: gate, the subject's queue, journal, the work itself, events. */
+/** The one path of every change: authority, the subject's queue, authority again, journal, the work itself, events. */
 export class Changes {
   /** How many changes have ended, well or badly. */
   ended = 0;
@@ -66,16 +67,20 @@ export class Changes {
   constructor(private readonly parts: ChangesOptions) {}
 
   async apply<T>(change: Change, work: (context: ChangeContext) => Promise<T>): Promise<T> {
-    const { gate, queues } = this.parts;
+    const { authority, queues } = this.parts;
     const { operation, subject } = change;
-    gate.admit(change.caller, operation, this.parts.registry.find(subject)?.record);
+    const grant = authority.admit(change.caller, operation, subject);
+    const inTurn = (signal?: AbortSignal): Promise<T> => {
+      authority.confirm(grant);
+      return this.#journalled(change, signal, work);
+    };
     if (operation === "stop") {
       const reason = new HostlerError("cancelled", "a stop came before this had ended");
-      return queues.overtake(subject, reason, (signal) => this.#journalled(change, signal, work));
+      return queues.overtake(subject, reason, inTurn);
     }
-    if (operation !== "destroy") return queues.run(subject, (signal) => this.#journalled(change, signal, work));
+    if (operation !== "destroy") return queues.run(subject, inTurn);
     const reason = new HostlerError("sandbox_not_found", `the sandbox "${subject}" has just been destroyed`);
-    return queues.overtake(subject, reason, () => this.#journalled(change, undefined, work));
+    return queues.overtake(subject, reason, () => inTurn());
   }
 
   /** Queues the settling of what an earlier agent left unfinished. */

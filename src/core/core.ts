@@ -1,10 +1,12 @@
 import { within } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
+import { Authority } from "./authority/authority.js";
+import type { Access } from "./authority/policy.js";
+import { AGENT } from "./authority/principal.js";
 import { Changes, type JournalEntry } from "./changes.js";
 import { Creations } from "./creations.js";
 import { DiskSpace } from "./disk-space.js";
 import { Events } from "./events.js";
-import { type Access, AGENT, Gate } from "./gate.js";
 import { assetsOf } from "./image.js";
 import { destroy } from "./operations/destroy.js";
 import { recover, settle } from "./operations/recover.js";
@@ -50,16 +52,19 @@ export interface RunningCore {
 /** Puts the core together and takes over whatever an earlier agent left. */
 export async function openCore({ poolSize, remoteAccess, otherAssets, ...given }: CoreOptions): Promise<RunningCore> {
   const { store, assets, log } = given;
-  const [gate, queues, events] = [new Gate(remoteAccess), new Queues(), new Events(log)];
+  const queues = new Queues();
+  const events = new Events(log);
   const journal = store.table<JournalEntry>("journal");
   const registry = new Registry(store.table("workloads"));
+  const creations = new Creations();
+  const authority = new Authority(remoteAccess, registry, creations);
   const core: Core = {
     ...given,
-    gate,
+    authority,
     queues,
     events,
     changes: new Changes({
-      gate,
+      authority,
       queues,
       journal,
       registry,
@@ -68,7 +73,7 @@ export async function openCore({ poolSize, remoteAccess, otherAssets, ...given }
       log,
       settle: (entry) => settle(core, entry),
     }),
-    creations: new Creations(),
+    creations,
     registry,
     templates: store.table("templates"),
     pool: new Pool(poolSize, given),
@@ -96,7 +101,7 @@ export async function openCore({ poolSize, remoteAccess, otherAssets, ...given }
   const close: RunningCore["close"] = async ({ destroySandboxes }, settled) => {
     const leaving = new HostlerError("agent_unreachable", "the agent is shutting down; the sandbox keeps running");
     const finished = (): Promise<void> => within({ ms: FINISH_WAIT_MS, waitingFor: "changes" }, queues.allDone());
-    gate.drain();
+    authority.drain();
     stopRounds();
     core.diskSpace.close();
     const emptied = core.pool.close();

@@ -1,9 +1,9 @@
 import { onAbort } from "../wire/deadline.js";
-import type { Caller } from "./gate.js";
+import type { Principal } from "./authority/principal.js";
 
 /** A create or a fork that is under way. */
 export interface Creation {
-  caller: Caller;
+  caller: Principal;
   /** The new sandbox's. Empty for a fork, whose copies are each a creation too. */
   id: string;
   requestId: string | undefined;

@@ -1,4 +1,4 @@
-import type { Made } from "./gate.js";
+import type { Made } from "./authority/policy.js";
 
 /** What an image says about the commands that run in it. */
 export interface ImageConfig {
@@ -50,6 +50,8 @@ export interface ImageStore {
   canonical(name: string): string;
   /** Undefined if it is not on this host, or is no image name at all. */
   find(name: string): Promise<Image | undefined>;
+  /** Whether that name stands for an image with folders of the host in it. */
+  showsHost(name: string): boolean;
   list(): StoredImage[];
   pull(name: string, progress: Progress, signal: AbortSignal): Promise<NewImage>;
   import(path: string, name: string, progress: Progress, signal: AbortSignal): Promise<NewImage>;

@@ -1,13 +1,13 @@
 import type { Assets } from "../storage/assets.js";
 import type { Volumes } from "../storage/volumes.js";
 import { HostlerError } from "../wire/errors.js";
+import type { Authority } from "./authority/authority.js";
 import type { Capacity } from "./capacity.js";
 import type { Changes } from "./changes.js";
 import type { Creations } from "./creations.js";
 import type { DiskSpace } from "./disk-space.js";
 import type { Driver, Pausing } from "./driver.js";
 import type { Events } from "./events.js";
-import type { Gate } from "./gate.js";
 import type { ImageStore } from "./image.js";
 import type { Log } from "./log.js";
 import type { Networks } from "./network.js";
@@ -33,7 +33,7 @@ export interface Core {
   networks: Networks;
   store: Store;
   log: Log;
-  gate: Gate;
+  authority: Authority;
   queues: Queues;
   changes: Changes;
   creations: Creations;

@@ -30,8 +30,12 @@ export class Registry {
 
   get(id: string): Workload {
     const workload = this.find(id);
-    if (!workload) throw this.whyAbsent(id) ?? noSuchSandbox(id);
+    if (!workload) throw this.notFound(id);
     return workload;
+  }
+
+  notFound(id: string): HostlerError {
+    return this.whyAbsent(id) ?? noSuchSandbox(id);
   }
 
   /** The id behind an id or a name. Anything unknown is returned as it is. */

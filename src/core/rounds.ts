@@ -1,4 +1,4 @@
-import { AGENT } from "./gate.js";
+import { AGENT } from "./authority/principal.js";
 import { destroy } from "./operations/destroy.js";
 import { expire, isDue } from "./operations/expire.js";
 import { isOverdue, pauseIfIdle } from "./operations/pause.js";

@@ -3,7 +3,7 @@
 import { HostlerError } from "../wire/errors.js";
 import { limits } from "../wire/limits.js";
 import { splitName, TEAM_MARK } from "../wire/teams.js";
-import type { Caller } from "./gate.js";
+import type { Principal } from "./authority/principal.js";
 import type { Core } from "./parts.js";
 import { noSuchSandbox } from "./registry.js";
 import type { SandboxRequest } from "./spec.js";
@@ -24,7 +24,7 @@ export class TeamView {
 
   constructor(
     private readonly core: Core,
-    caller: Caller,
+    caller: Principal,
   ) {
     this.#team = caller.team ?? "";
   }

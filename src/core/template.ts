@@ -1,7 +1,7 @@
 import { excerpt, HostlerError } from "../wire/errors.js";
 import { randomId } from "../wire/names.js";
+import type { Made } from "./authority/policy.js";
 import type { Limits } from "./driver.js";
-import type { Made } from "./gate.js";
 import type { Origin } from "./image.js";
 
 /** A sandbox as it was at one moment, to start others from. */

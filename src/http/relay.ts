@@ -6,12 +6,15 @@ import { opening } from "./streams.js";
 type Context = { signal: AbortSignal };
 
 /** Sees a call's first message, which it may change, and gives the handlers or the client to pass it to. */
-export type Chooser = (request: object, method: DescMethod) => object | Promise<object>;
+export type Chooser = (request: object, method: DescMethod, context: Context) => object | Promise<object>;
 
 export function relayed<S extends DescService>(service: S, choose: Chooser): ServiceImpl<S> {
   const handlers = service.methods.map((method) => {
     const pass = async (first: object, input: unknown, context: Context): Promise<unknown> => {
-      const next = (await choose(first, method)) as Record<string, (input: unknown, context: Context) => unknown>;
+      const next = (await choose(first, method, context)) as Record<
+        string,
+        (input: unknown, context: Context) => unknown
+      >;
       return next[method.localName]?.(input, context);
     };
     const kinds = {

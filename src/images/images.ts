@@ -44,6 +44,10 @@ export class Images implements ImageStore {
     return image;
   }
 
+  showsHost(name: string): boolean {
+    return name === "host" || Boolean(this.#stored(name)?.hostMounts.length);
+  }
+
   list(): StoredImage[] {
     return this.options.table.all();
   }

@@ -1,5 +1,6 @@
 // The signed job `update`. It outlives the agent that accepted it, and ends with the warden's verdict.
-import { type Gate, OPERATOR } from "../core/gate.js";
+import type { Authority } from "../core/authority/authority.js";
+import { OPERATOR } from "../core/authority/principal.js";
 import type { JobAction } from "../core/jobs/jobs.js";
 import { VERSION } from "../wire/build-info.js";
 import { LONGEST_TIMER_MS, until } from "../wire/deadline.js";
@@ -7,7 +8,7 @@ import { HostlerError } from "../wire/errors.js";
 import { isOpen } from "./settings.js";
 import type { Updater } from "./updater.js";
 
-export function updateAction(updater: Updater, gate: Gate): JobAction {
+export function updateAction(updater: Updater, authority: Authority): JobAction {
   return {
     bind: (target) => {
       if (target === "host") return { incarnation: VERSION };
@@ -27,7 +28,7 @@ export function updateAction(updater: Updater, gate: Gate): JobAction {
       const { trial, last } = updater.status();
       if (trial?.id !== id && last?.id !== id) await updater.begin(OPERATOR, { id, url, version });
       const outcome = await until({ ms: LONGEST_TIMER_MS, waitingFor: "the update's outcome" }, () => {
-        if (gate.isDraining) {
+        if (authority.isDraining) {
           const message = "the agent is restarting; submit the job again to learn its result";
           throw new HostlerError("agent_unreachable", message, { details: { restarting: "update" } });
         }

@@ -1,5 +1,7 @@
 // What an agent may do while it can still be rolled back. A rollback must never forget something that really happened.
-import { AGENT, type Caller, type Operation } from "../core/gate.js";
+
+import type { Operation } from "../core/authority/authority.js";
+import { AGENT, type Principal } from "../core/authority/principal.js";
 import { migrations } from "../core/migrations.js";
 import { HostlerError } from "../wire/errors.js";
 import type { Fallback } from "./fallback.js";
@@ -10,7 +12,7 @@ const TAKING_OVER: readonly Operation[] = ["reconcile", "supervise", "apply"];
 /** The old version learns of these from the drivers. */
 const REDISCOVERED: readonly Operation[] = ["wake", "resume"];
 
-export function admitOnTrial(trial: Trial, fallback: Fallback, caller: Caller, operation: Operation): void {
+export function admitOnTrial(trial: Trial, fallback: Fallback, caller: Principal, operation: Operation): void {
   if (caller === AGENT && TAKING_OVER.includes(operation)) return;
   if (trial.schema === migrations.length) fallback.note("worked");
   else if (caller !== AGENT && !REDISCOVERED.includes(operation)) {

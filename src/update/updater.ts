@@ -1,7 +1,7 @@
 // The agent's half of an update: it fetches, checks and stages a release, and leaves the rest to its warden.
 import type { Audit } from "../core/audit.js";
+import type { Principal } from "../core/authority/principal.js";
 import { factOf } from "../core/facts.js";
-import type { Caller } from "../core/gate.js";
 import { migrations } from "../core/migrations.js";
 import type { Core } from "../core/parts.js";
 import { VERSION } from "../wire/build-info.js";
@@ -50,7 +50,7 @@ export class Updater {
     this.#slots = new Slots(options.home);
     this.#fallback = new Fallback(this.#slots);
     if (!options.warded) return;
-    options.core.gate.probation = (caller, operation) => {
+    options.core.authority.probation = (caller, operation) => {
       const { trial } = this.status();
       if (trial) admitOnTrial(trial, this.#fallback, caller, operation);
     };
@@ -91,10 +91,10 @@ export class Updater {
   }
 
   /** When this resolves, the release is staged and this agent is about to leave. */
-  async begin(caller: Caller, order: Order): Promise<Trial> {
+  async begin(caller: Principal, order: Order): Promise<Trial> {
     const { core, audit, leave } = this.options;
     try {
-      core.gate.require(caller, "operate", "updating the agent");
+      core.authority.authorise(caller, "update-agent");
       const settings = this.ready();
       this.#staging = true;
       const trial = await this.#stage(caller, order, settings).catch((error: unknown) => {
@@ -123,7 +123,7 @@ export class Updater {
     clearInterval(this.#timer);
   }
 
-  async #stage(caller: Caller, order: Order, settings: UpdateSettings): Promise<Trial> {
+  async #stage(caller: Principal, order: Order, settings: UpdateSettings): Promise<Trial> {
     const signal = AbortSignal.any([this.#closed.signal, ...(order.signal ? [order.signal] : [])]);
     const url = this.urlOf(settings, order.url);
     const release = await fetchRelease(url, settings, signal);
@@ -144,12 +144,12 @@ export class Updater {
     return trial;
   }
 
-  #requireWanted(caller: Caller, order: Order, version: string): void {
+  #requireWanted(caller: Principal, order: Order, version: string): void {
     if (order.version && order.version !== version)
       throw new HostlerError("conflict", `the release is version ${version}, and ${order.version} was asked for`);
     if (!isNewer(version, VERSION))
       throw new HostlerError("conflict", `the release is version ${version}, which is not newer than this ${VERSION}`);
-    if (!caller.local && this.#slots.read().failed.includes(version)) {
+    if (!this.options.core.authority.allows(caller, "retry-rejected") && this.#slots.read().failed.includes(version)) {
       const advice = "only the machine's owner or a signed job may try it again";
       throw new HostlerError("forbidden", `version ${version} was rolled back on this host; ${advice}`);
     }
@@ -159,7 +159,7 @@ export class Updater {
     const { core, audit } = this.options;
     clearInterval(this.#timer);
     this.#timer = undefined;
-    core.gate.probation = undefined;
+    core.authority.probation = undefined;
     this.#prune();
     const audited = factOf<string>(core.store, "update");
     if (!last || audited.get() === last.id) return;

@@ -39,6 +39,8 @@ export const OWNER_ACTIONS = {
   diagnose: "diagnosis",
   prepare: "set-up",
   "shut-down": "stopping the agent",
+  "retry-rejected": "trying again what was rolled back",
+  "exceed-quota": "going past a quota",
   supervise: "supervising",
 };
 

@@ -135,3 +135,6 @@ export function parsePollDown(data: Uint8Array): PollDown {
   if (refusal) throw new HostlerError("forbidden", refusal.message);
   return checked(down, value, "the hub's answer");
 }
+
+/** On a call that a hub passes on for a viewer. An older agent ignores it. */
+export const PASSIVE_HEADER = "hostler-passive";

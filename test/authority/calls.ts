@@ -1,4 +1,13 @@
 // A request for each RPC, and more where its fields decide who may make it.
+import { Agent as PlainAgent } from "node:http";
+import { Agent as TlsAgent } from "node:https";
+import { fileURLToPath } from "node:url";
+import { onTestFinished } from "vitest";
+import { clientOf } from "../../src/sdk/transport.js";
+import { HUB_SERVICES } from "../../src/wire/methods.js";
+
+const HOST_FILE = fileURLToPath(import.meta.url);
+const HOST_FOLDER = fileURLToPath(new URL(".", import.meta.url));
 
 /** Workloads are tried in this order. `own` is a sandbox that the caller's own door and team made. */
 export const WORKLOADS = ["own", "owners", "guest", "server", "absent"];
@@ -63,9 +72,9 @@ export const CALLS = {
   "hostagent.removePath": wrenn({ path: "/none" }),
 
   "sandboxes.create": create(),
-  "sandboxes.create host path": create({ mounts: [{ source: "/usr", target: "/mnt", readOnly: true }] }),
+  "sandboxes.create host path": create({ mounts: [{ source: HOST_FOLDER, target: "/mnt", readOnly: true }] }),
   "sandboxes.create host image": create({ image: "host" }),
-  "sandboxes.create host's file": create({ secrets: { key: { source: { case: "file", value: "/etc/passwd" } } } }),
+  "sandboxes.create host's file": create({ secrets: { key: { source: { case: "file", value: HOST_FILE } } } }),
   "sandboxes.create private range": onHost({ network: "allow=10.0.0.0/8", template: "none" }),
   "sandboxes.create low port": onHost({ publish: ["80:80"], template: "none" }),
   "sandboxes.create held volume": create({ mounts: [{ source: "held", target: "/mnt" }] }),
@@ -85,7 +94,7 @@ export const CALLS = {
   "sandboxes.fork": sandbox({ count: 1 }, alters),
   "sandboxes.update": sandbox({ labels: {} }),
   "sandboxes.update network": sandbox({ network: "none" }),
-  "sandboxes.update host's file": sandbox({ secrets: { "/": { source: { case: "file", value: "/etc/passwd" } } } }),
+  "sandboxes.update host's file": sandbox({ secrets: { "/": { source: { case: "file", value: HOST_FILE } } } }),
   "sandboxes.createPreview": sandbox({ port: 81 }),
   "sandboxes.revokePreview": sandbox({ port: 81 }),
   "sandboxes.getMetrics": sandbox({ range: "10m" }),
@@ -154,7 +163,7 @@ export const CALLS = {
 
   "state.apply": apply('image = "minimal"'),
   "state.apply host image": apply('image = "host"'),
-  "state.apply host path": apply('image = "minimal"\nvolumes = ["/usr:/mnt"]'),
+  "state.apply host path": apply(`image = "minimal"\nvolumes = ["${HOST_FOLDER}:/mnt"]`),
   "state.apply host program": apply('root = "/srv/none"\nexecutable = "sh"'),
   "state.apply private range": apply('image = "minimal"\nnetwork = "allow=10.0.0.0/8"'),
   "state.apply low port": apply('image = "minimal"\nports = ["80:80"]'),
@@ -200,3 +209,44 @@ export const CALLS = {
   "fleet.listTeams": onHost(),
   "fleet.setTeam": onHost({ name: "spare" }),
 };
+
+/** A client of every service. `own` is the id of a sandbox that it has made. */
+export function callerAt(url, token, own, socketPath) {
+  const { protocol, hostname, port } = new URL(url);
+  const pool = new (protocol === "https:" ? TlsAgent : PlainAgent)({ keepAlive: true, rejectUnauthorized: false });
+  onTestFinished(() => pool.destroy());
+  const endpoint = {
+    protocol,
+    hostname,
+    port,
+    socketPath,
+    agent: pool,
+    headers: { authorization: `Bearer ${token}` },
+  };
+  const clients = Object.entries(HUB_SERVICES).map(([key, service]) => [key, clientOf(service, endpoint)]);
+  return { rpc: Object.fromEntries(clients), url, endpoint, own };
+}
+
+/** Resolves with the failure, if there is one. */
+export async function attempt(client, name, request, { endless }) {
+  const [service, method] = name.split(/[. ]/);
+  const { methodKind } = HUB_SERVICES[service].method[method];
+  const call = client.rpc[service][method];
+  try {
+    if (methodKind === "server_streaming") {
+      for await (const _ of call(request)) if (endless) break;
+      return undefined;
+    }
+    const { steps } = await call(
+      methodKind === "unary"
+        ? request
+        : (async function* () {
+            yield request;
+          })(),
+    );
+    const held = method === "apply" && steps.find((step) => step.held && step.id === "new");
+    return held ? { message: `held for the operator's signature: ${held.reasons.join("; ")}` } : undefined;
+  } catch (error) {
+    return error;
+  }
+}

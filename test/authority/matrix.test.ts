@@ -1,21 +1,20 @@
-// Who may do what, at every door. After a change that is meant, record it with `npm test -- test/authority -u`.
+// Who may do what, at every door. After a change that is meant, record it with `npm test -- test/authority/matrix -u`.
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
-import { Agent as PlainAgent, request as plainRequest } from "node:http";
-import { Agent as TlsAgent, request as tlsRequest } from "node:https";
+import { request as plainRequest } from "node:http";
+import { request as tlsRequest } from "node:https";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { stringify } from "smol-toml";
 import { expect, it, onTestFinished } from "vitest";
 import { ROUTES } from "../../src/doors/guest/routes.js";
-import { HUB_SERVICES } from "../../src/hub/api/api.js";
-import { clientOf } from "../../src/sdk/transport.js";
+import { HUB_SERVICES } from "../../src/wire/methods.js";
 import { TestAgent } from "../support/agent.js";
 import { Fleet } from "../support/fleet.js";
 import { Declarations } from "../support/instances.js";
 import { TestBroker } from "../support/nats.js";
 import { Answers } from "./answers.js";
-import { CALLS, WORKLOADS } from "./calls.js";
+import { attempt, CALLS, callerAt, WORKLOADS } from "./calls.js";
 
 /** From the highest, since a caller's own sandbox can be made only there. */
 const LEVELS = ["full", "operate", "observe"];
@@ -35,30 +34,6 @@ async function get(url, { body, ...options } = {}) {
   return response.statusCode < 300
     ? undefined
     : { code: [401, 403].includes(response.statusCode) && "forbidden", message };
-}
-
-/** Resolves with the failure, if there is one. */
-async function attempt(client, name, request, { endless }) {
-  const [service, method] = name.split(/[. ]/);
-  const { methodKind } = HUB_SERVICES[service].method[method];
-  const call = client.rpc[service][method];
-  try {
-    if (methodKind === "server_streaming") {
-      for await (const _ of call(request)) if (endless) break;
-      return undefined;
-    }
-    const { steps } = await call(
-      methodKind === "unary"
-        ? request
-        : (async function* () {
-            yield request;
-          })(),
-    );
-    const held = method === "apply" && steps.find((step) => step.held && step.id === "new");
-    return held ? { message: `held for the operator's signature: ${held.reasons.join("; ")}` } : undefined;
-  } catch (error) {
-    return error;
-  }
 }
 
 it("has a request for every RPC", () => {
@@ -95,24 +70,9 @@ it("answers every RPC and proxy path as recorded", { timeout: TIMEOUT_MS }, asyn
   host.write("disk/empty", "");
   await setLevel("full");
 
-  const remote = (url, token, own, socketPath) => {
-    const { protocol, hostname, port } = new URL(url);
-    const pool = new (protocol === "https:" ? TlsAgent : PlainAgent)({ keepAlive: true, rejectUnauthorized: false });
-    onTestFinished(() => pool.destroy());
-    const endpoint = {
-      protocol,
-      hostname,
-      port,
-      socketPath,
-      agent: pool,
-      headers: { authorization: `Bearer ${token}` },
-    };
-    const clients = Object.entries(HUB_SERVICES).map(([key, service]) => [key, clientOf(service, endpoint)]);
-    return { rpc: Object.fromEntries(clients), url, endpoint, own };
-  };
-  const owner = remote("http://agent", "", "owners", join(agent.home, "agent.sock"));
-  const atHub = async (own, ...flags) => remote(fleet.url(), await fleet.newToken(...flags), own);
-  const tcp = remote(`http://${host.cable.far}:${PORT}`, (await owner.rpc.host.createToken({})).token, "own-tcp");
+  const owner = callerAt("http://agent", "", "owners", join(agent.home, "agent.sock"));
+  const atHub = async (own, ...flags) => callerAt(fleet.url(), await fleet.newToken(...flags), own);
+  const tcp = callerAt(`http://${host.cable.far}:${PORT}`, (await owner.rpc.host.createToken({})).token, "own-tcp");
   const hub = await atHub("own-hub");
   const team = await atHub("own-team", "--team", "other");
   const callers = {

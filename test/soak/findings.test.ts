@@ -4,8 +4,9 @@ import { existsSync, mkdirSync, readdirSync, rmSync, symlinkSync, truncateSync, 
 import { join } from "node:path";
 import Database from "libsql";
 import { expect, it, onTestFinished } from "vitest";
+import { Authority } from "../../src/core/authority/authority.js";
+import { AGENT } from "../../src/core/authority/principal.js";
 import { Changes } from "../../src/core/changes.js";
-import { AGENT, Gate } from "../../src/core/gate.js";
 import { Queues } from "../../src/core/queues.js";
 import { formatExt4 } from "../../src/linux/ext4.js";
 import { isAlive, killAndWait } from "../../src/linux/processes.js";
@@ -173,7 +174,13 @@ it("answers a change that was done though its entry could not be struck, and str
   };
   const queues = new Queues();
   const changes = new Changes({
-    ...{ gate: new Gate(), queues, journal, registry: { find: () => undefined }, settle: async () => {} },
+    ...{
+      authority: new Authority("full"),
+      queues,
+      journal,
+      registry: { find: () => undefined },
+      settle: async () => {},
+    },
     assets: { holding: (work) => work() },
   });
   expect(await changes.apply({ caller: AGENT, operation: "create", subject: "box" }, async () => "made")).toBe("made");

@@ -1,8 +1,8 @@
 // What is in a home without any record that leads to it. It is kept and reported, until the owner discards it.
 import { lstatSync, readFileSync } from "node:fs";
 import { basename, dirname } from "node:path";
+import type { Principal } from "../../core/authority/principal.js";
 import type { Check } from "../../core/driver.js";
-import type { Caller } from "../../core/gate.js";
 import type { Doorways } from "../../core/instances/doorway.js";
 import type { Runner } from "../../core/instances/runner.js";
 import type { KeptThing } from "../../core/kept.js";
@@ -69,7 +69,7 @@ export class Kept {
     return this.notices().map((detail) => ({ name: "state", status: "limited", detail }));
   }
 
-  async discard(caller: Caller, name: string): Promise<void> {
+  async discard(caller: Principal, name: string): Promise<void> {
     const { core } = this;
     await core.changes.apply({ caller, operation: "template", subject: `kept:${name}` }, async () => {
       const thing = this.list().find((each) => each.name === name);

@@ -1,5 +1,5 @@
 import { HostlerError } from "../../wire/errors.js";
-import type { Caller } from "../gate.js";
+import type { Principal } from "../authority/principal.js";
 import type { Instance } from "../instances/instance.js";
 import type { Data } from "./data.js";
 
@@ -9,7 +9,7 @@ const WINDOWS_MS = { hour: 3_600_000, day: 86_400_000 };
 export function ration(
   { ledgers }: Data,
   { record, id }: Instance,
-  { door }: Caller,
+  { door }: Principal,
   what: string,
   quotas: Partial<typeof WINDOWS_MS>,
 ): void {

@@ -1,8 +1,9 @@
 // Making backups, and dropping those that have had their time.
+
 import { excerpt, HostlerError, messageOf } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
-import { AGENT, type Caller } from "../gate.js";
+import { AGENT, isTrusted, type Principal } from "../authority/principal.js";
 import type { Progress } from "../image.js";
 import type { Instance } from "../instances/instance.js";
 import { admit, attach, cancelRestart, change, convergeLater, halt } from "../instances/supervise.js";
@@ -49,19 +50,24 @@ export function declaredSeries({ targets }: Data, { spec }: Instance): Series[] 
 }
 
 /** Throws at once if it is refused. The promise rejects only if no backup at all could be made. */
-export function backUp(data: Data, caller: Caller, instance: Instance, options: BackupOptions): Promise<BackupResult> {
-  const { gate } = data.core;
-  gate.admit(caller, "backup");
-  if (options.force) gate.requireOwner(caller, "forcing a backup");
-  if (options.storage === SNAPSHOTS) gate.requireOwner(caller, "a snapshot");
+export function backUp(
+  data: Data,
+  caller: Principal,
+  instance: Instance,
+  options: BackupOptions,
+): Promise<BackupResult> {
+  const { authority } = data.core;
+  authority.admit(caller, "backup", instance.subject);
+  if (options.force) authority.authorise(caller, "force-backup");
+  if (options.storage === SNAPSHOTS) authority.authorise(caller, "snapshot-instance");
   const series = chooseSeries(data, instance, options.storage).filter(
     (each) => !options.done?.some((done) => keyOf(done) === keyOf(each)),
   );
-  if (!caller.local) {
+  if (!authority.allows(caller, "exceed-quota")) {
     const quotas = { hour: limits.requestedBackupsPerHour, day: limits.requestedBackupsPerDay };
     ration(data, instance, caller, "backups", quotas);
   }
-  const when = occasion(data, caller.local ? "owner" : "request", options);
+  const when = occasion(data, isTrusted(caller) ? "owner" : "request", options);
   return backUpAll(data, instance, series, when, options.progress);
 }
 
@@ -120,7 +126,7 @@ async function backUpOne(
   });
   const backup = await audited(data, instance, series, when, saving)
     .catch((error: unknown) => {
-      if (core.gate.isDraining) throw error;
+      if (core.authority.isDraining) throw error;
       const count = 1 + (ledgers.find(record.lineage, series)?.failure?.count ?? 0);
       ledgers.update(record.lineage, series, { failure: { at: Date.now(), reason: messageOf(error), count } });
       core.events.publish("backup.failed", id, `to ${series.storage}: ${messageOf(error)}`);

@@ -1,9 +1,12 @@
 // What goes with every start of an instance, and what settles the procedures that a crash cut short.
+
 import { createHmac } from "node:crypto";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { isWithin } from "../../wire/paths.js";
+import { HUB } from "../authority/principal.js";
+import { requirePrivileges, resolveImage } from "../authority/privileges.js";
 import type { Care, Instance } from "../instances/instance.js";
-import { type InstanceSpec, isGuest, type Launch } from "../instances/spec.js";
+import { type InstanceSpec, imageOf, isGuest, type Launch } from "../instances/spec.js";
 import { attach } from "../instances/supervise.js";
 import { thin } from "./back-up.js";
 import { SNAPSHOTS } from "./backup.js";
@@ -30,6 +33,9 @@ export function careOf(data: Data): Care {
     start: async (instance, signal, run) => {
       const { wanted } = instance;
       if (!wanted) return instance.update({ desired: "stopped" });
+      // The runner acts as the agent, and the name may have come to stand for something else since it was judged.
+      if (instance.record.unsignedImage && isGuest(wanted) && wanted.image === imageOf(instance.spec))
+        requirePrivileges(data.core, HUB, resolveImage(data.core, wanted.image));
       if (instance.record.unprovisioned) await provision(data, instance, signal);
       const base = custodianFor(data, instance.spec).baseOf?.(instance);
       if (base) await bringUp(data, instance, [base], { signal, progress: () => {} });
@@ -37,7 +43,7 @@ export function careOf(data: Data): Care {
       const start = async (launch: Launch): Promise<void> => run(launch, await bootstrap(data, instance, launch));
       if (instance.proven !== wanted) {
         // Met later, that refusal would count against the image.
-        data.core.gate.requireLasting();
+        data.core.authority.requireLasting();
         return redeploy(data, instance, wanted, signal, start);
       }
       await start(wanted);

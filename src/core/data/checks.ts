@@ -1,8 +1,8 @@
 // Checking the backups on a target, and what came of that last.
 
 import { messageOf } from "../../wire/errors.js";
+import type { Principal } from "../authority/principal.js";
 import { factOf } from "../facts.js";
-import type { Caller } from "../gate.js";
 import { SNAPSHOTS } from "./backup.js";
 import type { Data } from "./data.js";
 import { targetNamed } from "./retire.js";
@@ -21,9 +21,8 @@ export function recordCheck({ core }: Data, storage: string, problem: string): v
 }
 
 /** A check that somebody has asked for. */
-export async function checkBackups(data: Data, caller: Caller, storage: string, readPercent: number): Promise<void> {
-  data.core.gate.requireOwner(caller, "checking backups");
-  data.core.gate.admit(caller, "backup");
+export async function checkBackups(data: Data, caller: Principal, storage: string, readPercent: number): Promise<void> {
+  data.core.authority.admit(caller, "backup");
   const id = storage === SNAPSHOTS ? storage : targetNamed(data, storage).spec.id;
   return checkStorage(data, id, Math.min(100, readPercent));
 }

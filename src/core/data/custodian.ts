@@ -31,7 +31,7 @@ export interface SavedBackup extends Backup {
 
 /**
  * Knows where one kind of instance keeps its data, and how that is stored and brought back. The order of things, the
- * gate and the journal are the core's. Before an effect that would need undoing, a custodian notes it as `custody`.
+ * authority and the journal are the core's. Before an effect that would need undoing, a custodian notes it as `custody`.
  */
 export interface Custodian {
   readonly name: string;

@@ -3,7 +3,7 @@ import { HostlerError } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { randomId, requireName } from "../../wire/names.js";
 import { isSameSecret } from "../../wire/same-secret.js";
-import { GUEST } from "../gate.js";
+import { GUEST } from "../authority/principal.js";
 import type { Instance } from "../instances/instance.js";
 import { isGuest } from "../instances/spec.js";
 import { ration } from "./allowance.js";
@@ -34,7 +34,7 @@ function describe(mark: Mark | undefined): object | null {
 export function guestServices(data: Data, rounds: DataRounds): GuestServices {
   const get = (id: string): Instance => data.instances.get(id);
   const rationSnapshots = (instance: Instance): void => {
-    data.core.gate.admit(GUEST, "snapshot");
+    data.core.authority.admit(GUEST, "snapshot", instance.subject);
     ration(data, instance, GUEST, "snapshots and rollbacks", { hour: limits.guestSnapshotsPerHour });
   };
   const dueSeries = (instance: Instance): Series[] =>
@@ -104,7 +104,7 @@ export function guestServices(data: Data, rounds: DataRounds): GuestServices {
 
     backup: async (id) => {
       const instance = get(id);
-      data.core.gate.admit(GUEST, "backup");
+      data.core.authority.admit(GUEST, "backup", instance.subject);
       if (instance.backingUp > 0) throw new HostlerError("conflict", "a backup is under way; see GET /backup/status");
       // One that is due is the scheduled one, which the guest has only chosen the moment of.
       const due = dueSeries(instance);

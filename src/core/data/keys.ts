@@ -1,14 +1,13 @@
 // Showing the owner the secrets that open the backups.
-import type { Caller } from "../gate.js";
+import type { Principal } from "../authority/principal.js";
 import { listBackups } from "./catalogue.js";
 import type { Data } from "./data.js";
 
 const TELL_TARGETS_MS = 120_000;
 
 /** It can be had once. With `renew` it is a new one. */
-export async function takeRecoveryCode(data: Data, caller: Caller, renew: boolean): Promise<string> {
+export async function takeRecoveryCode(data: Data, caller: Principal, renew: boolean): Promise<string> {
   const { core, repositories, audit } = data;
-  core.gate.requireOwner(caller, "the recovery code");
   const code = await repositories.takeRecoveryCode(renew);
   if (renew) core.events.publish("backup.code_renewed", "");
   audit.note({
@@ -23,7 +22,6 @@ export async function takeRecoveryCode(data: Data, caller: Caller, renew: boolea
 }
 
 /** For an owner who wants to use plain restic. */
-export async function backupKey(data: Data, caller: Caller, storage: string, signal: AbortSignal): Promise<string> {
-  data.core.gate.requireOwner(caller, "the backups' key");
+export async function backupKey(data: Data, storage: string, signal: AbortSignal): Promise<string> {
   return data.targets.use(storage, (place) => data.repositories.passwordOf(storage, place, signal));
 }

@@ -2,7 +2,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
-import type { Caller } from "../gate.js";
+import type { Principal } from "../authority/principal.js";
 import type { Instance } from "../instances/instance.js";
 import { type Backup, type Manifest, markOf, newestOf, oldestFirst } from "./backup.js";
 import { choose, type Listing, listBackups, listOn } from "./catalogue.js";
@@ -29,9 +29,8 @@ export interface RecoveryOrder extends Task {
 }
 
 /** It can be run again: what has data already is kept, unless that is confirmed. */
-export async function recoverHost(data: Data, caller: Caller, order: RecoveryOrder): Promise<Recovered[]> {
-  data.core.gate.requireOwner(caller, "recovering a host");
-  data.core.gate.admit(caller, "restore");
+export async function recoverHost(data: Data, caller: Principal, order: RecoveryOrder): Promise<Recovered[]> {
+  data.core.authority.admit(caller, "restore");
   if (!order.storage.startsWith("/")) return recoverFrom(data, caller, order);
   const path = order.storage;
   if (!["hostler", "hostler-proxmox"].some((name) => existsSync(join(path, name))))
@@ -57,7 +56,7 @@ export async function recoverHost(data: Data, caller: Caller, order: RecoveryOrd
   );
 }
 
-async function recoverFrom(data: Data, caller: Caller, order: RecoveryOrder): Promise<Recovered[]> {
+async function recoverFrom(data: Data, caller: Principal, order: RecoveryOrder): Promise<Recovered[]> {
   const { storage, code, signal } = order;
   await recoverKeys(data, storage, code, signal);
   const newest = newestOf(await listOn(data, storage, signal));
@@ -123,7 +122,7 @@ async function adoptStorage(
 
 async function recoverOne(
   data: Data,
-  caller: Caller,
+  caller: Principal,
   id: string,
   listing: Listing,
   order: RecoveryOrder,

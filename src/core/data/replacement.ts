@@ -3,7 +3,8 @@
 import { createHmac } from "node:crypto";
 import type { TargetSpec } from "../../storage/targets/target.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
-import type { Access, Caller } from "../gate.js";
+import type { Access } from "../authority/policy.js";
+import type { Principal } from "../authority/principal.js";
 import type { Data } from "./data.js";
 import { type Recovered, type RecoveryOrder, recoverHost } from "./recover-host.js";
 
@@ -21,7 +22,7 @@ export function escrowOf(
   const contents = JSON.stringify({
     storage: targets.all().map(({ spec }) => spec),
     configuration,
-    remoteAccess: core.gate.remoteAccess,
+    remoteAccess: core.authority.remoteAccess,
   } satisfies Contents);
   const escrow = repositories.escrow(contents);
   if (!escrow) return undefined;
@@ -32,13 +33,12 @@ export function escrowOf(
 /** It can be run again. `keep` is given the lost host's hostler.toml, and what the hub could do there. */
 export async function replaceHost(
   data: Data,
-  caller: Caller,
+  caller: Principal,
   escrow: string,
   order: Omit<RecoveryOrder, "storage"> & { keep(configuration: string, remoteAccess: Access): void },
 ): Promise<Recovered[]> {
   const { core, targets, repositories } = data;
-  core.gate.requireOwner(caller, "recovering a host");
-  core.gate.admit(caller, "restore");
+  core.authority.admit(caller, "restore");
   const { storage, configuration, remoteAccess } = JSON.parse(repositories.openEscrow(escrow, order.code)) as Contents;
   order.keep(configuration, remoteAccess);
   for (const spec of storage.filter(({ id }) => !targets.find(id))) {

@@ -1,8 +1,9 @@
 // A backup counts as good only once it has been restored and started.
+
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
-import { AGENT, type Caller } from "../gate.js";
+import { AGENT, isOwnerOrJob, type Principal } from "../authority/principal.js";
 import type { Progress } from "../image.js";
 import type { Instance } from "../instances/instance.js";
 import { change, launch } from "../instances/supervise.js";
@@ -19,21 +20,22 @@ import type { TestResult } from "./ledger.js";
 /** A backup that fails is a result. It rejects only where there was nothing to test. One test runs at a time. */
 export async function restoreTest(
   data: Data,
-  caller: Caller,
+  caller: Principal,
   instance: Instance,
   { from = "", progress = () => {} }: { from?: string; progress?: Progress },
 ): Promise<TestResult> {
   const { core, ledgers, audit } = data;
   const { id } = instance;
-  core.gate.admit(caller, "restore-test");
+  core.authority.admit(caller, "restore-test", instance.subject);
   if (!instance.wanted)
     throw new HostlerError("unsupported", `"${id}" is unmanaged, so a test could not start it; give it an executable`);
-  if (!caller.local) ration(data, instance, caller, "restore tests", { hour: limits.requestedTestsPerHour });
+  if (!core.authority.allows(caller, "exceed-quota"))
+    ration(data, instance, caller, "restore tests", { hour: limits.requestedTestsPerHour });
   return core.queues.run("restore-test:", async (signal) => {
     const backup = await betweenThinnings(data, instance, () => reserve(data, caller, instance, from, signal));
     const began = Date.now();
     const problem = await tryOut(data, instance, backup, { signal, progress }).catch((error: unknown) => {
-      if (core.gate.isDraining) throw error;
+      if (core.authority.isDraining) throw error;
       return messageOf(error);
     });
     const result = {
@@ -52,7 +54,7 @@ export async function restoreTest(
 
 async function reserve(
   data: Data,
-  caller: Caller,
+  caller: Principal,
   instance: Instance,
   from: string,
   signal: AbortSignal,
@@ -62,7 +64,7 @@ async function reserve(
     // A snapshot is no backup, and is tested only by name.
     .filter(({ foundOn, set }) => !set && (from || foundOn !== SNAPSHOTS))
     // Only the owner may mean a removed namesake's. A hub could have its own commands run on that one's data.
-    .filter(({ lineage }) => (caller.local && caller !== AGENT) || lineage === instance.record.lineage);
+    .filter(({ lineage }) => isOwnerOrJob(caller) || lineage === instance.record.lineage);
   const [backup] = choose(data, { ...listing, backups }, instance.id, from);
   instance.underTest = backup.id;
   return backup;

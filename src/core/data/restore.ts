@@ -1,7 +1,7 @@
 import { dirname, join } from "node:path";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { requireInstanceId } from "../../wire/names.js";
-import { AGENT, type Caller } from "../gate.js";
+import { AGENT, type Principal } from "../authority/principal.js";
 import type { Progress } from "../image.js";
 import type { Instance } from "../instances/instance.js";
 import type { InstanceSpec } from "../instances/spec.js";
@@ -26,11 +26,16 @@ export interface RestoreOrder {
 
 type Sources = readonly [Backup, ...Backup[]];
 
-export async function restore(data: Data, caller: Caller, order: RestoreOrder): Promise<Backup> {
+export async function restore(data: Data, caller: Principal, order: RestoreOrder): Promise<Backup> {
   const { core, instances } = data;
   const id = order.to ? requireInstanceId(order.to) : order.instance;
-  const consent = (confirmed: boolean): void =>
-    core.gate.requireConsent(caller, confirmed, `overwriting the data of "${id}"`, `restore ${order.instance}`);
+  const consent = (confirmed: boolean): unknown =>
+    core.authority.authorise(caller, "overwrite", {
+      kind: "data",
+      id: `overwriting the data of "${id}"`,
+      job: `restore ${order.instance}`,
+      confirmed,
+    });
   // Only the owner gets further without a signature, and needs to confirm only where there is something to lose.
   consent(true);
   const listing = await listBackups(data, order.signal);
@@ -68,7 +73,7 @@ export function bear(data: Data, spec: InstanceSpec, lineage: string | undefined
 /** One that was running runs again afterwards. `occupied` is told of any data that is there, and may refuse. */
 export async function restoreInto(
   data: Data,
-  caller: Caller,
+  caller: Principal,
   instance: Instance,
   sources: Sources,
   { job, progress }: Pick<RestoreOrder, "job" | "progress">,

@@ -1,7 +1,7 @@
 // Removing instances and detaching storage, which the owner confirms and anybody else needs a signature for.
 import type { TargetSpec, TargetStatus } from "../../storage/targets/target.js";
 import { excerpt, HostlerError } from "../../wire/errors.js";
-import type { Caller } from "../gate.js";
+import type { Principal } from "../authority/principal.js";
 import type { Instance, Removal } from "../instances/instance.js";
 import { convergeLater } from "../instances/supervise.js";
 import { markOf, shortId } from "./backup.js";
@@ -12,13 +12,18 @@ import { keyOf } from "./series.js";
 
 export async function destroyInstance(
   data: Data,
-  caller: Caller,
+  caller: Principal,
   instance: Instance,
   removal: Removal,
   confirmed: boolean,
 ): Promise<void> {
   const { id } = instance;
-  data.core.gate.requireConsent(caller, confirmed, `destroying the instance "${id}"`, `destroy ${id}`);
+  data.core.authority.authorise(caller, "overwrite", {
+    kind: "data",
+    id: `destroying the instance "${id}"`,
+    job: `destroy ${id}`,
+    confirmed,
+  });
   const detail = removal.folders ? "with its volumes and folders" : removal.volumes ? "with its volumes" : "";
   data.audit.append({ actor: caller.door, action: "remove instance", target: id, outcome: "accepted", detail });
   await data.instances.remove(instance, removal);
@@ -27,12 +32,12 @@ export async function destroyInstance(
 /** By a command, which leaves its folders on the host. */
 export async function removeInstance(
   data: Data,
-  caller: Caller,
+  caller: Principal,
   instance: Instance,
   { confirmed, volumes }: { confirmed: boolean; volumes: boolean },
 ): Promise<void> {
   const { declared, source } = instance.record;
-  if (caller.local && declared && source === "config" && !confirmed)
+  if (data.core.authority.allows(caller, "read-configuration") && declared && source === "config" && !confirmed)
     throw new HostlerError(
       "conflict",
       `"${instance.id}" is an instance; take it out of hostler.toml and run "hostler reload" first`,
@@ -50,7 +55,7 @@ export function targetNamed({ targets }: Data, id: string): TargetStatus {
 /** Instances with data on it are stopped before it goes, and start again when it is back. */
 export async function setStorageState(
   data: Data,
-  caller: Caller,
+  caller: Principal,
   id: string,
   wanted: Pick<TargetSpec, "state" | "migratedTo">,
   confirmed: boolean,
@@ -58,9 +63,15 @@ export async function setStorageState(
   const { core, audit } = data;
   const { spec } = targetNamed(data, id);
   if (wanted.state === "attached") {
-    core.gate.requireOwner(caller, "attaching storage");
-    core.gate.admit(caller, "apply");
-  } else core.gate.requireConsent(caller, confirmed, `detaching the storage "${id}"`, `detach-storage ${id}`);
+    core.authority.authorise(caller, "attach-storage");
+    core.authority.admit(caller, "apply");
+  } else
+    core.authority.authorise(caller, "overwrite", {
+      kind: "data",
+      id: `detaching the storage "${id}"`,
+      job: `detach-storage ${id}`,
+      confirmed,
+    });
   audit.append({ actor: caller.door, action: "set storage", target: id, outcome: "accepted", detail: wanted.state });
   const status = await putStorage(data, { ...spec, migratedTo: undefined, ...wanted });
   core.store.sync();
@@ -85,18 +96,22 @@ export async function followStorage({ instances }: Data, { spec: { id }, path }:
 
 export async function removeBackup(
   data: Data,
-  caller: Caller,
+  caller: Principal,
   id: string,
   confirmed: boolean,
   signal: AbortSignal,
 ): Promise<void> {
-  data.core.gate.requireOwner(caller, "deleting a backup");
   const { backups } = await listBackups(data, signal);
   const matches = backups.filter((each) => each.id === id || (id.length >= 8 && each.id.startsWith(id)));
   const [backup] = matches;
   if (!backup || matches.some((each) => each.id !== backup.id))
     throw new HostlerError("not_found", `there is no one backup ${excerpt(id)}; see "hostler backup ls"`);
-  data.core.gate.requireConsent(caller, confirmed, `deleting the backup ${id} of "${backup.instance}"`, "");
+  data.core.authority.authorise(caller, "overwrite", {
+    kind: "data",
+    id: `deleting the backup ${id} of "${backup.instance}"`,
+    job: "",
+    confirmed,
+  });
   await custodianOf(data, backup).forget(backup.foundOn, [backup], signal);
   const { last, good } = data.ledgers.find(backup.lineage, backup) ?? {};
   const next = backups.find(

@@ -1,6 +1,6 @@
 // What is done for data without anybody asking: backups, restore tests, and the upkeep of their targets.
 import { messageOf } from "../../wire/errors.js";
-import { AGENT } from "../gate.js";
+import { AGENT } from "../authority/principal.js";
 import type { Instance } from "../instances/instance.js";
 import { backUpAll, declaredSeries, occasion } from "./back-up.js";
 import { checkStorage, lastCheckOf, recordCheck } from "./checks.js";
@@ -39,7 +39,7 @@ export class DataRounds {
 
   #round(now: number): void {
     const { instances, core, targets } = this.data;
-    if (core.gate.isDraining || core.gate.probation) return;
+    if (core.authority.isDraining || core.authority.probation) return;
     try {
       const waiting = instances.all().flatMap((instance) => this.#visit(instance, now) ?? []);
       // The longest wait first, or those late in the list would never have their turn on a busy host.

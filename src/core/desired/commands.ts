@@ -1,7 +1,8 @@
 // What callers can ask about desired state, besides applying it.
+
+import type { Principal } from "../authority/principal.js";
 import type { Data } from "../data/data.js";
 import { targetNamed } from "../data/retire.js";
-import type { Caller } from "../gate.js";
 import type { Instance } from "../instances/instance.js";
 import type { Reconciler } from "./reconciler.js";
 import type { Held } from "./sources.js";
@@ -11,12 +12,13 @@ import type { Desired } from "./step.js";
 interface Asking {
   data: Data;
   reconciler: Reconciler;
-  caller: Caller;
+  caller: Principal;
 }
 
 /** The owner's own files are not the hub's to read, so it is not shown what they change. */
-export function listHeld({ reconciler, caller }: Asking): Held[] {
-  return reconciler.held().map((held) => (caller.local || held.source === "hub" ? held : { ...held, changes: [] }));
+export function listHeld({ data, reconciler, caller }: Asking): Held[] {
+  const seesAll = data.core.authority.allows(caller, "read-configuration");
+  return reconciler.held().map((held) => (seesAll || held.source === "hub" ? held : { ...held, changes: [] }));
 }
 
 export async function approveHeld(
@@ -26,7 +28,12 @@ export async function approveHeld(
 ): Promise<void> {
   const held = reconciler.heldFor(target);
   const reasons = held.concerns.map(({ reason }) => reason).join("; ");
-  data.core.gate.requireConsent(caller, confirmed, `the change to "${held.id}" (${reasons})`, `approve ${target}`);
+  data.core.authority.authorise(caller, "overwrite", {
+    kind: "data",
+    id: `the change to "${held.id}" (${reasons})`,
+    job: `approve ${target}`,
+    confirmed,
+  });
   return reconciler.approve(caller, held);
 }
 
@@ -36,19 +43,25 @@ export async function removeStorage(
   confirmed: boolean,
 ): Promise<void> {
   const { id } = targetNamed(data, target).spec;
-  data.core.gate.requireConsent(caller, confirmed, `removing the storage "${id}"`, `decommission ${id}`);
+  data.core.authority.authorise(caller, "overwrite", {
+    kind: "data",
+    id: `removing the storage "${id}"`,
+    job: `decommission ${id}`,
+    confirmed,
+  });
   await reconciler.forgetStorage(id);
   data.audit.note({ actor: caller.door, action: "remove storage", target: id, outcome: "done" });
 }
 
 /** The owner expects a start to use the file as it is now. A bad one matters only if the instance is not known without it. */
 export function asConfigured(
-  { data: { instances }, reconciler, caller }: Asking,
+  { data: { core, instances }, reconciler, caller }: Asking,
   id: string,
   configured: () => Desired,
 ): Instance {
   try {
-    if (caller.local) reconciler.apply(caller, configured(), { source: "config", edited: true, only: id });
+    if (core.authority.allows(caller, "read-configuration"))
+      reconciler.apply(caller, configured(), { source: "config", edited: true, only: id });
   } catch (error) {
     const known = instances.find(id);
     if (!known) throw error;

@@ -3,11 +3,17 @@ import { existsSync } from "node:fs";
 import type { TargetSpec } from "../../storage/targets/target.js";
 import { volumeOn } from "../../storage/volumes.js";
 import { limits } from "../../wire/limits.js";
+import {
+  backupConcerns,
+  concernsOfChange,
+  concernsOfNew,
+  type Surroundings,
+  storageConcerns,
+} from "../authority/concerns.js";
 import type { Data } from "../data/data.js";
 import { seriesOf } from "../data/series.js";
 import type { Source } from "../instances/instance.js";
 import { type InstanceSpec, isSame } from "../instances/spec.js";
-import { backupConcerns, concernsOfChange, concernsOfNew, type Surroundings, storageConcerns } from "./concerns.js";
 import { type Concern, type Desired, differences, type Step } from "./step.js";
 import { problemsOf, refuse } from "./validate.js";
 
@@ -148,12 +154,8 @@ function surroundings(data: Data, desired: Desired, targets: Record<"before" | "
   const isOnDisk = (volume: string): boolean =>
     data.targets.all().some(({ path, state }) => path && state === "attached" && existsSync(volumeOn(path, volume)));
   return {
-    access: core.gate.remoteAccess,
+    core,
     isTaken: (volume, by) => core.volumes.exists(volume) || isOnDisk(volume) || usersOf(volume).some((id) => id !== by),
-    isPrivateImage: (image) => {
-      const template = core.templates.get(image);
-      return template ? template.origin.image.hostMounts.length > 0 || image.endsWith("-previous") : image === "host";
-    },
     seriesOf: (spec, when) => seriesOf(spec, targets[when]),
     hasBackups: (id, series) => ledgers.find(instances.find(id)?.record.lineage ?? "", series)?.last !== undefined,
   };

@@ -1,12 +1,15 @@
-// Desired state comes in here, from the configuration, from `hostler apply` and from the hub, and through one gate.
+// Desired state comes in here, from the configuration, from `hostler apply` and from the hub, and is judged by its concerns.
+
 import { excerpt, HostlerError, messageOf } from "../../wire/errors.js";
+import { isHeld } from "../authority/concerns.js";
+import { isOwnerOrJob, isTrusted, type Principal } from "../authority/principal.js";
 import { standsOn } from "../data/care.js";
 import type { Data } from "../data/data.js";
 import { putStorage } from "../data/retire.js";
 import { seriesOf } from "../data/series.js";
-import { AGENT, type Caller } from "../gate.js";
 import type { Source } from "../instances/instance.js";
 import { isOutdated } from "../instances/instances.js";
+import { imageOf } from "../instances/spec.js";
 import { plan } from "./plan.js";
 import { type Held, SOURCES, Sources } from "./sources.js";
 import { type Desired, keyOf, type Step } from "./step.js";
@@ -47,11 +50,11 @@ export class Reconciler {
     this.#sources = new Sources(data.core.store, data.sealer);
   }
 
-  /** When this returns, all that the gate let through is recorded, whole and on the disk. */
-  apply(caller: Caller, desired: Desired, options: ApplyOptions = {}): Application {
+  /** When this returns, all that was not held is recorded, whole and on the disk. */
+  apply(caller: Principal, desired: Desired, options: ApplyOptions = {}): Application {
     const [{ core }, sources] = [this.data, this.#sources];
-    core.gate.admit(caller, "apply");
-    const source = caller.local ? (options.source ?? "apply") : "hub";
+    core.authority.admit(caller, "apply");
+    const source = isTrusted(caller) ? (options.source ?? "apply") : "hub";
     const { generation: last = 0, seen } = sources.get(source);
     const { generation = source === "hub" ? 0 : undefined } = desired;
     if (source !== "config" && generation !== undefined && generation < last)
@@ -59,7 +62,7 @@ export class Reconciler {
 
     const steps: Verdict[] = plan(this.data, desired, {
       source,
-      explicit: caller.local && caller !== AGENT,
+      explicit: isOwnerOrJob(caller),
       ownerOf: (id) => sources.ownerOf(id),
       isRepeated: (step, spec) => seen[keyOf(step)] === sources.digest(spec),
     }).filter(
@@ -79,7 +82,7 @@ export class Reconciler {
     const effects = core.store.together(() => {
       for (const step of passed) this.#audit(step, source, caller);
       this.#remember(source, caller, desired, generation, steps, options.only);
-      return passed.map((step) => this.#record(step, source, !options.only));
+      return passed.map((step) => this.#record(step, source, caller, !options.only));
     });
     if (steps.length > 0) core.store.sync();
     return { stale: false, steps, act: () => carryOut(passed, effects) };
@@ -111,8 +114,8 @@ export class Reconciler {
     );
   }
 
-  /** For a caller whom the gate has let through. */
-  async approve(caller: Caller, held: Held): Promise<void> {
+  /** For a caller who has been authorised to overwrite. */
+  async approve(caller: Principal, held: Held): Promise<void> {
     const { core, targets } = this.data;
     const { source } = held;
     const known = targets.all().map(({ spec }) => spec);
@@ -121,7 +124,7 @@ export class Reconciler {
     const effect = core.store.together(() => {
       const { seen, held: all } = this.#sources.get(source);
       this.#audit(held, source, caller);
-      const effect = this.#record(held, source, true);
+      const effect = this.#record(held, source, caller, true);
       const taken = held.spec && { [keyOf(held)]: this.#sources.digest(held.spec) };
       this.#sources.put(source, { seen: { ...seen, ...taken }, held: all.filter((each) => each !== held) });
       return effect;
@@ -170,8 +173,7 @@ export class Reconciler {
         );
       if (needed) step.concerns.push({ reason: `it needs the storage "${needed}", which is held`, losesData: true });
       const consented = confirmed || (edited && step.action !== "remove");
-      if (source !== "hub") step.concerns = step.concerns.filter(({ losesData }) => losesData);
-      if (step.concerns.length === 0 || (source !== "hub" && consented)) continue;
+      if (!isHeld(step, source, consented === true)) continue;
       const change = this.#nameOf(step);
       step.held = earlier.get(change) ?? { ...step, source, change, since: Date.now() };
       if (step.kind === "storage" && step.action === "create") waiting.push(step.id);
@@ -186,7 +188,7 @@ export class Reconciler {
 
   #remember(
     source: Source,
-    caller: Caller,
+    caller: Principal,
     desired: Desired,
     generation: number | undefined,
     steps: Verdict[],
@@ -217,7 +219,7 @@ export class Reconciler {
   }
 
   /** Before anything is recorded, so that a change which cannot be audited is not half taken. */
-  #audit({ kind, id, action, changes, concerns }: Step, source: Source, caller: Caller): void {
+  #audit({ kind, id, action, changes, concerns }: Step, source: Source, caller: Principal): void {
     // What the owner writes in the configuration is its own record.
     if (source === "config" && concerns.length === 0) return;
     const detail = action === "update" ? changes.map((change) => change.split(" ")[0]).join(", ") : "";
@@ -231,7 +233,7 @@ export class Reconciler {
   }
 
   /** Returns what makes it so. Without `asserting`, the state that it declares is left for the command that follows. */
-  #record(step: Verdict, source: Source, asserting: boolean): () => Promise<void> {
+  #record(step: Verdict, source: Source, caller: Principal, asserting: boolean): () => Promise<void> {
     const [{ instances }, { kind, id, action }] = [this.data, step];
     this.data.core.events.publish("change.accepted", id, `${action} ${kind}`);
     if (step.kind === "storage") {
@@ -244,12 +246,15 @@ export class Reconciler {
           throw new HostlerError("capacity_unavailable", `it is ${state}, and will be tried again: ${why}`);
       };
     }
-    const instance = instances.find(id) ?? (step.spec ? instances.add(step.spec, source) : instances.get(id));
+    const known = instances.find(id);
+    const instance = known ?? (step.spec ? instances.add(step.spec, source) : instances.get(id));
     if (action === "remove") instance.update({ desired: "stopped", removal: { volumes: false, folders: false } });
     if (step.spec) {
       instance.rcon?.close();
       instance.rcon = undefined;
-      instance.update({ spec: step.spec, source, declared: true });
+      const keepsImage = known && source === "hub" && imageOf(known.spec) === imageOf(step.spec);
+      const unsignedImage = keepsImage ? known.record.unsignedImage : !isTrusted(caller) || undefined;
+      instance.update({ spec: step.spec, source, declared: true, unsignedImage });
     }
     const { state } = instance.spec;
     if (state && asserting && action !== "remove") instance.update({ desired: state, restarts: 0 });

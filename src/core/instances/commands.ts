@@ -2,7 +2,7 @@
 import { abortingAt, until, within } from "../../wire/deadline.js";
 import { HostlerError } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
-import { AGENT, type Caller } from "../gate.js";
+import { AGENT, type Principal } from "../authority/principal.js";
 import { withGuest } from "../operations/use.js";
 import { resume } from "../operations/wake.js";
 import { rconOf } from "./graceful-stop.js";
@@ -20,8 +20,8 @@ function requireManaged({ id, record }: Instance): void {
   );
 }
 
-function beginStart(instance: Instance, caller: Caller): void {
-  instance.parts.core.gate.admit(caller, "start");
+function beginStart(instance: Instance, caller: Principal): void {
+  instance.parts.core.authority.admit(caller, "start", instance.subject);
   requireManaged(instance);
   const obstacle = instance.parts.care.obstacle(instance);
   if (obstacle)
@@ -32,7 +32,7 @@ function beginStart(instance: Instance, caller: Caller): void {
 }
 
 /** Resolves once it has been started, which may be before it is ready. */
-export async function start(instance: Instance, caller: Caller): Promise<void> {
+export async function start(instance: Instance, caller: Principal): Promise<void> {
   beginStart(instance, caller);
   await change(instance, caller, "start", async (signal) => {
     await attach(instance, signal, true);
@@ -43,10 +43,10 @@ export async function start(instance: Instance, caller: Caller): Promise<void> {
   });
 }
 
-export async function restart(instance: Instance, caller: Caller): Promise<void> {
+export async function restart(instance: Instance, caller: Principal): Promise<void> {
   beginStart(instance, caller);
   // The owner's way to try an image again.
-  if (caller.local) instance.update({ rejected: undefined });
+  if (instance.parts.core.authority.allows(caller, "retry-rejected")) instance.update({ rejected: undefined });
   await change(instance, caller, "start", (signal) =>
     attach(instance, signal, true).then(() => startAfresh(instance, signal)),
   );
@@ -74,10 +74,10 @@ export function restartOnSchedule(instance: Instance): Promise<void> {
 }
 
 /** It overtakes whatever else is under way, and holds even if the agent dies before it is done. */
-export async function stop(instance: Instance, caller: Caller, force = false): Promise<void> {
+export async function stop(instance: Instance, caller: Principal, force = false): Promise<void> {
   requireManaged(instance);
   if (instance.stopping && !force) return instance.stopping;
-  instance.parts.core.gate.admit(caller, "stop");
+  instance.parts.core.authority.admit(caller, "stop", instance.subject);
   instance.update({ desired: "stopped" });
   const stopping = change(instance, caller, "stop", async (signal) => {
     await attach(instance, signal, true);
@@ -128,8 +128,9 @@ export async function rcon(instance: Instance, command: string, signal: AbortSig
 /** A call counts as activity, and one for a sleeping server waits until that is ready. */
 async function rouse(instance: Instance, signal: AbortSignal): Promise<void> {
   instance.load.touch();
+  const { core } = instance.parts;
   if (instance.state === "asleep" && instance.current)
-    return withGuest(instance.parts.core, instance.id, signal, async () => {});
+    return withGuest(core, core.authority.asAgent(instance.id), signal, async () => {});
   if (instance.record.desired !== "asleep") return;
   const deadline = { ms: WAKE_MS, waitingFor: `the instance "${instance.id}" to wake`, signal };
   await within(deadline, wakeUp(instance));

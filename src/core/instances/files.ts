@@ -1,6 +1,8 @@
 // Where a caller's files are: beneath an instance's root on the host, or in a guest.
+
 import { HostlerError } from "../../wire/errors.js";
 import type { FsChange } from "../../wire/fs-ops.js";
+import type { Grant } from "../authority/authority.js";
 import type { FileTree } from "../file-tree.js";
 import { streamFromGuest, withGuest } from "../operations/use.js";
 import type { Core } from "../parts.js";
@@ -8,23 +10,37 @@ import { notRunning, noWayIn } from "./commands.js";
 import type { Instance } from "./instance.js";
 import { isDelegated } from "./spec.js";
 
-/** A workload or an instance that the caller may reach, and what it asks of the files there. */
+/** What a caller asks of the files of a workload or an instance. */
 export interface FileAccess {
-  id: string;
+  grant: Grant;
   instance: Instance | undefined;
   user: string;
   keepsMetadata: boolean;
   signal: AbortSignal;
 }
 
-function jailOf(instance: Instance | undefined, signal: AbortSignal): FileTree | undefined {
-  return instance?.spec.root ? instance.parts.openJail(instance.spec.root, { signal }) : undefined;
+function confined(files: FileTree, { mayWrite }: Grant): FileTree {
+  if (mayWrite) return files;
+  const refuse = (): never => {
+    throw new HostlerError("forbidden", "this call may only read files");
+  };
+  return {
+    read: files.read.bind(files),
+    stat: files.stat.bind(files),
+    list: files.list.bind(files),
+    write: refuse,
+    makeDirectory: refuse,
+    remove: refuse,
+    rename: refuse,
+    symlink: refuse,
+    setAttributes: refuse,
+  };
 }
 
-function jailFor({ instance, user, keepsMetadata, signal }: FileAccess): FileTree | undefined {
-  const jail = jailOf(instance, signal);
-  if (jail && (user || keepsMetadata)) throw notInFolders("a user or metadata");
-  return jail;
+function jailFor({ grant, instance, user, keepsMetadata, signal }: FileAccess): FileTree | undefined {
+  if (!instance?.spec.root) return undefined;
+  if (user || keepsMetadata) throw notInFolders("a user or metadata");
+  return confined(instance.parts.openJail(instance.spec.root, { signal }), grant);
 }
 
 function notInFolders(what: string): HostlerError {
@@ -35,14 +51,16 @@ function notInFolders(what: string): HostlerError {
 }
 
 export function withFilesAt<T>(core: Core, access: FileAccess, work: (files: FileTree) => Promise<T>): Promise<T> {
-  const [jail, { id, user, signal }] = [jailFor(access), access];
-  return jail ? work(jail) : withGuest(core, id, signal, (guest) => work(guest.files(signal, user)));
+  const [jail, { grant, user, signal }] = [jailFor(access), access];
+  return jail
+    ? work(jail)
+    : withGuest(core, grant, signal, (guest) => work(confined(guest.files(signal, user), grant)));
 }
 
 export function readFileAt(core: Core, access: FileAccess, path: string): AsyncIterable<Uint8Array> {
-  const { id, user, signal } = access;
+  const { grant, user, signal } = access;
   return (
-    jailFor(access)?.read(path) ?? streamFromGuest(core, id, signal, (guest) => guest.files(signal, user).read(path))
+    jailFor(access)?.read(path) ?? streamFromGuest(core, grant, signal, (guest) => guest.files(signal, user).read(path))
   );
 }
 
@@ -52,21 +70,20 @@ export function watchFilesAt(
   path: string,
   recursive: boolean,
 ): AsyncIterable<FsChange[]> {
-  const { id, user, signal } = access;
+  const { grant, user, signal } = access;
   if (jailFor(access)) throw notInFolders("a watch");
-  return streamFromGuest(core, id, signal, (guest) => guest.files(signal, user).watch(path, recursive));
+  return streamFromGuest(core, grant, signal, (guest) => guest.files(signal, user).watch(path, recursive));
 }
 
 /** Its root if it has one, whatever its state. Otherwise its guest's files, while that runs. */
 export function withFiles<T>(
   instance: Instance,
+  grant: Grant,
   signal: AbortSignal,
   work: (files: FileTree) => Promise<T>,
 ): Promise<T> {
   const { parts, id } = instance;
-  const jail = jailOf(instance, signal);
-  if (jail) return work(jail);
-  if (isDelegated(instance.spec.launch)) return Promise.reject(noWayIn(id));
-  if (!instance.current) return Promise.reject(notRunning(instance));
-  return withGuest(parts.core, id, signal, (guest) => work(guest.files(signal)));
+  if (!instance.spec.root && isDelegated(instance.spec.launch)) return Promise.reject(noWayIn(id));
+  if (!instance.spec.root && !instance.current) return Promise.reject(notRunning(instance));
+  return withFilesAt(parts.core, { grant, instance, user: "", keepsMetadata: false, signal }, work);
 }

@@ -1,5 +1,5 @@
 // The disks of instances in containers and VMs: what they have written outside their mounts.
-import { AGENT } from "../gate.js";
+import { AGENT } from "../authority/principal.js";
 import { assetsOf, type Image } from "../image.js";
 import { destroy } from "../operations/destroy.js";
 import { atRest } from "../operations/tether.js";

@@ -6,7 +6,7 @@ import { MAIN_TAG } from "../../wire/commands.js";
 import { within } from "../../wire/deadline.js";
 import { HostlerError } from "../../wire/errors.js";
 import { formatPort } from "../../wire/network.js";
-import { AGENT } from "../gate.js";
+import { AGENT } from "../authority/principal.js";
 import { create } from "../operations/create.js";
 import { destroy } from "../operations/destroy.js";
 import { snapshot } from "../operations/snapshot.js";
@@ -58,7 +58,7 @@ export class GuestRunner implements Runner<Own> {
       // For every other command too. It stays out of the record, from where it would pass into templates and later runs.
       const { spec } = workload.record;
       const settings = guestSettings(id, { ...spec, env: { ...spec.env, ...launch.env } }, false);
-      await withGuest(this.core, id, signal, async (guest) => {
+      await withGuest(this.core, this.core.authority.asAgent(id), signal, async (guest) => {
         await guest.configure(settings, signal);
         await guest.commands.start(command, signal);
       });
@@ -104,7 +104,7 @@ export class GuestRunner implements Runner<Own> {
         await update(core, AGENT, id, { secrets, removeSecrets: [BOOTSTRAP] });
         return resume(core, AGENT, id);
       }
-      core.gate.requireLasting();
+      core.authority.requireLasting();
       // A machine's shape is fixed when it is made. Its disk goes on to the next, or else is kept as a template.
       const fits = completeLimits(limits).diskMb === spec.limits.diskMb || driverNamed(core, driver).snapshots?.resizes;
       if (spec.labels[IMAGE] === image && spec.driver === driver && fits) await disks.carryOver(id, signal);
@@ -128,7 +128,7 @@ export class GuestRunner implements Runner<Own> {
       watch: (signal) => watchGuest(core, workload, signal),
       use: async (signal, work) => {
         if (workload.record.status === "paused") await resume(core, AGENT, workload.id);
-        return withGuest(core, workload.id, signal, work);
+        return withGuest(core, core.authority.asAgent(workload.id), signal, work);
       },
       signalAll: async (number, signal) => {
         if (["asleep", "paused"].includes(workload.record.status))

@@ -44,6 +44,8 @@ export interface InstanceRecord {
   /** A launch whose image failed and was rolled back. For as long as that is what is declared, `deployed` runs. */
   rejected?: Launch | undefined;
   rejection?: string | undefined;
+  /** Set if the hub chose its image without a signature. What that name stands for is then checked at each start. */
+  unsignedImage?: boolean | undefined;
   /** The last signed job that overwrote its data. */
   restoredBy?: string | undefined;
   createdAt: number;

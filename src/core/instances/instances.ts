@@ -1,8 +1,10 @@
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
-import { excerpt, HostlerError, messageOf } from "../../wire/errors.js";
+import { messageOf } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
-import { AGENT, type Caller, type Resource } from "../gate.js";
+import { noSuchInstance } from "../authority/authority.js";
+import type { Resource } from "../authority/policy.js";
+import { AGENT } from "../authority/principal.js";
 import { obtainImage } from "../operations/images.js";
 import { previousOf } from "../template.js";
 import { noWayIn, startAfresh } from "./commands.js";
@@ -36,7 +38,8 @@ export class Instances {
   constructor(core: InstanceParts["core"], options: InstancesOptions & Pick<InstanceParts, "care">) {
     this.#parts = { ...options, core, table: core.store.table("instances"), listeners: new Set() };
     for (const record of this.#parts.table.all()) this.#all.set(record.spec.id, new Instance(this.#parts, record));
-    core.gate.holderOf = (kind, name) => this.#holderOf(kind, name);
+    core.authority.holderOf = (kind, name) => this.#holderOf(kind, name);
+    core.authority.hasInstance = (id) => this.find(id) !== undefined;
     core.registry.whyAbsent = (id) => (isDelegated(this.find(id)?.spec.launch) ? noWayIn(id) : undefined);
   }
 
@@ -76,14 +79,7 @@ export class Instances {
   get(id: string): Instance {
     const instance = this.find(id);
     if (instance) return instance;
-    throw new HostlerError("not_found", `there is no instance ${excerpt(id)}; declare it in hostler.toml`);
-  }
-
-  /** For a caller who is to use its console, its RCON or its files. */
-  reach(id: string, caller: Caller): Instance {
-    const instance = this.get(id);
-    this.#parts.core.gate.requireReach(caller, { id, kind: "instance" });
-    return instance;
+    throw noSuchInstance(id);
   }
 
   /** Returns the way to stop. */
@@ -114,7 +110,7 @@ export class Instances {
       await converge(instance, signal);
       if (isOutdated(instance)) {
         // Before the old one is stopped. If it is refused, the pass for drift comes back to it.
-        if (isGuest(instance.wanted)) this.#parts.core.gate.requireLasting();
+        if (isGuest(instance.wanted)) this.#parts.core.authority.requireLasting();
         await this.#fetchImage(instance, signal);
       }
       if (isOutdated(instance)) await startAfresh(instance, signal);
@@ -123,7 +119,7 @@ export class Instances {
     });
   }
 
-  /** The gate must have let this through. From here on it holds, even if the agent dies. */
+  /** This must have been authorised. From here on it holds, even if the agent dies. */
   remove(instance: Instance, removal: Removal): Promise<void> {
     instance.update({ removal, desired: "stopped" });
     this.#parts.core.store.sync();

@@ -1,16 +1,18 @@
 // The updates that replace an instance's files.
+
 import { chownSync, existsSync } from "node:fs";
 import { makeFoldersSync } from "../../linux/folders.js";
 import { HostlerError } from "../../wire/errors.js";
+import type { Grant } from "../authority/authority.js";
+import type { Principal } from "../authority/principal.js";
 import type { FileTree } from "../file-tree.js";
-import type { Caller } from "../gate.js";
 import { withFiles } from "./files.js";
 import { hostUser } from "./host-user.js";
 import type { Instance } from "./instance.js";
 import { admit, attach, cancelRestart, change, convergeLater, halt } from "./supervise.js";
 
 /** Resolves with SteamCMD's word of success. Oxide is put back if it was there, since an update replaces its files. */
-export async function steamUpdate(instance: Instance, caller: Caller, said: (line: string) => void): Promise<string> {
+export async function steamUpdate(instance: Instance, grant: Grant, said: (line: string) => void): Promise<string> {
   const { spec, parts } = instance;
   const { games, listeners } = parts;
   const steam = games.requireSteam(spec);
@@ -18,7 +20,7 @@ export async function steamUpdate(instance: Instance, caller: Caller, said: (lin
     said(text);
     for (const listener of listeners) listener.steamSaid?.(instance, text);
   };
-  return exclusively(instance, caller, async (signal, whileStopped) => {
+  return exclusively(instance, grant.principal, async (signal, whileStopped) => {
     const { root } = spec;
     const user = prepareRoot(instance);
     const files = parts.openJail(root, { signal });
@@ -34,10 +36,10 @@ export async function steamUpdate(instance: Instance, caller: Caller, said: (lin
   });
 }
 
-export function installOxide(instance: Instance, caller: Caller): Promise<void> {
-  return exclusively(instance, caller, (signal, whileStopped) =>
+export function installOxide(instance: Instance, grant: Grant): Promise<void> {
+  return exclusively(instance, grant.principal, (signal, whileStopped) =>
     instance.parts.games.withOxide(instance.spec, signal, (install) =>
-      whileStopped(() => withFiles(instance, signal, install)),
+      whileStopped(() => withFiles(instance, grant, signal, install)),
     ),
   );
 }
@@ -47,7 +49,7 @@ type WhileStopped = (work: () => Promise<void>) => Promise<void>;
 /** A server that had to be stopped for the work is started again afterwards, also if the work failed. */
 async function exclusively<T>(
   instance: Instance,
-  caller: Caller,
+  caller: Principal,
   work: (signal: AbortSignal, whileStopped: WhileStopped) => Promise<T>,
 ): Promise<T> {
   const obstacle = instance.parts.care.obstacle(instance);

@@ -1,6 +1,6 @@
 // How players reach an instance, and whether there are any.
 import { isDeepStrictEqual } from "node:util";
-import { AGENT } from "../gate.js";
+import { AGENT } from "../authority/principal.js";
 import { update } from "../operations/update.js";
 import type { Instance } from "./instance.js";
 

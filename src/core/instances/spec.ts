@@ -213,6 +213,10 @@ export function isGuest(launch: Launch | undefined): launch is GuestLaunch & Lau
   return launch?.driver === "container" || launch?.driver === "vm";
 }
 
+export function imageOf({ launch }: InstanceSpec): string | undefined {
+  return isGuest(launch) ? launch.image : undefined;
+}
+
 /** Whether another manager runs it. That has storage of its own, and lets people start it without us. */
 export function isDelegated(launch: Launch | undefined): launch is ProxmoxLaunch & Launch {
   return launch?.driver === "proxmox";

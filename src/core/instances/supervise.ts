@@ -2,7 +2,8 @@
 import { statSync } from "node:fs";
 import { abortingAt, LONGEST_TIMER_MS, until, within } from "../../wire/deadline.js";
 import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
-import { AGENT, type Caller, type Operation } from "../gate.js";
+import type { Operation } from "../authority/authority.js";
+import { AGENT, type Principal } from "../authority/principal.js";
 import { askToEnd } from "./graceful-stop.js";
 import type { Instance, Watched } from "./instance.js";
 import { admitVisitors, applySleepPolicy } from "./ports.js";
@@ -19,7 +20,7 @@ const LAST_OUTPUT_MS = 1000;
 /** It begins by settling what a crash left. Whatever a failure leaves, the instance is moved on from there a little later. */
 export function change<T>(
   instance: Instance,
-  caller: Caller,
+  caller: Principal,
   operation: Operation,
   work: (signal: AbortSignal) => Promise<T>,
 ): Promise<T> {

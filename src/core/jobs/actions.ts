@@ -2,6 +2,7 @@
 import { HostlerError } from "../../wire/errors.js";
 import type { Job, JobOperation } from "../../wire/job.js";
 import { limits } from "../../wire/limits.js";
+import { OPERATOR } from "../authority/principal.js";
 import { backUp, declaredSeries } from "../data/back-up.js";
 import { shortId } from "../data/backup.js";
 import { listBackups } from "../data/catalogue.js";
@@ -10,7 +11,6 @@ import { restore } from "../data/restore.js";
 import { destroyInstance, setStorageState, targetNamed } from "../data/retire.js";
 import type { Reconciler } from "../desired/reconciler.js";
 import type { Held } from "../desired/sources.js";
-import { OPERATOR } from "../gate.js";
 import { stop } from "../instances/commands.js";
 import type { Instance } from "../instances/instance.js";
 import { change } from "../instances/supervise.js";

@@ -4,7 +4,7 @@ import { HostlerError, messageOf } from "../../wire/errors.js";
 import { type Job, type JobOperation, parseJob, requireJobSize } from "../../wire/job.js";
 import { type PublicKey, verifySignature } from "../../wire/minisign.js";
 import type { Audit } from "../audit.js";
-import { type Caller, OPERATOR } from "../gate.js";
+import { OPERATOR, type Principal } from "../authority/principal.js";
 import type { Core } from "../parts.js";
 import type { Table } from "../store.js";
 
@@ -67,7 +67,7 @@ export class Jobs {
   }
 
   /** Resolves when it has ended, well or badly. Rejects only if it is refused, or if the agent leaves first. */
-  async submit(caller: Caller, bytes: Uint8Array, signature: string): Promise<JobRecord & { repeated: boolean }> {
+  async submit(caller: Principal, bytes: Uint8Array, signature: string): Promise<JobRecord & { repeated: boolean }> {
     const { core, audit } = this.options;
     const digest = createHash("sha256").update(bytes).digest("hex");
     let job: Job | undefined;
@@ -82,7 +82,7 @@ export class Jobs {
       throw error;
     }
     if (known) return { ...(await (this.#running.get(job.nonce) ?? known)), repeated: true };
-    core.gate.admit(OPERATOR, "apply");
+    core.authority.admit(OPERATOR, "apply");
     const record: JobRecord = { job, digest, state: "running", result: "", acceptedAt: Date.now() };
     audit.append({
       actor: caller.door,
@@ -140,14 +140,14 @@ export class Jobs {
       .run(job, resumed, signed)
       .then(
         (result) => end("succeeded", result),
-        (error: unknown) => (core.gate.isDraining ? Promise.reject(error) : end("failed", messageOf(error))),
+        (error: unknown) => (core.authority.isDraining ? Promise.reject(error) : end("failed", messageOf(error))),
       )
       .finally(() => this.#running.delete(job.nonce));
     this.#running.set(job.nonce, running);
     return running;
   }
 
-  #noteRefusal(caller: Caller, job: Job | undefined, detail: string): void {
+  #noteRefusal(caller: Principal, job: Job | undefined, detail: string): void {
     const minute = Math.floor(Date.now() / 60_000);
     this.#refusals = { minute, count: 1 + (this.#refusals.minute === minute ? this.#refusals.count : 0) };
     if (this.#refusals.count > REFUSALS_LOGGED_PER_MINUTE) return;

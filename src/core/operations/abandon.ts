@@ -1,15 +1,14 @@
 // For callers that give up on a create or a fork, and cannot know how far it had come.
 import { within } from "../../wire/deadline.js";
 import { HostlerError, invalid } from "../../wire/errors.js";
-import type { Caller } from "../gate.js";
+import type { Principal } from "../authority/principal.js";
 import type { Core } from "../parts.js";
 import { destroy } from "./destroy.js";
 
 const UNDO = { ms: 20_000, waitingFor: "a cancelled create to be undone" };
 
 /** Cancels this caller's request, or destroys what it made. Returns the ids that are now free. */
-export async function abandon(core: Core, caller: Caller, wanted: string): Promise<string[]> {
-  core.gate.require(caller, "operate", "changing anything");
+export async function abandon(core: Core, caller: Principal, wanted: string): Promise<string[]> {
   if (!wanted) throw invalid("give the request_id of the create or fork to abandon");
   const isWanted = ({ id, requestId }: { id: string; requestId?: string | undefined }): boolean =>
     requestId === wanted || id === wanted;

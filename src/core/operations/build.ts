@@ -1,8 +1,8 @@
 import type { Guest } from "../../channel/guest.js";
 import { exitCauseText } from "../../wire/commands.js";
 import { HostlerError } from "../../wire/errors.js";
+import { isTrusted, type Principal } from "../authority/principal.js";
 import type { Limits } from "../driver.js";
-import type { Caller } from "../gate.js";
 import type { ImageConfig, StoredImage } from "../image.js";
 import type { Core } from "../parts.js";
 import { create } from "./create.js";
@@ -25,7 +25,7 @@ export interface Recipe extends Required<ImageConfig> {
 export type BuildWatcher = Watched & { output(data: Uint8Array): Promise<void> };
 
 /** Runs a recipe's commands in a sandbox of its own, and keeps that sandbox's files as an image. */
-export function buildImage(core: Core, caller: Caller, recipe: Recipe, watcher: BuildWatcher): Promise<StoredImage> {
+export function buildImage(core: Core, caller: Principal, recipe: Recipe, watcher: BuildWatcher): Promise<StoredImage> {
   const { env, workdir, limits } = recipe;
   core.images.canonical(recipe.name);
   return core.assets.holding(async () => {
@@ -36,7 +36,8 @@ export function buildImage(core: Core, caller: Caller, recipe: Recipe, watcher: 
       const request = { image: base.name, driver: BUILDING_DRIVER, user: "0", env, workdir, limits, ephemeral: true };
       const builder = await create(core, caller, request, { signal, progress: watcher.progress });
       try {
-        const { origin } = await withGuest(core, builder.id, signal, async (guest) => {
+        const grant = core.authority.authorise(caller, "exec", { kind: "workload", id: builder.id });
+        const { origin } = await withGuest(core, grant, signal, async (guest) => {
           for (const [index, line] of recipe.run.entries()) {
             watcher.progress(`step ${index + 1} of ${recipe.run.length}: ${line}`);
             await runStep(guest, line, index + 1, { ...watcher, signal });
@@ -46,7 +47,7 @@ export function buildImage(core: Core, caller: Caller, recipe: Recipe, watcher: 
           return core.changes.apply(change, (saving) => capture(core, builder, name, true, saving.signal));
         });
         const image = { ...origin.image, name, config: configOf(base.config, recipe) };
-        return await keepImage(core, { image, digest: "", byOwner: caller.local }, context);
+        return await keepImage(core, { image, digest: "", byOwner: isTrusted(caller) }, context);
       } finally {
         await destroy(core, caller, builder.id);
       }

@@ -1,15 +1,15 @@
 import { HostlerError } from "../../wire/errors.js";
 import { randomId, requireName } from "../../wire/names.js";
+import { isTrusted, type Principal } from "../authority/principal.js";
+import { requirePrivileges } from "../authority/privileges.js";
 import type { Driver, Limits } from "../driver.js";
-import type { Caller } from "../gate.js";
 import { overruledLimits } from "../idle-settings.js";
 import { assetsOf, type Origin, type Progress } from "../image.js";
 import { changeLifetime } from "../lifetime.js";
 import { type Core, driverNamed } from "../parts.js";
-import { namesHostFile } from "../secrets.js";
 import { changePolicy, NEVER_SLEEP } from "../sleep-policy.js";
 import { checkRequest, completeLimits, isHostPath, type SandboxRequest, type SandboxSpec, volumesOf } from "../spec.js";
-import { isInstancesDisk, noSuchTemplate, type Template } from "../template.js";
+import { noSuchTemplate, type Template } from "../template.js";
 import { factsOf, type Workload } from "../workload.js";
 import { awaitAbandonedName } from "./abandon.js";
 import { admit } from "./admit.js";
@@ -33,7 +33,7 @@ export interface CreateOptions {
 /** If the signal aborts at any moment before this resolves, no sandbox stays. */
 export async function create(
   core: Core,
-  caller: Caller,
+  caller: Principal,
   request: SandboxRequest,
   options: CreateOptions = {},
 ): Promise<Workload> {
@@ -47,16 +47,13 @@ export async function create(
 
 async function make(
   core: Core,
-  caller: Caller,
+  caller: Principal,
   request: SandboxRequest & { id: string },
   options: CreateOptions,
 ): Promise<Workload> {
   const { progress = () => {}, from, kind = "sandbox" } = options;
-  if (request.mounts?.some(isHostPath)) core.gate.requireOwner(caller, "mounting a host path");
-  if (namesHostFile(request.secrets)) core.gate.requireOwner(caller, "a secret from a file of the host");
+  requirePrivileges(core, caller, { mounts: request.mounts, secrets: request.secrets });
   checkRequest(request);
-  for (const { source, readOnly } of request.mounts?.filter((mount) => !isHostPath(mount)) ?? [])
-    core.gate.requireUnheld(caller, "volume", source, readOnly ? undefined : core.volumes.find(source));
   const network = wantedNetwork(core, caller, request);
   const { id } = request;
   const requireNoInstance = (): void => {
@@ -70,7 +67,10 @@ async function make(
   return core.changes.apply(change, async ({ signal, announce }) => {
     const template = from ?? (await findTemplate(core, request.template));
     const driver = driverNamed(core, request.driver || template?.driver || core.defaultDriver);
-    const fallback = request.preferHostImage && caller.local && driver.mountsHostPaths ? "host" : "minimal";
+    const fallback =
+      request.preferHostImage && core.authority.allows(caller, "use-host-image") && driver.mountsHostPaths
+        ? "host"
+        : "minimal";
     const image = request.image || request.template || fallback;
     const origin = template?.origin ?? { image: await obtainImage(core, caller, image, { progress, signal }) };
     core.assets.pin(...assetsOf(origin));
@@ -100,7 +100,7 @@ async function make(
       previews: [],
     });
     for (const { source } of volumesOf(spec))
-      if (!core.volumes.find(source)) core.volumes.create(source, { byOwner: caller.local });
+      if (!core.volumes.find(source)) core.volumes.create(source, { byOwner: isTrusted(caller) });
 
     const blank = await claim(core, workload, spec, origin, {
       ...{ stock: !from && kind === "sandbox", progress, signal },
@@ -146,16 +146,14 @@ export function limitsFrom(template: Template | undefined, given: Partial<Limits
 
 export function requireFit(
   core: Core,
-  caller: Caller,
+  caller: Principal,
   driver: Driver,
   spec: SandboxSpec,
   origin: Origin,
   template: Template | undefined,
 ): void {
   const showsHost = origin.image.hostMounts.length > 0;
-  if (showsHost) core.gate.requireOwner(caller, 'the "host" image');
-  if (template && isInstancesDisk(template))
-    core.gate.require(caller, "full", `starting from the old disk of the instance "${template.sandbox}"`);
+  requirePrivileges(core, caller, { showsHost, template });
   if (!driver.mountsHostPaths && (showsHost || spec.mounts.some(isHostPath))) {
     const advice = showsHost ? "use another image" : 'use a named volume, or "hostler cp"';
     throw new HostlerError("unsupported", `the ${driver.name} driver cannot show folders of the host; ${advice}`);

@@ -1,20 +1,24 @@
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
-import { HostlerError } from "../../wire/errors.js";
-import type { Caller } from "../gate.js";
+import { HostlerError, hasCode } from "../../wire/errors.js";
+import type { Principal } from "../authority/principal.js";
 import { type Core, driverNamed } from "../parts.js";
 import { volumesOf } from "../spec.js";
 import { lastFlush, release } from "./tether.js";
 
 /** Works in every state. Returns whether there was such a workload. `why` is for the event, and for open streams. */
-export async function destroy(core: Core, caller: Caller, id: string, quick = false, why = ""): Promise<boolean> {
-  core.gate.requireDisposable(caller, core.registry.find(id)?.record);
+export async function destroy(core: Core, caller: Principal, id: string, quick = false, why = ""): Promise<boolean> {
   const existed = core.registry.find(id) !== undefined;
   // One that is still pulling its image is not registered yet, and is overtaken all the same.
   if (!existed && (id.includes(":") || !core.queues.pending(id))) return false;
-  await core.changes.apply({ caller, operation: "destroy", subject: id }, async ({ announce }) => {
-    if (await erase(core, id, quick, why)) announce("sandbox.destroyed", id, why);
-  });
+  await core.changes
+    .apply({ caller, operation: "destroy", subject: id }, async ({ announce }) => {
+      if (await erase(core, id, quick, why)) announce("sandbox.destroyed", id, why);
+    })
+    .catch((error: unknown) => {
+      // What it overtook has left nothing to destroy.
+      if (!hasCode(error, "sandbox_not_found")) throw error;
+    });
   return existed;
 }
 

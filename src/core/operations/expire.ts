@@ -1,4 +1,4 @@
-import { AGENT } from "../gate.js";
+import { AGENT } from "../authority/principal.js";
 import { hasExpired } from "../lifetime.js";
 import type { Core } from "../parts.js";
 import type { Workload } from "../workload.js";

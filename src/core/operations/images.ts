@@ -1,8 +1,8 @@
 import { HostlerError } from "../../wire/errors.js";
 import { namesRegistry, nearMisses } from "../../wire/near-miss.js";
 import { splitName } from "../../wire/teams.js";
+import type { Principal } from "../authority/principal.js";
 import type { ChangeContext } from "../changes.js";
-import type { Caller } from "../gate.js";
 import type { Image, NewImage, Progress, StoredImage } from "../image.js";
 import type { Core } from "../parts.js";
 
@@ -14,7 +14,7 @@ export interface Watched {
 /** Changes to one image take turns, so that many sandboxes wanting it at once cause one pull. */
 export function changeImage<T>(
   core: Core,
-  caller: Caller,
+  caller: Principal,
   name: string,
   signal: AbortSignal | undefined,
   work: (name: string, context: ChangeContext) => Promise<T>,
@@ -23,7 +23,7 @@ export function changeImage<T>(
   const change = { caller, operation: "image", subject: `image:${canonical}`, signal } as const;
   return core.changes.apply(change, (context) => {
     const present = core.images.list().find(({ image }) => image.name === canonical);
-    core.gate.requireUnheld(caller, "image", canonical, present);
+    core.authority.authorise(caller, "use-resource", { kind: "image", id: canonical, changed: present });
     return work(canonical, context);
   });
 }
@@ -38,7 +38,7 @@ export async function keepImage(core: Core, made: NewImage, context: ChangeConte
 /** A name without a registry is as likely a mistake for something here as an image of Docker Hub. */
 async function changeByPull<T>(
   core: Core,
-  caller: Caller,
+  caller: Principal,
   name: string,
   signal: AbortSignal,
   work: (name: string, context: ChangeContext) => Promise<T>,
@@ -61,7 +61,7 @@ async function changeByPull<T>(
 /** Pulls the image if it is not on this host yet. */
 export async function obtainImage(
   core: Core,
-  caller: Caller,
+  caller: Principal,
   name: string,
   { progress, signal }: Watched,
 ): Promise<Image> {
@@ -77,7 +77,7 @@ export async function obtainImage(
 
 export function pullImage(
   core: Core,
-  caller: Caller,
+  caller: Principal,
   name: string,
   { progress, signal }: Watched,
 ): Promise<StoredImage> {
@@ -88,12 +88,11 @@ export function pullImage(
 
 export function importImage(
   core: Core,
-  caller: Caller,
+  caller: Principal,
   path: string,
   name: string,
   { progress, signal }: Watched,
 ): Promise<StoredImage> {
-  core.gate.requireOwner(caller, "importing a file of the host");
   return changeImage(core, caller, name, signal, async (canonical, context) => {
     const imported = await core.images.import(path, canonical, progress, context.signal);
     return keepImage(core, { ...imported, byOwner: true }, context);
@@ -101,7 +100,7 @@ export function importImage(
 }
 
 /** Its data stays for as long as a sandbox or template stands on it. */
-export async function removeImage(core: Core, caller: Caller, name: string): Promise<void> {
+export async function removeImage(core: Core, caller: Principal, name: string): Promise<void> {
   const removed = await changeImage(core, caller, name, undefined, async (canonical, { announce }) => {
     const image = await core.images.find(canonical);
     if (!image) throw new HostlerError("not_found", `there is no image "${name}"; see "hostler image ls"`);

@@ -1,7 +1,7 @@
 // mvm's requests, to a guest and from one.
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import type { GuestRequest, GuestResponse } from "../../wire/lifecycle.js";
-import { type Caller, GUEST } from "../gate.js";
+import { GUEST, type Principal } from "../authority/principal.js";
 import type { Core } from "../parts.js";
 import { isResting } from "../sleep-policy.js";
 import type { Workload } from "../workload.js";
@@ -12,19 +12,20 @@ import { wakeOnDemand } from "./wake.js";
 /** A question neither wakes a workload nor keeps it awake, so that monitoring does not. Anything else does both. */
 export async function askLifecycle(
   core: Core,
-  caller: Caller,
+  caller: Principal,
   workload: Workload,
   request: GuestRequest,
   signal: AbortSignal,
 ): Promise<GuestResponse> {
+  const grant = core.authority.authorise(caller, "exec", { kind: "workload", id: workload.id });
   if (typeof request === "string" && request !== "Wake") {
-    const { guest } = await settledTether(core, workload.id, signal, false);
+    const { guest } = await settledTether(core, grant, signal, false);
     return (await guest.lifecycle.ask(request, false, signal)).response;
   }
   // Waking it has run its restore commands, which must not run twice.
   const resting = request === "Wake" && isResting(workload.record.status);
   if (resting) await wakeOnDemand(core, caller, workload, "a Wake request");
-  return withGuest(core, workload.id, signal, async (guest) => {
+  return withGuest(core, grant, signal, async (guest) => {
     if (resting) return { WakeAck: { success: guest.lifecycle.wokeWell } };
     if (request === "Wake" && workload.tether) thaw(core, workload, guest, workload.tether.machine);
     return (await guest.lifecycle.ask(request, false, signal)).response;

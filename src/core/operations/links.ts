@@ -1,15 +1,9 @@
 // Giving workloads their links, and hearing from them.
+
 import { HostlerError } from "../../wire/errors.js";
-import { isPrivate } from "../../wire/ipv4.js";
-import {
-  FIRST_OPEN_PORT,
-  formatPolicy,
-  type Port,
-  parsePolicy,
-  parsePorts,
-  requirePortCount,
-} from "../../wire/network.js";
-import { AGENT, type Caller } from "../gate.js";
+import { formatPolicy, type Port, parsePolicy, parsePorts, requirePortCount } from "../../wire/network.js";
+import { AGENT, type Principal } from "../authority/principal.js";
+import { requirePrivileges } from "../authority/privileges.js";
 import type { Link } from "../network.js";
 import type { Core } from "../parts.js";
 import type { Blank } from "../pool.js";
@@ -26,7 +20,7 @@ export interface WantedNetwork {
   obstacle: HostlerError | undefined;
 }
 
-export function wantedNetwork(core: Core, caller: Caller, { network, publish = [] }: SandboxRequest): WantedNetwork {
+export function wantedNetwork(core: Core, caller: Principal, { network, publish = [] }: SandboxRequest): WantedNetwork {
   const policy = parsePolicy(network || "public");
   requirePortCount(publish.length);
   const ports = publish.flatMap(parsePorts);
@@ -34,11 +28,7 @@ export function wantedNetwork(core: Core, caller: Caller, { network, publish = [
   if (policy.is === "none" && ports.length > 0) {
     throw new HostlerError("invalid_request", 'with no network it can publish nothing; "allow=" lets in but not out');
   }
-  if (policy.is === "allow" && policy.ranges.some(isPrivate))
-    core.gate.requireOwner(caller, "allowing a private range");
-  if (ports.some(({ hostPort }) => hostPort > 0 && hostPort < FIRST_OPEN_PORT)) {
-    core.gate.requireOwner(caller, `publishing on a port below ${FIRST_OPEN_PORT}`);
-  }
+  requirePrivileges(core, caller, { network, ports });
   const required = Boolean(network) || ports.length > 0;
   const obstacle = policy.is === "none" ? undefined : core.networks.obstacle();
   if (obstacle && required) throw obstacle;

@@ -1,4 +1,4 @@
-import { AGENT } from "../gate.js";
+import { AGENT } from "../authority/principal.js";
 import { type Core, pausingOf } from "../parts.js";
 import type { Workload } from "../workload.js";
 import { mark } from "./tether.js";

@@ -1,7 +1,7 @@
 // Bringing workloads to rest. Whoever asked, the guest gets a checkpoint and a sleep-prep first.
 import { HostlerError, messageOf } from "../../wire/errors.js";
+import { AGENT, type Principal } from "../authority/principal.js";
 import type { ChangeContext } from "../changes.js";
-import { AGENT, type Caller } from "../gate.js";
 import { type Core, pausingOf } from "../parts.js";
 import { isResting, type Rest } from "../sleep-policy.js";
 import type { Tether, Workload } from "../workload.js";
@@ -9,7 +9,7 @@ import { alignLink, carryOn, whileHeld } from "./surroundings.js";
 import { atRest, notRunning, release } from "./tether.js";
 import { wake } from "./wake.js";
 
-export function pause(core: Core, caller: Caller, id: string): Promise<Workload> {
+export function pause(core: Core, caller: Principal, id: string): Promise<Workload> {
   return core.changes.apply({ caller, operation: "pause", subject: id }, async (context) => {
     const workload = core.registry.get(id);
     if (workload.record.status === "paused") return workload;
@@ -40,10 +40,13 @@ export function pauseIfIdle(core: Core, id: string): Promise<void> {
   });
 }
 
-/** The ids of sandboxes that the timer has paused since the last call. */
-export function takeAutomaticPauses(core: Core, { team }: Caller): string[] {
-  const paused = core.registry.all().filter(({ record }) => record.unreportedPause && record.team === team);
-  for (const workload of paused) core.registry.update(workload, { unreportedPause: false });
+/** The ids of sandboxes that the timer has paused since the last call. One who may only look leaves them for the next. */
+export function takeAutomaticPauses(core: Core, caller: Principal): string[] {
+  const paused = core.registry.all().filter(({ record }) => record.unreportedPause && record.team === caller.team);
+  for (const workload of paused) {
+    if (core.authority.mayDisturb(caller, "pause-resume", { kind: "workload", id: workload.id }))
+      core.registry.update(workload, { unreportedPause: false });
+  }
   return paused.map(({ id }) => id);
 }
 

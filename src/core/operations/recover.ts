@@ -1,8 +1,8 @@
 import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { makeFoldersSync } from "../../linux/folders.js";
+import { AGENT } from "../authority/principal.js";
 import type { JournalEntry } from "../changes.js";
-import { AGENT } from "../gate.js";
 import { type Core, driverNamed } from "../parts.js";
 import { erase } from "./destroy.js";
 import { restoreLinks } from "./links.js";

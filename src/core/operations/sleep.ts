@@ -1,7 +1,7 @@
 // Carrying out the sleep policy.
 import { mainTagOf } from "../../wire/commands.js";
 import { messageOf } from "../../wire/errors.js";
-import { AGENT } from "../gate.js";
+import { AGENT } from "../authority/principal.js";
 import type { Core } from "../parts.js";
 import { canGiveWay, dueRest, type Rest, type Standing } from "../sleep-policy.js";
 import type { Workload } from "../workload.js";

@@ -1,7 +1,7 @@
 import { HostlerError } from "../../wire/errors.js";
 import { limits } from "../../wire/limits.js";
 import { randomId } from "../../wire/names.js";
-import type { Caller } from "../gate.js";
+import { isTrusted, type Principal } from "../authority/principal.js";
 import { assetsOf } from "../image.js";
 import { changeLifetime, isShelved, type LifetimeChange, renewLifetime } from "../lifetime.js";
 import { type Core, driverNamed } from "../parts.js";
@@ -25,21 +25,25 @@ export interface SnapshotOptions {
   thenDestroy: boolean;
 }
 
-export async function snapshot(core: Core, caller: Caller, id: string, options: SnapshotOptions): Promise<Template> {
+export async function snapshot(core: Core, caller: Principal, id: string, options: SnapshotOptions): Promise<Template> {
   const name = requireTemplateName(options.name || newTemplateName(core.registry.get(id).id));
-  if (options.thenDestroy) core.gate.requireDisposable(caller, core.registry.find(id)?.record);
   const requireFree = (): void => {
     const present = core.templates.get(name);
-    core.gate.requireUnheld(caller, "template", name, options.replace ? present : undefined);
+    core.authority.authorise(caller, "use-resource", {
+      kind: "template",
+      id: name,
+      changed: options.replace ? present : undefined,
+    });
     if (options.replace || !present) return;
     throw new HostlerError("conflict", `a template called "${name}" exists already; replace it, or use another name`);
   };
   const { template, replaced } = await core.changes.apply(
     { caller, operation: "snapshot", subject: id },
     async (context) => {
+      if (options.thenDestroy) core.authority.authorise(caller, "consume", { kind: "workload", id });
       requireFree();
       const captured = await capture(core, core.registry.get(id), name, options.diskOnly, context.signal);
-      const template = { ...captured, byOwner: caller.local };
+      const template = { ...captured, byOwner: isTrusted(caller) };
       requireFree();
       const replaced = core.templates.get(name);
       core.templates.put(name, template);
@@ -90,7 +94,7 @@ export interface ForkOptions {
 }
 
 /** All of the copies, or none. They have its settings and host mounts, but neither its volumes nor its ports. */
-export function fork(core: Core, caller: Caller, id: string, options: ForkOptions): Promise<Workload[]> {
+export function fork(core: Core, caller: Principal, id: string, options: ForkOptions): Promise<Workload[]> {
   return core.creations.track({ caller, id: "", requestId: options.requestId }, options.signal, (signal) =>
     makeCopies(core, caller, id, { ...options, signal }),
   );
@@ -98,7 +102,7 @@ export function fork(core: Core, caller: Caller, id: string, options: ForkOption
 
 async function makeCopies(
   core: Core,
-  caller: Caller,
+  caller: Principal,
   id: string,
   { count, lifetime, requestId, signal }: ForkOptions,
 ): Promise<Workload[]> {
@@ -138,10 +142,10 @@ async function makeCopies(
 }
 
 /** The old machine goes only once the new one has taken its place in the record. */
-export function rollback(core: Core, caller: Caller, id: string, name: string): Promise<Workload> {
+export function rollback(core: Core, caller: Principal, id: string, name: string): Promise<Workload> {
   return core.changes.apply({ caller, operation: "rollback", subject: id }, async ({ signal, announce }) => {
     const workload = core.registry.get(id);
-    core.gate.requireDisposable(caller, workload.record);
+    core.authority.authorise(caller, "discard-disk", { kind: "workload", id });
     const template = core.templates.get(name);
     if (!template) throw noSuchTemplate(name);
     const { origin } = template;
@@ -187,11 +191,11 @@ export function rollback(core: Core, caller: Caller, id: string, name: string): 
 }
 
 /** Returns whether there was one. Its data stays for as long as a sandbox stands on it. */
-export async function deleteTemplate(core: Core, caller: Caller, name: string): Promise<boolean> {
+export async function deleteTemplate(core: Core, caller: Principal, name: string): Promise<boolean> {
   const change = { caller, operation: "template", subject: `template:${name}` } as const;
   const deleted = await core.changes.apply(change, async ({ announce }) => {
     const template = core.templates.get(name);
-    core.gate.requireUnheld(caller, "template", name, template);
+    core.authority.authorise(caller, "use-resource", { kind: "template", id: name, changed: template });
     if (core.templates.delete(name)) announce("template.deleted", name);
     core.store.sync();
     return template;

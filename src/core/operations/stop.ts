@@ -1,5 +1,5 @@
+import { AGENT, type Principal } from "../authority/principal.js";
 import type { ChangeContext } from "../changes.js";
-import { AGENT, type Caller } from "../gate.js";
 import { type Core, driverNamed } from "../parts.js";
 import type { Workload } from "../workload.js";
 import { lastFlush, mark } from "./tether.js";
@@ -14,10 +14,10 @@ export function stopMachine(core: Core, id: string): Promise<void> {
 }
 
 /** A pause that gives up the processes. A resume then boots it from its disk. */
-export function pauseToDisk(core: Core, caller: Caller, id: string): Promise<Workload> {
+export function pauseToDisk(core: Core, caller: Principal, id: string): Promise<Workload> {
   return core.changes.apply({ caller, operation: "pause", subject: id }, async (context) => {
     const workload = core.registry.get(id);
-    core.gate.requireDisposable(caller, workload.record);
+    core.authority.authorise(caller, "discard-disk", { kind: "workload", id });
     await keepDiskOnly(core, workload, "it was paused without its memory", context);
     core.store.sync();
     return workload;

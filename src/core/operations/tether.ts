@@ -2,9 +2,9 @@
 import type { Guest } from "../../channel/guest.js";
 import { within } from "../../wire/deadline.js";
 import { HostlerError, hasCode, messageOf } from "../../wire/errors.js";
+import { AGENT } from "../authority/principal.js";
 import type { ChangeContext } from "../changes.js";
 import type { Machine } from "../driver.js";
-import { AGENT } from "../gate.js";
 import { type Core, driverNamed } from "../parts.js";
 import { connectGuest } from "../pool.js";
 import { isResting } from "../sleep-policy.js";

@@ -1,11 +1,13 @@
 // Changes to a workload's settings. None of them wakes it, except a pin.
+
 import { randomBytes } from "node:crypto";
 import { HostlerError } from "../../wire/errors.js";
 import { requirePort, requirePortCount } from "../../wire/network.js";
-import type { Caller } from "../gate.js";
+import type { Principal } from "../authority/principal.js";
+import { requirePrivileges } from "../authority/privileges.js";
 import { changeLifetime, type LifetimeChange } from "../lifetime.js";
 import type { Core } from "../parts.js";
-import { checkSecrets, namesHostFile, type Secrets } from "../secrets.js";
+import { checkSecrets, type Secrets } from "../secrets.js";
 import { changePolicy, isResting, maySleep, type SleepPolicy } from "../sleep-policy.js";
 import { needsLifecycle } from "../spec.js";
 import type { Preview, Workload } from "../workload.js";
@@ -23,8 +25,8 @@ export interface Update {
   removeLabels?: string[];
 }
 
-export function update(core: Core, caller: Caller, id: string, wanted: Update): Promise<Workload> {
-  if (namesHostFile(wanted.secrets)) core.gate.requireOwner(caller, "a secret from a file of the host");
+export function update(core: Core, caller: Principal, id: string, wanted: Update): Promise<Workload> {
+  requirePrivileges(core, caller, { secrets: wanted.secrets });
   return core.changes.apply({ caller, operation: "update", subject: id }, async (context) => {
     const workload = core.registry.get(id);
     const before = workload.record.spec;
@@ -38,7 +40,7 @@ export function update(core: Core, caller: Caller, id: string, wanted: Update): 
     const relabelled = [...Object.keys(wanted.labels ?? {}), ...(wanted.removeLabels ?? [])];
     // An instance holds data, its network is for its declaration to say, and our labels decide whether its disk is kept.
     if (lifetime.seconds > 0 || wanted.network || relabelled.some((key) => key.startsWith("hostler.")))
-      core.gate.requireDisposable(caller, workload.record);
+      core.authority.authorise(caller, "discard-disk", { kind: "workload", id });
     const spec = { ...before, secrets, labels, network, sleep: changePolicy(before.sleep, wanted.sleep) };
     const guest = workload.tether?.guest;
     if (needsLifecycle(spec)) guest?.lifecycle.requireSupport();
@@ -56,7 +58,7 @@ export function update(core: Core, caller: Caller, id: string, wanted: Update): 
 }
 
 /** A link is given at birth or never, so only its rules can change. */
-function changedNetwork(core: Core, caller: Caller, { id, record }: Workload, wanted: string): string {
+function changedNetwork(core: Core, caller: Principal, { id, record }: Workload, wanted: string): string {
   const { network } = wantedNetwork(core, caller, { network: wanted });
   if ((network === "none") === (record.spec.network === "none")) return network;
   const message =
@@ -69,7 +71,7 @@ function changedNetwork(core: Core, caller: Caller, { id, record }: Workload, wa
 /** The same again for as long as it stays public, or stays private. */
 export function createPreview(
   core: Core,
-  caller: Caller,
+  caller: Principal,
   id: string,
   port: number,
   isPublic: boolean,
@@ -83,7 +85,7 @@ export function createPreview(
   });
 }
 
-export function revokePreview(core: Core, caller: Caller, id: string, port: number): Promise<void> {
+export function revokePreview(core: Core, caller: Principal, id: string, port: number): Promise<void> {
   return core.changes.apply({ caller, operation: "update", subject: id }, async () =>
     replacePreview(core, core.registry.get(id), port, []),
   );

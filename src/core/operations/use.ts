@@ -6,7 +6,8 @@ import { connectInside } from "../../channel/tcp.js";
 import { within } from "../../wire/deadline.js";
 import { formatAddress } from "../../wire/ipv4.js";
 import { LOOPBACK } from "../../wire/network.js";
-import { AGENT } from "../gate.js";
+import type { Grant } from "../authority/authority.js";
+import { AGENT } from "../authority/principal.js";
 import type { Core } from "../parts.js";
 import { isResting } from "../sleep-policy.js";
 import type { Tether, Workload } from "../workload.js";
@@ -15,44 +16,49 @@ import { resumeOnDemand, resumesOnDemand, wakeOnDemand } from "./wake.js";
 
 const CHANGE_WAIT_MS = 10 * 60_000;
 
+function beginUse(core: Core, { id, mayWake }: Grant): (() => void) | undefined {
+  const { activity } = core.registry.get(id);
+  return mayWake ? activity.begin() : undefined;
+}
+
 export async function withGuest<T>(
   core: Core,
-  id: string,
+  grant: Grant,
   signal: AbortSignal,
   work: (guest: Guest) => Promise<T>,
 ): Promise<T> {
-  const end = core.registry.get(id).activity.begin();
+  const end = beginUse(core, grant);
   try {
-    return await work((await settledTether(core, id, signal, true)).guest);
+    return await work((await settledTether(core, grant, signal)).guest);
   } finally {
-    end();
+    end?.();
   }
 }
 
 export async function* streamFromGuest<T>(
   core: Core,
-  id: string,
+  grant: Grant,
   signal: AbortSignal,
   work: (guest: Guest) => AsyncIterable<T>,
 ): AsyncGenerator<T, void> {
-  const end = core.registry.get(id).activity.begin();
+  const end = beginUse(core, grant);
   try {
-    yield* work((await settledTether(core, id, signal, true)).guest);
+    yield* work((await settledTether(core, grant, signal)).guest);
   } finally {
-    end();
+    end?.();
   }
 }
 
 /** Lends a connection to a port in the guest, and the address and port by which the guest knows itself. */
 export function withPort(
   core: Core,
-  id: string,
+  grant: Grant,
   port: number,
   signal: AbortSignal,
   work: (socket: Duplex, authority: string) => Promise<void>,
 ): Promise<void> {
-  return withGuest(core, id, signal, async (guest) => {
-    const address = core.registry.get(id).link?.addresses?.address;
+  return withGuest(core, grant, signal, async (guest) => {
+    const address = core.registry.get(grant.id).link?.addresses?.address;
     const own = address === undefined ? [] : [formatAddress(address)];
     const socket = await connectInside(guest.channel, [LOOPBACK, "::1", ...own], port, signal);
     await work(
@@ -68,8 +74,15 @@ function rouse(core: Core, workload: Workload): Promise<void> | undefined {
 }
 
 /** Waits out a change that is under way, such as a start, a snapshot or an adoption. With `waking`, it ends a sleep. */
-export async function settledTether(core: Core, id: string, signal: AbortSignal, waking: boolean): Promise<Tether> {
+export async function settledTether(
+  core: Core,
+  grant: Grant,
+  signal: AbortSignal,
+  waking = grant.mayWake,
+): Promise<Tether> {
+  const { id } = grant;
   for (;;) {
+    core.authority.confirm(grant);
     const workload = core.registry.get(id);
     const { tether, record } = workload;
     const change = (waking ? rouse(core, workload) : undefined) ?? core.queues.pending(id);

@@ -1,6 +1,6 @@
 // Making workloads run again, by hand or on demand.
 import { assignments } from "../../channel/commands.js";
-import type { Caller } from "../gate.js";
+import type { Principal } from "../authority/principal.js";
 import { changeLifetime, isShelved, type LifetimeChange, renewLifetime } from "../lifetime.js";
 import { type Core, pausingOf } from "../parts.js";
 import { isResting } from "../sleep-policy.js";
@@ -26,7 +26,7 @@ export interface ResumeOptions {
   lifetime?: LifetimeChange | undefined;
 }
 
-export function resume(core: Core, caller: Caller, id: string, options: ResumeOptions = {}): Promise<Workload> {
+export function resume(core: Core, caller: Principal, id: string, options: ResumeOptions = {}): Promise<Workload> {
   assignments(options.env ?? {});
   return core.changes.apply({ caller, operation: "resume", subject: id }, async (context) => {
     const workload = core.registry.get(id);
@@ -34,9 +34,9 @@ export function resume(core: Core, caller: Caller, id: string, options: ResumeOp
     const { status, lifetime: before } = workload.record;
     const renewed = (isShelved(status) || status === "error") && options.lifetime?.seconds === undefined;
     if (workload.record.kind === "instance" && (options.user || Object.keys(options.env ?? {}).length > 0))
-      core.gate.requireOwner(caller, "changing an instance's user or environment");
+      core.authority.authorise(caller, "change-identity");
     // First, so that no crash leaves it running with the end that it had.
-    if (options.lifetime) core.gate.requireDisposable(caller, workload.record);
+    if (options.lifetime) core.authority.authorise(caller, "discard-disk", { kind: "workload", id });
     if (before?.seconds || options.lifetime)
       core.registry.update(workload, {
         lifetime: changeLifetime(renewed ? renewLifetime(before) : before, options.lifetime),
@@ -51,7 +51,7 @@ export function resume(core: Core, caller: Caller, id: string, options: ResumeOp
  * Wakes a workload that the policy has put to rest, or is putting there, and leaves any other as it is. However many
  * ask at once, it is one change. `why` is for the event.
  */
-export function wakeOnDemand(core: Core, caller: Caller, workload: Workload, why: string): Promise<void> {
+export function wakeOnDemand(core: Core, caller: Principal, workload: Workload, why: string): Promise<void> {
   workload.load.touch();
   if (!isResting(workload.record.status) && !core.queues.pending(workload.id)) return Promise.resolve();
   workload.waking ??= core.changes
@@ -71,7 +71,7 @@ export function resumesOnDemand({ record }: Workload): boolean {
 }
 
 /** However many ask at once, it is one change. */
-export function resumeOnDemand(core: Core, caller: Caller, workload: Workload): Promise<void> {
+export function resumeOnDemand(core: Core, caller: Principal, workload: Workload): Promise<void> {
   workload.waking ??= core.changes
     .apply({ caller, operation: "resume", subject: workload.id }, async (context) => {
       if (core.registry.find(workload.id) !== workload || !resumesOnDemand(workload)) return;

@@ -1,4 +1,9 @@
+import type { DescService } from "@bufbuild/protobuf";
+import { relayed } from "../../http/relay.js";
 import type { Api } from "../../http/rpc.js";
+import { hasCode } from "../../wire/errors.js";
+import { classify } from "../../wire/methods.js";
+import { SERVICES } from "../../wire/services.js";
 import type { Door } from "./door.js";
 import { commandHandlers } from "./hostagent/commands.js";
 import { fileHandlers as hostagentFileHandlers } from "./hostagent/files.js";
@@ -15,8 +20,26 @@ import { stateHandlers } from "./hostler/state.js";
 import { storageHandlers } from "./hostler/storage.js";
 import { updateHandlers } from "./hostler/updates.js";
 
+/** No handler runs before its method's row has been authorised. */
+function authorised({ core, caller }: Door, service: DescService, handlers: object): unknown {
+  return relayed(service, (request, method, context) => {
+    const { action, target } = classify(method, request);
+    const { kind = "host", reference = "", takesName } = target ?? {};
+    const id = takesName && !core.authority.hasInstance(reference) ? core.registry.idOf(reference) : reference;
+    target?.readdress(id);
+    try {
+      Object.assign(context, { grant: core.authority.authorise(caller, action, { kind, id }) });
+      return handlers;
+    } catch (error) {
+      // To destroy what is not there is a success.
+      if (action === "destroy" && hasCode(error, "sandbox_not_found")) return { [method.localName]: () => ({}) };
+      throw error;
+    }
+  });
+}
+
 export function apiOf(door: Door): Api {
-  return {
+  const handlers: Record<keyof Api, object> = {
     hostagent: { ...lifecycleHandlers(door), ...commandHandlers(door), ...hostagentFileHandlers(door) },
     sandboxes: sandboxHandlers(door),
     processes: processHandlers(door),
@@ -30,4 +53,6 @@ export function apiOf(door: Door): Api {
     updates: updateHandlers(door),
     host: hostHandlers(door),
   };
+  const keys = Object.keys(handlers) as (keyof Api)[];
+  return Object.fromEntries(keys.map((key) => [key, authorised(door, SERVICES[key], handlers[key])])) as Api;
 }

@@ -1,8 +1,12 @@
+import type { DescService } from "@bufbuild/protobuf";
+import type { ServiceImpl } from "@connectrpc/connect";
+import type { Grant } from "../../core/authority/authority.js";
+import type { Access } from "../../core/authority/policy.js";
+import type { Principal } from "../../core/authority/principal.js";
 import type { Data } from "../../core/data/data.js";
 import type { Reconciler } from "../../core/desired/reconciler.js";
 import type { Desired } from "../../core/desired/step.js";
 import type { Check } from "../../core/driver.js";
-import type { Access, Caller } from "../../core/gate.js";
 import type { Progress } from "../../core/image.js";
 import type { Instances } from "../../core/instances/instances.js";
 import type { Jobs } from "../../core/jobs/jobs.js";
@@ -47,7 +51,7 @@ export interface AgentControls {
   diagnose(): Promise<Check[]>;
   /** What the owner should know of the home. */
   notices(): string[];
-  kept: { list(): KeptThing[]; discard(caller: Caller, name: string): Promise<void> };
+  kept: { list(): KeptThing[]; discard(caller: Principal, name: string): Promise<void> };
   /** Returns at once, so that the call which asked can be answered. */
   stop(options: { destroySandboxes: boolean }): void;
 }
@@ -62,15 +66,21 @@ export interface Door {
   updater: Updater;
   reporter: Reporter;
   breakGlass: BreakGlass;
-  caller: Caller;
+  caller: Principal;
   agent: AgentControls;
 }
 
-/** Gives `id` back if this caller may go inside that workload or instance. */
-export function reach({ core, instances, caller }: Door, id: string): string {
-  core.gate.requireReach(caller, instances.find(id) ? { id, kind: "instance" } : core.registry.find(id)?.record);
-  return id;
+/** A call's context, once its method's row has been authorised. */
+export interface Granted {
+  grant: Grant;
+  signal: AbortSignal;
 }
+
+export type Handlers<S extends DescService> = {
+  [Name in keyof ServiceImpl<S>]: ServiceImpl<S>[Name] extends (input: infer In, context: never) => infer Out
+    ? (input: In, context: Granted) => Out
+    : never;
+};
 
 export interface Listener {
   address: string;

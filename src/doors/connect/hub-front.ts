@@ -2,13 +2,14 @@
 
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
+import { HUB, type Remote } from "../../core/authority/principal.js";
 import { budgetOf } from "../../core/memory-budget.js";
 import { TeamView } from "../../core/teams.js";
 import { forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
 import { HttpFront } from "../../http/front.js";
 import { isProxied } from "../../http/port-paths.js";
 import { type Api, rpcServer } from "../../http/rpc.js";
-import { BY_NAME, PREVIEWS } from "../../wire/poll.js";
+import { BY_NAME, PASSIVE_HEADER, PREVIEWS } from "../../wire/poll.js";
 import { SERVICES } from "../../wire/services.js";
 import { apiOf } from "./api.js";
 import type { Door } from "./door.js";
@@ -24,7 +25,9 @@ export class HubFront {
 
   constructor(private readonly parts: Omit<Door, "caller">) {
     const { core } = parts;
-    const [rpc, previews] = [rpcServer(SERVICES, core.log), this.#previews()];
+    const [rpc, previews] = [rpcServer(SERVICES, core.log), previewRouter(core)];
+    // A preview that the owner made is not the hub's to show, unless the hub may go inside that sandbox anyway.
+    const dial = toGuest(core, HUB);
     const routerFor = (request: Pick<IncomingMessage, "url" | "socket">): Router | undefined => {
       const greeting = this.#greetings.get(request.socket) ?? PREVIEWS;
       if (greeting === PREVIEWS) return previews;
@@ -38,12 +41,17 @@ export class HubFront {
       budgetOf(core),
       (request, response) => {
         const router = routerFor(request);
-        if (router) void forwardRequest(toGuest(core), router, request as IncomingMessage, response as ServerResponse);
-        else rpc(this.#for(this.#greetings.get(request.socket) ?? "").api, request, response);
+        if (router) void forwardRequest(dial, router, request as IncomingMessage, response as ServerResponse);
+        else
+          rpc(
+            this.#for(this.#greetings.get(request.socket) ?? "", PASSIVE_HEADER in request.headers).api,
+            request,
+            response,
+          );
       },
       (request, socket) => {
         const router = routerFor(request);
-        if (router) void forwardUpgrade(toGuest(core), router, request, socket);
+        if (router) void forwardUpgrade(dial, router, request, socket);
         return router !== undefined;
       },
     );
@@ -58,29 +66,16 @@ export class HubFront {
     return this.#front.close();
   }
 
-  #doorFor(team: string): Door {
-    return { ...this.parts, caller: { door: "hub", local: false, team: team || undefined } };
-  }
-
-  /** A preview that the owner made, for this machine alone, is not the hub's to show. */
-  #previews(): Router {
-    const { core } = this.parts;
-    const [route, { caller }] = [previewRouter(core), this.#doorFor("")];
-    return (request) => {
-      const target = route(request);
-      if ("id" in target) core.gate.requireReach(caller, core.registry.get(target.id).record);
-      return target;
-    };
-  }
-
-  #for(team: string): { api: Api; proxy: Router } {
-    const known = this.#teams.get(team);
+  #for(team: string, passive = false): { api: Api; proxy: Router } {
+    const key = `${passive} ${team}`;
+    const known = this.#teams.get(key);
     if (known) return known;
     if (this.#teams.size >= MOST_TEAMS_KEPT) this.#teams.clear();
-    const door = this.#doorFor(team);
+    const caller: Remote = { ...HUB, team: team || undefined, passive };
+    const door = { ...this.parts, caller };
     const view = new TeamView(door.core, door.caller);
     const made = { api: confined(apiOf(door), view), proxy: proxyRouter(door, (reference) => view.idOf(reference)) };
-    this.#teams.set(team, made);
+    this.#teams.set(key, made);
     return made;
   }
 }

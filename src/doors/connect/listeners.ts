@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { createServer, type Server } from "node:net";
 import { createServer as createTlsServer, type TLSSocket } from "node:tls";
-import type { Caller } from "../../core/gate.js";
+import type { Principal } from "../../core/authority/principal.js";
 import { budgetOf } from "../../core/memory-budget.js";
 
 import { forwardRequest, forwardUpgrade } from "../../http/forward.js";
@@ -35,7 +35,7 @@ export interface SideDoor {
   upgrade: Upgrader;
 }
 
-export const TCP_CALLER: Caller = { door: "tcp", local: false };
+export const TCP_CALLER: Principal = { is: "remote", door: "tcp" };
 
 type Parts = Omit<Door, "caller">;
 
@@ -47,12 +47,18 @@ function frontFor(door: Door, side: SideDoor | undefined, admits: (request: Exch
       if (side?.serve(request, response) || serveMonitor(door, () => admits(request), request, response)) return;
       if (!admits(request)) turnAway(NEEDS_TOKEN, request, response);
       else if (!isProxied(request)) rpc(api, request, response);
-      else void forwardRequest(toGuest(door.core), proxy, request as IncomingMessage, response as ServerResponse);
+      else
+        void forwardRequest(
+          toGuest(door.core, door.caller),
+          proxy,
+          request as IncomingMessage,
+          response as ServerResponse,
+        );
     },
     (request, socket) => {
       if (side?.upgrade(request, socket)) return true;
       const taken = isProxied(request) && admits(request);
-      if (taken) void forwardUpgrade(toGuest(door.core), proxy, request, socket);
+      if (taken) void forwardUpgrade(toGuest(door.core, door.caller), proxy, request, socket);
       return taken;
     },
   );
@@ -60,7 +66,7 @@ function frontFor(door: Door, side: SideDoor | undefined, admits: (request: Exch
 
 /** The socket's mode is its authentication. */
 export async function listenLocally(parts: Parts, path: string): Promise<Listener> {
-  const front = frontFor({ ...parts, caller: { door: "socket", local: true } }, undefined, () => true);
+  const front = frontFor({ ...parts, caller: { is: "owner", door: "socket" } }, undefined, () => true);
   const server = createServer(front.accept);
   const refuse = await listenUnix(server, path);
   server.on("error", (err) => parts.core.log.warn({ err }, "could not accept a connection"));

@@ -25,7 +25,7 @@ export function serveMonitor(
   if (!path || (path === "metrics" && !admits())) return false;
   if (request.method !== "GET" && request.method !== "HEAD") reply(response, 405, "use GET\n");
   else if (path !== "metrics")
-    reply(response, core.gate.isDraining ? 503 : 200, core.gate.isDraining ? "not ok\n" : "ok\n");
+    reply(response, core.authority.isDraining ? 503 : 200, core.authority.isDraining ? "not ok\n" : "ok\n");
   else {
     reporter.metrics().then(
       (text) => reply(response, 200, text, METRICS_TYPE),

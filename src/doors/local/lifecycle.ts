@@ -1,5 +1,5 @@
 import type { Socket } from "node:net";
-import type { Caller } from "../../core/gate.js";
+import type { Principal } from "../../core/authority/principal.js";
 import { askLifecycle } from "../../core/operations/lifecycle.js";
 import type { Core } from "../../core/parts.js";
 import type { Workload } from "../../core/workload.js";
@@ -8,7 +8,7 @@ import { within } from "../../wire/deadline.js";
 import { decodeLifecycle, GUEST_PORT, guestRequest } from "../../wire/lifecycle.js";
 import { exchange, REQUEST_MS } from "./exchange.js";
 
-const OWNER: Caller = { door: "v.sock", local: true };
+const OWNER: Principal = { is: "owner", door: "v.sock" };
 
 /** `v.sock`, as Firecracker serves it: a port that nothing listens on gets no answer at all. */
 export async function serveLifecycle(

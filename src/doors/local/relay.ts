@@ -8,7 +8,11 @@ import type { Workload } from "../../core/workload.js";
 
 /** microsandbox's relay. Its protocol has no words for a refusal, so a workload that cannot run just hangs up. */
 export function serveRelay(core: Core, workload: Workload, socket: Socket, signal: AbortSignal): Promise<void> {
-  return withGuest(core, workload.id, signal, async ({ channel }) => {
+  const grant = core.authority.authorise({ is: "owner", door: "agent.sock" }, "exec", {
+    kind: "workload",
+    id: workload.id,
+  });
+  return withGuest(core, grant, signal, async ({ channel }) => {
     if (socket.destroyed) return;
     const listener = {
       streamOpened: () => workload.activity.begin(),

@@ -138,7 +138,7 @@ export class NatsDoor {
     const work = async (): Promise<object> => {
       holdRequest(share, data.length);
       if (addressee === "host" && isCommand)
-        return hostCommand(request, this.#prober, () => this.#snapshot(), this.parts.updater);
+        return hostCommand(this.parts.data.core, request, this.#prober, () => this.#snapshot(), this.parts.updater);
       if (isCommand) return instanceCommand(request, this.parts.data, addressee);
       return fileCommand(request, this.parts.data, addressee, share);
     };

@@ -1,14 +1,12 @@
-// What comes down with a poll. Desired state goes through the gate as the hub's, and a job stands on its signature alone.
+// What comes down with a poll. Desired state is judged as the hub's, and a job stands on its signature alone.
+import { HUB } from "../../core/authority/principal.js";
 import type { Reconciler } from "../../core/desired/reconciler.js";
 import type { Desired } from "../../core/desired/step.js";
-import type { Caller } from "../../core/gate.js";
 import type { Jobs } from "../../core/jobs/jobs.js";
 import { isOpen, parseWindow } from "../../update/settings.js";
 import { HostlerError, messageOf } from "../../wire/errors.js";
 import { parseJob } from "../../wire/job.js";
 import { MOST_POLLED, type PollDown, type PollUp } from "../../wire/poll.js";
-
-const HUB: Caller = { door: "hub", local: false };
 
 export interface OrdersParts {
   reconciler: Reconciler;

@@ -119,7 +119,7 @@ export class Poller {
         ...{
           format: POLL_FORMAT,
           heartbeatSeconds: this.heartbeatSeconds,
-          remoteAccess: data.core.gate.remoteAccess,
+          remoteAccess: data.core.authority.remoteAccess,
           drivers,
         },
         ...{ ...roomOf(data.core), ...this.#orders.progress, report, events, inventoryDigest },

@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { AGENT } from "../../core/gate.js";
+import { AGENT } from "../../core/authority/principal.js";
 import type { Instance } from "../../core/instances/instance.js";
 import type { Instances } from "../../core/instances/instances.js";
 import { attach, cancelRestart, change, halt } from "../../core/instances/supervise.js";

@@ -14,8 +14,6 @@ import { storageCalls } from "./storage.js";
 import { hostCalls } from "./tokens.js";
 import { wrennCalls } from "./wrenn.js";
 
-export { HUB_SERVICES };
-
 type Route = (call: Call, target: Classified["target"], service: keyof Services) => Promise<object>;
 
 const toWorkload: Route = async (call, target, service) => {

@@ -1,6 +1,8 @@
 // One caller's view of the fleet: what it may do, and which host each of its calls goes to.
+
 import { noSuchSandbox } from "../../core/registry.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
+import { PASSIVE_HEADER } from "../../wire/poll.js";
 import type { Client, Services } from "../../wire/services.js";
 import { DEFAULT_TEAM, ROLES, type Role } from "../../wire/teams.js";
 import type { Hub } from "../parts.js";
@@ -39,7 +41,8 @@ export class Call {
   }
 
   on<Key extends keyof Services>(host: HostAddress, service: Key): Client<Services[Key]> {
-    return this.hub.switchboard.client(host, this.team, service);
+    const headers = this.caller.role === "viewer" ? { [PASSIVE_HEADER]: "1" } : {};
+    return this.hub.switchboard.client(host, this.team, service, headers);
   }
 
   /** The host that the caller has named, among those that take its sandboxes. */

@@ -67,9 +67,14 @@ export class Switchboard {
   }
 
   /** Opening a pipe costs one round trip, so each call has its own, and none is ever stale. */
-  client<Key extends keyof Services>(host: HostAddress, team: string, service: Key): Client<Services[Key]> {
+  client<Key extends keyof Services>(
+    host: HostAddress,
+    team: string,
+    service: Key,
+    headers = {},
+  ): Client<Services[Key]> {
     const endpoint: Endpoint = {
-      ...{ headers: {}, servername: "" },
+      ...{ headers, servername: "" },
       openShare: () => this.budget.open(),
       createConnection: (_options, done) => {
         this.open(host, greetingOf(host, team)).then(

@@ -1,12 +1,13 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { CommandEvent, Exited, ProcessSelector } from "../../../channel/commands.js";
+import type { Grant } from "../../../core/authority/authority.js";
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
 import { NO_BYTES } from "../../../wire/bytes.js";
 import { exitCauseText, signalNumber } from "../../../wire/commands.js";
 import { abortingAt } from "../../../wire/deadline.js";
 import { HostlerError, hasCode } from "../../../wire/errors.js";
 import type { ExecStreamResponseSchema, PtyAttachResponseSchema } from "../../../wire/gen/hostagent/v1/hostagent_pb.js";
-import { type Door, reach } from "../door.js";
+import type { Door } from "../door.js";
 import { selectorOf } from "../selector.js";
 import type { Handlers } from "./handlers.js";
 
@@ -22,19 +23,18 @@ type Names =
   | `${"kill" | "connect"}Process`;
 type StreamEvent = Pick<Extract<MessageInitShape<typeof ExecStreamResponseSchema>, { $typeName?: undefined }>, "event">;
 
-export function commandHandlers(door: Door): Handlers<Names> {
-  const { core } = door;
+export function commandHandlers({ core }: Door): Handlers<Names> {
   const byTag = (tag: string): ProcessSelector => selectorOf({ case: "tag", value: tag });
-  const kill = (id: string, selector: ProcessSelector, name: string, signal: AbortSignal): Promise<object> =>
-    withGuest(core, reach(door, id), signal, ({ commands }) =>
+  const kill = (grant: Grant, selector: ProcessSelector, name: string, signal: AbortSignal): Promise<object> =>
+    withGuest(core, grant, signal, ({ commands }) =>
       commands.signal(selector, signalNumber(name), signal).then(() => ({})),
     );
 
   return {
-    exec: async ({ sandboxId, cmd, args, timeoutSec }, { signal }) => {
+    exec: async ({ cmd, args, timeoutSec }, { grant, signal }) => {
       const seconds = timeoutSec > 0 ? timeoutSec : DEFAULT_EXEC_TIMEOUT_SEC;
       try {
-        const { stdout, stderr, exit } = await withGuest(core, reach(door, sandboxId), signal, ({ commands }) =>
+        const { stdout, stderr, exit } = await withGuest(core, grant, signal, ({ commands }) =>
           commands.collect({ cmd, args, timeoutMs: seconds * 1000 }, NO_BYTES, signal),
         );
         if (exit.cause === "timeout") {
@@ -51,59 +51,55 @@ export function commandHandlers(door: Door): Handlers<Names> {
         return { stderr: note(message), exitCode };
       }
     },
-    execStream: async function* ({ sandboxId, cmd, args, timeoutSec }, { signal }) {
+    execStream: async function* ({ cmd, args, timeoutSec }, { grant, signal }) {
       const command = { cmd, args, timeoutMs: Math.max(0, timeoutSec) * 1000 };
       try {
         yield* streamEvents(
-          streamFromGuest(core, reach(door, sandboxId), signal, ({ commands }) => commands.run(command, true, signal)),
+          streamFromGuest(core, grant, signal, ({ commands }) => commands.run(command, true, signal)),
         );
       } catch (error) {
         yield { event: { case: "end", value: neverStarted(error) } };
       }
     },
 
-    ptyAttach: ({ sandboxId, tag, cmd, args, cols, rows, envs, cwd, user }, { signal }) =>
+    ptyAttach: ({ tag, cmd, args, cols, rows, envs, cwd, user }, { grant, signal }) =>
       terminalEvents(
-        streamFromGuest(core, reach(door, sandboxId), signal, ({ commands }) =>
+        streamFromGuest(core, grant, signal, ({ commands }) =>
           cmd
             ? commands.run({ cmd, args, tag, terminal: { rows, cols }, env: envs, cwd, user }, false, signal)
             : commands.attach(byTag(tag), {}, signal),
         ),
         cmd !== "",
       ),
-    ptySendInput: ({ sandboxId, tag, data }, { signal }) =>
-      withGuest(core, reach(door, sandboxId), signal, async ({ commands }) => {
+    ptySendInput: ({ tag, data }, { grant, signal }) =>
+      withGuest(core, grant, signal, async ({ commands }) => {
         await abortingAt({ ms: INPUT_TIMEOUT_MS, waitingFor: "the terminal to take its input", signal }, (bounded) =>
           commands.write(byTag(tag), [data], false, bounded),
         );
         return {};
       }),
-    ptyResize: ({ sandboxId, tag, cols, rows }, { signal }) =>
-      withGuest(core, reach(door, sandboxId), signal, ({ commands }) =>
+    ptyResize: ({ tag, cols, rows }, { grant, signal }) =>
+      withGuest(core, grant, signal, ({ commands }) =>
         commands.resize(byTag(tag), { rows, cols }, signal).then(() => ({})),
       ),
-    ptyKill: ({ sandboxId, tag }, { signal }) => kill(sandboxId, byTag(tag), "SIGKILL", signal),
+    ptyKill: ({ tag }, { grant, signal }) => kill(grant, byTag(tag), "SIGKILL", signal),
 
-    startBackground: ({ sandboxId, cmd, args, tag, envs, cwd }, { signal }) =>
-      withGuest(core, reach(door, sandboxId), signal, ({ commands }) =>
-        commands.start({ cmd, args, tag, env: envs, cwd }, signal),
-      ),
-    listProcesses: ({ sandboxId }, { signal }) =>
-      withGuest(core, reach(door, sandboxId), signal, async ({ commands }) => ({
+    startBackground: ({ cmd, args, tag, envs, cwd }, { grant, signal }) =>
+      withGuest(core, grant, signal, ({ commands }) => commands.start({ cmd, args, tag, env: envs, cwd }, signal)),
+    listProcesses: (_request, { grant, signal }) =>
+      withGuest(core, grant, signal, async ({ commands }) => ({
         processes: (await commands.list(signal))
           .filter(({ running }) => running)
           .map(({ pid, tag, cmd, args }) => ({ pid, tag, cmd, args })),
       })),
-    killProcess: ({ sandboxId, selector, signal: name }, { signal }) => {
+    killProcess: ({ selector, signal: name }, { grant, signal }) => {
       if (["", "SIGKILL", "SIGTERM"].includes(name))
-        return kill(sandboxId, selectorOf(selector), name || "SIGKILL", signal);
+        return kill(grant, selectorOf(selector), name || "SIGKILL", signal);
       throw new HostlerError("invalid_request", `the signal must be SIGTERM or SIGKILL, not ${JSON.stringify(name)}`);
     },
-    connectProcess: ({ sandboxId, selector }, { signal }) => {
+    connectProcess: ({ selector }, { grant, signal }) => {
       const process = selectorOf(selector);
-      return streamEvents(
-        streamFromGuest(core, reach(door, sandboxId), signal, ({ commands }) => commands.attach(process, {}, signal)),
-      );
+      return streamEvents(streamFromGuest(core, grant, signal, ({ commands }) => commands.attach(process, {}, signal)));
     },
   };
 }

@@ -1,6 +1,7 @@
 import { posix } from "node:path";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { GuestFiles } from "../../../channel/files.js";
+import type { Grant } from "../../../core/authority/authority.js";
 import { streamFromGuest, withGuest } from "../../../core/operations/use.js";
 import { opening } from "../../../http/streams.js";
 import { gather, requireUnarySize, slices } from "../../../wire/bytes.js";
@@ -8,7 +9,7 @@ import { HostlerError } from "../../../wire/errors.js";
 import type { FsEntry } from "../../../wire/fs-ops.js";
 import type { FileEntrySchema, WriteFileStreamRequest } from "../../../wire/gen/hostagent/v1/hostagent_pb.js";
 import { KiB } from "../../../wire/limits.js";
-import { type Door, reach } from "../door.js";
+import type { Door } from "../door.js";
 import type { Handlers } from "./handlers.js";
 
 /** The most that Wrenn's clients have ever been sent at once. */
@@ -16,44 +17,41 @@ const CHUNK_BYTES = 64 * KiB;
 
 type Names = `${"read" | "write"}File${"" | "Stream"}` | "listDir" | "makeDir" | "removePath";
 
-export function fileHandlers(door: Door): Handlers<Names> {
-  const { core } = door;
-  const withFiles = <T>(id: string, signal: AbortSignal, work: (files: GuestFiles) => Promise<T>): Promise<T> =>
-    withGuest(core, reach(door, id), signal, (guest) => work(guest.files(signal)));
+export function fileHandlers({ core }: Door): Handlers<Names> {
+  const withFiles = <T>(grant: Grant, signal: AbortSignal, work: (files: GuestFiles) => Promise<T>): Promise<T> =>
+    withGuest(core, grant, signal, (guest) => work(guest.files(signal)));
 
   return {
-    writeFile: async ({ sandboxId, path, content }, { signal }) => {
+    writeFile: async ({ path, content }, { grant, signal }) => {
       requireUnarySize(content.length, "the file", "WriteFileStream");
-      await withFiles(sandboxId, signal, (files) => files.write(path, [content]));
+      await withFiles(grant, signal, (files) => files.write(path, [content]));
       return {};
     },
-    writeFileStream: async (messages, { signal }) => {
+    writeFileStream: async (messages, { grant, signal }) => {
       const [{ content }, rest] = await opening(messages);
       if (content.case !== "meta") throw new HostlerError("invalid_request", "the first message must be `meta`");
-      await withFiles(content.value.sandboxId, signal, (files) => files.write(content.value.path, chunksOf(rest)));
+      await withFiles(grant, signal, (files) => files.write(content.value.path, chunksOf(rest)));
       return {};
     },
-    readFile: ({ sandboxId, path }, { signal }) =>
-      withFiles(sandboxId, signal, async (files) => ({
+    readFile: ({ path }, { grant, signal }) =>
+      withFiles(grant, signal, async (files) => ({
         content: await gather(files.read(path), "the file", "ReadFileStream", signal),
       })),
-    readFileStream: async function* ({ sandboxId, path }, { signal }) {
-      for await (const data of streamFromGuest(core, reach(door, sandboxId), signal, (guest) =>
-        guest.files(signal).read(path),
-      )) {
+    readFileStream: async function* ({ path }, { grant, signal }) {
+      for await (const data of streamFromGuest(core, grant, signal, (guest) => guest.files(signal).read(path))) {
         for (const chunk of slices(data, CHUNK_BYTES)) yield { chunk };
       }
     },
-    listDir: ({ sandboxId, path, depth }, { signal }) =>
-      withFiles(sandboxId, signal, async (files) => ({
+    listDir: ({ path, depth }, { grant, signal }) =>
+      withFiles(grant, signal, async (files) => ({
         entries: (await files.list(path || ".", depth)).map(fileEntry),
       })),
-    makeDir: ({ sandboxId, path }, { signal }) =>
-      withFiles(sandboxId, signal, async (files) => ({
+    makeDir: ({ path }, { grant, signal }) =>
+      withFiles(grant, signal, async (files) => ({
         entry: fileEntry(await files.makeDirectory(path, { exclusive: true })),
       })),
-    removePath: ({ sandboxId, path }, { signal }) =>
-      withFiles(sandboxId, signal, (files) => files.remove(path).then(() => ({}))),
+    removePath: ({ path }, { grant, signal }) =>
+      withFiles(grant, signal, (files) => files.remove(path).then(() => ({}))),
   };
 }
 

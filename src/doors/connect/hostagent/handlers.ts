@@ -1,5 +1,5 @@
-import type { ServiceImpl } from "@connectrpc/connect";
 import type { HostAgentService } from "../../../wire/gen/hostagent/v1/hostagent_pb.js";
+import type { Handlers as HandlersOf } from "../door.js";
 
-export type AllHandlers = ServiceImpl<typeof HostAgentService>;
+export type AllHandlers = HandlersOf<typeof HostAgentService>;
 export type Handlers<Name extends keyof AllHandlers> = Pick<AllHandlers, Name>;

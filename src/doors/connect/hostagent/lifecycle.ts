@@ -9,7 +9,7 @@ import { isResting } from "../../../core/sleep-policy.js";
 import type { Workload } from "../../../core/workload.js";
 import { HostlerError } from "../../../wire/errors.js";
 import { newSandboxId, templateIds, templateName } from "../../../wire/wrenn-ids.js";
-import { type Door, reach } from "../door.js";
+import type { Door } from "../door.js";
 import type { Handlers } from "./handlers.js";
 
 type Names =
@@ -58,7 +58,7 @@ export function lifecycleHandlers(door: Door): Handlers<Names> {
       const options = { idleTimeoutSec: timeoutSec, user: defaultUser, env: defaultEnv, kernelVersion };
       return summary(await resume(core, caller, sandboxId, options));
     },
-    pingSandbox: ({ sandboxId }, { signal }) => withGuest(core, reach(door, sandboxId), signal, async () => ({})),
+    pingSandbox: (_request, { grant, signal }) => withGuest(core, grant, signal, async () => ({})),
     listSandboxes: () => ({
       autoPausedSandboxIds: takeAutomaticPauses(core, caller),
       sandboxes: core.registry.sandboxes().map((workload) => {
@@ -76,7 +76,6 @@ export function lifecycleHandlers(door: Door): Handlers<Names> {
       }),
     }),
     terminate: () => {
-      core.gate.require(caller, "full", "ending the agent");
       agent.stop({ destroySandboxes: true });
       return {};
     },
@@ -92,7 +91,7 @@ export function lifecycleHandlers(door: Door): Handlers<Names> {
       points: core.registry.get(sandboxId).metrics.range(range, Date.now()).map(point),
     }),
     flushSandboxMetrics: ({ sandboxId }) => {
-      const tiers = core.registry.get(reach(door, sandboxId)).metrics.flush();
+      const tiers = core.registry.get(sandboxId).metrics.flush();
       return {
         points10m: tiers["10m"].map(point),
         points2h: tiers["2h"].map(point),

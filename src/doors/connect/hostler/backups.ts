@@ -81,7 +81,7 @@ export function backupHandlers({ data, instances, caller, agent }: Door): Servic
     removeBackup: ({ backup, confirmed }, { signal }) =>
       removeBackup(data, caller, backup, confirmed, signal).then(() => ({})),
     takeRecoveryCode: async ({ renew }) => ({ secret: await takeRecoveryCode(data, caller, renew) }),
-    getBackupKey: async ({ storage }, { signal }) => ({ secret: await backupKey(data, caller, storage, signal) }),
+    getBackupKey: async ({ storage }, { signal }) => ({ secret: await backupKey(data, storage, signal) }),
     recover: ({ storage, recoveryCode: code, confirmed, escrow }, { signal }) =>
       withSteps<MessageInitShape<typeof pb.RecoverResponseSchema>>(signal, async (progress) => ({
         instances: escrow

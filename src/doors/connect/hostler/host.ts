@@ -8,17 +8,10 @@ import { LICENSE } from "../../../wire/names.js";
 import type { Door, Membership } from "../door.js";
 
 export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof pb.HostService> {
-  const asOwner = <T>(what: string, work: () => T): T => {
-    core.gate.requireOwner(caller, what);
-    return work();
+  const changeTokens = <T>(work: (tokens: typeof agent.tokens) => T): T => {
+    core.authority.admit(caller, "apply");
+    return work(agent.tokens);
   };
-  const withTokens = <T>(work: (tokens: typeof agent.tokens) => T): T =>
-    asOwner("managing tokens", () => work(agent.tokens));
-  const changeTokens: typeof withTokens = (work) =>
-    withTokens((tokens) => {
-      core.gate.admit(caller, "apply");
-      return work(tokens);
-    });
 
   return {
     getInfo: () => ({
@@ -29,34 +22,33 @@ export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof 
       listen: agent.listenAddress(),
       license: agent.fleet.license,
       polled: agent.fleet.isPolled,
-      notices: caller.local ? agent.notices() : [],
+      notices: core.authority.allows(caller, "diagnose") ? agent.notices() : [],
     }),
-    listKept: () => ({ kept: asOwner("listing what is kept", () => agent.kept.list()) }),
+    listKept: () => ({ kept: agent.kept.list() }),
     discardKept: async ({ name }) => {
-      await asOwner("discarding what is kept", () => agent.kept.discard(caller, name));
+      await agent.kept.discard(caller, name);
       return {};
     },
-    diagnose: async () => ({ checks: await asOwner("diagnosis", agent.diagnose) }),
+    diagnose: async () => ({ checks: await agent.diagnose() }),
     prepare: ({ driver }, { signal }) =>
       reporting(signal, async (report) => {
         const prepare = (): Promise<void> =>
           driverNamed(core, driver || core.defaultDriver).prepare((step) => void report({ step }), signal);
-        await asOwner("set-up", () => core.assets.holding(prepare));
+        await core.assets.holding(prepare);
         return undefined;
       }),
     shutdown: () => {
-      asOwner("stopping the agent", () => agent.stop({ destroySandboxes: false }));
+      agent.stop({ destroySandboxes: false });
       return {};
     },
     watchEvents: async function* (_request, { signal }) {
       for await (const { at, ...event } of core.events.watch(signal)) yield { ...event, atMs: BigInt(at) };
     },
     setMembership: async ({ membership, dryRun }) => {
-      core.gate.requireOwner(caller, "joining a fleet");
-      core.gate.admit(caller, "apply");
+      core.authority.admit(caller, "apply");
       agent.fleet.requireFree();
       if (!dryRun) await agent.fleet.join(membership && membershipOf(membership));
-      return { remoteAccess: core.gate.remoteAccess };
+      return { remoteAccess: core.authority.remoteAccess };
     },
     createToken: ({ label, team, role, expiresInSec, replaces }) =>
       changeTokens((tokens) => {
@@ -66,10 +58,9 @@ export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof 
           'only a hub has teams, roles and join tokens; start one with "hostler hub"',
         );
       }),
-    listTokens: () =>
-      withTokens((tokens) => ({
-        tokens: tokens.list().map(({ createdAt, ...token }) => ({ ...token, createdAtMs: BigInt(createdAt) })),
-      })),
+    listTokens: () => ({
+      tokens: agent.tokens.list().map(({ createdAt, ...token }) => ({ ...token, createdAtMs: BigInt(createdAt) })),
+    }),
     revokeToken: ({ id }) => {
       changeTokens((tokens) => tokens.revoke(id));
       return {};

@@ -1,5 +1,4 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import type { ServiceImpl } from "@connectrpc/connect";
 import type { Data } from "../../../core/data/data.js";
 import { removeInstance } from "../../../core/data/retire.js";
 import { agesOf } from "../../../core/data/status.js";
@@ -15,15 +14,15 @@ import { reporting } from "../../../http/streams.js";
 import type { InstanceSchema, InstanceService } from "../../../wire/gen/hostler/v1/instance_pb.js";
 import { parseJson } from "../../../wire/json.js";
 import { optionalBigInt } from "../../../wire/numbers.js";
-import type { Door } from "../door.js";
+import type { Door, Handlers } from "../door.js";
 import { unwaited } from "../unwaited.js";
 
 type Description = MessageInitShape<typeof InstanceSchema>;
 
 const MOST_UNREAD_LINES = 1000;
 
-export function instanceHandlers(door: Door): ServiceImpl<typeof InstanceService> {
-  const { core, instances, data, reconciler, caller, agent } = door;
+export function instanceHandlers(door: Door): Handlers<typeof InstanceService> {
+  const { instances, data, reconciler, caller, agent } = door;
   const describe = (instance: Instance): Description => describeInstance(data, instance);
   const after = async (instance: Instance, work: (instance: Instance) => Promise<void>): Promise<Description> => {
     await work(instance);
@@ -45,26 +44,25 @@ export function instanceHandlers(door: Door): ServiceImpl<typeof InstanceService
       for await (const lines of instances.get(instance).console.read(history, follow, signal)) yield { lines };
     },
     writeConsole: ({ instance, command }, { signal }) =>
-      sendLine(instances.reach(instance, caller), command, signal).then(() => ({})),
+      sendLine(instances.get(instance), command, signal).then(() => ({})),
     rcon: async ({ instance, command }, { signal }) => ({
-      output: await rcon(instances.reach(instance, caller), command, signal),
+      output: await rcon(instances.get(instance), command, signal),
     }),
-    steamUpdate: ({ instance }, { signal }) =>
+    steamUpdate: ({ instance }, { grant, signal }) =>
       reporting(signal, async (report) => {
         const tell = unwaited(report, MOST_UNREAD_LINES);
-        await steamUpdate(instances.reach(afresh(instance).id, caller), caller, (line) => tell({ lines: [line] }));
+        await steamUpdate(afresh(instance), grant, (line) => tell({ lines: [line] }));
         return undefined;
       }),
-    installOxide: ({ instance }) => after(instances.reach(instance, caller), (each) => installOxide(each, caller)),
-    manageFiles: async ({ instance, json }, { signal }) => {
+    installOxide: ({ instance }, { grant }) => after(instances.get(instance), (each) => installOxide(each, grant)),
+    manageFiles: async ({ instance, json }, { grant, signal }) => {
       const request = parseJson(Buffer.from(json), "the request");
-      const result = await withFiles(instances.reach(instance, caller), signal, (files) =>
+      const result = await withFiles(instances.get(instance), grant, signal, (files) =>
         manageFiles(files, request, signal),
       );
       return { json: JSON.stringify(result ?? null) };
     },
     reload: () => {
-      core.gate.requireOwner(caller, "reading the configuration");
       const { steps, act } = reconciler.apply(caller, agent.configured(), { source: "config", edited: true });
       void act();
       const needsRestart = agent.reloadHost();

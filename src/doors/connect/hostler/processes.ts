@@ -1,5 +1,4 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import type { ServiceImpl } from "@connectrpc/connect";
 import type {
   Command,
   CommandEvent,
@@ -14,32 +13,27 @@ import { requireUnarySize } from "../../../wire/bytes.js";
 import { signalNumber, variablesIn } from "../../../wire/commands.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type * as pb from "../../../wire/gen/hostler/v1/process_pb.js";
-import { type Door, reach } from "../door.js";
+import type { Door, Granted, Handlers } from "../door.js";
 import { selectorOf } from "../selector.js";
 
-export function processHandlers(door: Door): ServiceImpl<typeof pb.ProcessService> {
-  const { core } = door;
-  const withCommands = <T>(
-    sandbox: string,
-    signal: AbortSignal,
-    work: (commands: GuestCommands) => Promise<T>,
-  ): Promise<T> => withGuest(core, reach(door, core.registry.idOf(sandbox)), signal, ({ commands }) => work(commands));
+export function processHandlers({ core }: Door): Handlers<typeof pb.ProcessService> {
+  const withCommands = <T>({ grant, signal }: Granted, work: (commands: GuestCommands) => Promise<T>): Promise<T> =>
+    withGuest(core, grant, signal, ({ commands }) => work(commands));
 
   const control = <T>(
     process: pb.ProcessRef | undefined,
-    signal: AbortSignal,
+    call: Granted,
     act: (commands: GuestCommands, selector: ProcessSelector) => Promise<T>,
   ): Promise<T> => {
     const selector = selectorOf(process?.selector);
-    return withCommands(process?.sandbox ?? "", signal, (commands) => act(commands, selector));
+    return withCommands(call, (commands) => act(commands, selector));
   };
 
   async function* follow(
-    id: string,
-    signal: AbortSignal,
+    { grant, signal }: Granted,
     events: (commands: GuestCommands) => AsyncIterable<CommandEvent>,
   ): AsyncGenerator<MessageInitShape<typeof pb.ProcessEventSchema>> {
-    for await (const event of streamFromGuest(core, id, signal, ({ commands }) => events(commands))) {
+    for await (const event of streamFromGuest(core, grant, signal, ({ commands }) => events(commands))) {
       if (event.is === "started") yield { event: { case: "started", value: started(event) } };
       else if (event.is === "exited") yield { event: { case: "exit", value: exit(event) } };
       else if (event.is === "gap") yield { event: { case: "gap", value: BigInt(event.bytes) } };
@@ -48,45 +42,39 @@ export function processHandlers(door: Door): ServiceImpl<typeof pb.ProcessServic
   }
 
   return {
-    exec: async ({ sandbox, command, stdin }, { signal }) => {
+    exec: async ({ command, stdin }, call) => {
       requireUnarySize(stdin.length, "the command's input", "Spawn and WriteStdin");
-      const result = await withCommands(sandbox, signal, (commands) =>
-        commands.collect(commandOf(command), stdin, signal),
-      );
+      const result = await withCommands(call, (commands) => commands.collect(commandOf(command), stdin, call.signal));
       return { ...result, exit: exit(result.exit) };
     },
-    spawn: ({ sandbox, command, detachable }, { signal }) =>
-      follow(reach(door, core.registry.idOf(sandbox)), signal, (commands) =>
-        commands.run(commandOf(command), !detachable, signal),
-      ),
-    start: async ({ sandbox, command }, { signal }) =>
-      started(await withCommands(sandbox, signal, (commands) => commands.start(commandOf(command), signal))),
-    attach: ({ process, offset, replayOnly, unread }, { signal }) => {
+    spawn: ({ command, detachable }, call) =>
+      follow(call, (commands) => commands.run(commandOf(command), !detachable, call.signal)),
+    start: async ({ command }, call) =>
+      started(await withCommands(call, (commands) => commands.start(commandOf(command), call.signal))),
+    attach: ({ process, offset, replayOnly, unread }, call) => {
       const [selector, from] = [
         selectorOf(process?.selector),
         { offset: safeNumber(offset), follow: !replayOnly, unread },
       ];
-      // What has been printed is a log, which any caller may read.
-      const id = core.registry.idOf(process?.sandbox ?? "");
-      return follow(replayOnly ? id : reach(door, id), signal, (commands) => commands.attach(selector, from, signal));
+      return follow(call, (commands) => commands.attach(selector, from, call.signal));
     },
-    writeStdin: async (messages, { signal }) => {
+    writeStdin: async (messages, call) => {
       const [first, rest] = await opening(messages);
-      const { ended, stdinClosed } = await control(first.process, signal, (commands, selector) =>
-        commands.write(selector, dataOf(first, rest), first.close, signal),
+      const { ended, stdinClosed } = await control(first.process, call, (commands, selector) =>
+        commands.write(selector, dataOf(first, rest), first.close, call.signal),
       );
       return { hadEnded: ended, wasClosed: stdinClosed };
     },
-    resize: ({ process, size }, { signal }) =>
-      control(process, signal, (commands, selector) =>
-        commands.resize(selector, size ?? { rows: 0, cols: 0 }, signal),
+    resize: ({ process, size }, call) =>
+      control(process, call, (commands, selector) =>
+        commands.resize(selector, size ?? { rows: 0, cols: 0 }, call.signal),
       ).then(() => ({})),
-    signal: ({ process, signal: name }, { signal }) =>
-      control(process, signal, (commands, selector) => commands.signal(selector, signalNumber(name), signal)).then(
+    signal: ({ process, signal: name }, call) =>
+      control(process, call, (commands, selector) => commands.signal(selector, signalNumber(name), call.signal)).then(
         ({ ended }) => ({ hadEnded: ended }),
       ),
-    listProcesses: async ({ sandbox, withEnv }, { signal }) => {
-      const listed = await withCommands(sandbox, signal, (commands) => commands.list(signal, withEnv));
+    listProcesses: async ({ withEnv }, call) => {
+      const listed = await withCommands(call, (commands) => commands.list(call.signal, withEnv));
       return {
         processes: listed.map(({ tty, env, cwd, ...process }) => ({
           ...process,

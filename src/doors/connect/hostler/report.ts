@@ -2,16 +2,14 @@ import type { ServiceImpl } from "@connectrpc/connect";
 import type { ReportService } from "../../../wire/gen/hostler/v1/report_pb.js";
 import type { Door } from "../door.js";
 
-export function reportHandlers({ core, caller, reporter, breakGlass }: Door): ServiceImpl<typeof ReportService> {
+export function reportHandlers({ reporter, breakGlass }: Door): ServiceImpl<typeof ReportService> {
   return {
     getReport: async () => ({ json: JSON.stringify(await reporter.report()) }),
     getBreakGlassTerms: () => {
-      core.gate.requireOwner(caller, "break-glass");
       const { listen, ...terms } = breakGlass.terms();
       return { ...terms, listenHost: listen.host, listenPort: listen.port };
     },
     auditBreakGlass: () => {
-      core.gate.requireOwner(caller, "break-glass");
       breakGlass.catchUp();
       return {};
     },

@@ -32,8 +32,8 @@ export function stateHandlers(door: Door): ServiceImpl<typeof pb.StateService> {
 
   return {
     apply: async ({ text, file, dryRun, confirmed, plan: previewed }) => {
-      core.gate.admit(caller, "apply");
-      const desired = agent.parseDesired(text, caller.local ? file || "/desired state" : undefined);
+      const readsFiles = core.authority.allows(caller, "read-configuration");
+      const desired = agent.parseDesired(text, readsFiles ? file || "/desired state" : undefined);
       const source = file === agent.configFile ? "config" : undefined;
       const { stale, steps, plan, act } = reconciler.apply(caller, desired, {
         source,

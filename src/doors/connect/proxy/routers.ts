@@ -1,3 +1,4 @@
+import type { Principal } from "../../../core/authority/principal.js";
 import { withPort } from "../../../core/operations/use.js";
 import type { Core } from "../../../core/parts.js";
 import type { Preview } from "../../../core/workload.js";
@@ -6,10 +7,11 @@ import type { Target } from "../../../http/headers.js";
 import { noSuchPreview, parsePreviewPath, parseProxyPath, previewPageOf } from "../../../http/port-paths.js";
 import { requirePort } from "../../../wire/network.js";
 import { isSameSecret } from "../../../wire/same-secret.js";
-import { type Door, reach } from "../door.js";
+import type { Door } from "../door.js";
 
-export function toGuest(core: Core): Dial {
-  return ({ id, port }, signal, work) => withPort(core, id, port, signal, work);
+export function toGuest(core: Core, caller: Principal): Dial {
+  return async ({ id, port }, signal, work) =>
+    withPort(core, core.authority.authorise(caller, "exec", { kind: "workload", id }), port, signal, work);
 }
 
 function rooted(rest: string): string {
@@ -21,7 +23,7 @@ export function proxyRouter(door: Door, idOf = (reference: string) => door.core.
   return ({ url = "" }) => {
     const { prefix, reference, port, rest } = parseProxyPath(url);
     return {
-      id: reach(door, idOf(reference)),
+      id: idOf(reference),
       port: requirePort(port),
       prefix,
       path: rooted(rest),

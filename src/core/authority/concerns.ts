@@ -1,21 +1,20 @@
-// The gate for desired state. It lists what is harmless, so that a setting which is added later is held until it is listed.
+// The policy for desired state: why a step from the hub needs a signature, and why one from the owner needs confirming.
 import type { TargetSpec } from "../../storage/targets/target.js";
-import { isPrivate } from "../../wire/ipv4.js";
-import { FIRST_OPEN_PORT, parsePolicy } from "../../wire/network.js";
+import { FIRST_OPEN_PORT } from "../../wire/network.js";
 import { isShorter, keepsAll } from "../data/retention.js";
 import { isFrequent } from "../data/schedule.js";
 import { keyOf, type Series } from "../data/series.js";
-import type { Access } from "../gate.js";
-import { type InstanceSpec, isDelegated, isGuest, isSame } from "../instances/spec.js";
-import type { Concern } from "./step.js";
+import type { Concern, Step } from "../desired/step.js";
+import type { Source } from "../instances/instance.js";
+import { type GuestLaunch, type InstanceSpec, isDelegated, isGuest, isSame, type Launch } from "../instances/spec.js";
+import type { Core } from "../parts.js";
+import { type Privilege, privilegesOf, type Resolved, resolveImage } from "./privileges.js";
 
-/** What the gate needs to know of the host. */
+/** What the policy needs to know of the host. */
 export interface Surroundings {
-  access: Access;
+  core: Core;
   /** Whether a volume of that name exists, here or on a target, or is any other instance's. */
   isTaken(volume: string, by: string): boolean;
-  /** Whether an image's name stands for something that the hub may not start: the host's files, or an instance's disk. */
-  isPrivateImage(image: string): boolean;
   /** Before and after the change. */
   seriesOf(spec: InstanceSpec, when: "before" | "after"): Series[];
   hasBackups(instance: string, series: Series): boolean;
@@ -25,13 +24,76 @@ function concernsIf(losesData: boolean, reasons: Record<string, unknown>): Conce
   return Object.entries(reasons).flatMap(([reason, holds]) => (holds ? { reason, losesData } : []));
 }
 
-function networkConcerns({ launch }: InstanceSpec): Concern[] {
-  if (!isGuest(launch)) return [];
-  const policy = parsePolicy(launch.network || "public");
-  return concernsIf(false, {
-    "it allows a private range": policy.is === "allow" && policy.ranges.some(isPrivate),
-    [`it publishes a port below ${FIRST_OPEN_PORT}`]: launch.ports.some(({ hostPort }) => hostPort < FIRST_OPEN_PORT),
-  });
+/**
+ * When the hub may set a key without a signature: from that level of access up, or only when it creates the instance.
+ * What a value needs of the host is judged apart, by its privileges.
+ */
+type Unsigned = "operate" | "full" | "at creation";
+
+const INSTANCE_KEYS: Record<keyof InstanceSpec, Unsigned> = {
+  label: "operate",
+  state: "operate",
+  // Judged by backupConcerns.
+  backups: "operate",
+  restart: "full",
+  sleepAfterSec: "full",
+  id: "at creation",
+  game: "at creation",
+  root: "at creation",
+  launch: "at creation",
+  stop: "at creation",
+  ready: "at creation",
+  rcon: "at creation",
+  queryPort: "at creation",
+  steam: "at creation",
+  schedule: "at creation",
+  holdings: "at creation",
+  saving: "at creation",
+  health: "at creation",
+  golden: "at creation",
+  guestApi: "at creation",
+  bootstrap: "at creation",
+};
+
+const GUEST_KEYS: Record<keyof (GuestLaunch & Launch), Unsigned> = {
+  network: "full",
+  ports: "full",
+  // Except for the disk's size.
+  limits: "full",
+  driver: "at creation",
+  image: "at creation",
+  executable: "at creation",
+  args: "at creation",
+  workdir: "at creation",
+  terminal: "at creation",
+  mounts: "at creation",
+  user: "at creation",
+  env: "at creation",
+  bootstrap: "at creation",
+  sealed: "at creation",
+};
+
+const REASONS: Record<Privilege["action"], string> = {
+  "mount-host-path": "it names a host path",
+  "read-host-secret": "it names a host path",
+  "use-resource": "it attaches a volume that is not its own",
+  "use-host-image": "its image holds the host's or an instance's data",
+  "use-old-disk": "its image holds the host's or an instance's data",
+  "allow-private-range": "it allows a private range",
+  "publish-low-port": `it publishes a port below ${FIRST_OPEN_PORT}`,
+};
+
+function privilegeConcerns(id: string, resolved: Resolved, host: Surroundings): Concern[] {
+  const needed = privilegesOf(host.core, resolved).filter(
+    ({ target }) => target?.kind !== "volume" || host.isTaken(target.id, id),
+  );
+  return concernsIf(false, Object.fromEntries(needed.map(({ action }) => [REASONS[action], true])));
+}
+
+/** The owner is asked only about what loses data, so any other concern is dropped from the step. */
+export function isHeld(step: Step, source: Source, consented: boolean): boolean {
+  if (source !== "hub") step.concerns = step.concerns.filter(({ losesData }) => losesData);
+  return step.concerns.length > 0 && (source === "hub" || !consented);
 }
 
 /** A schedule would be a way round the hub's ration of backups, and could fill a target that others need. */
@@ -43,20 +105,21 @@ function scheduleConcerns(added: Series[]): Concern[] {
 }
 
 export function concernsOfNew(spec: InstanceSpec, host: Surroundings): Concern[] {
-  const { launch, holdings, id } = spec;
-  const sources = [...holdings, ...(isGuest(launch) ? launch.mounts : [])].map(({ source }) => source);
+  const { launch, holdings, root, id } = spec;
+  const guest = isGuest(launch) ? launch : undefined;
+  const resolved = {
+    ...(guest && resolveImage(host.core, guest.image)),
+    mounts: [...(root ? [{ source: root }] : []), ...holdings, ...(guest?.mounts ?? [])],
+    network: guest?.network,
+    ports: guest?.ports ?? [],
+  };
   return [
     ...concernsIf(false, {
       "it runs on the host itself": launch && !isGuest(launch) && !isDelegated(launch),
       "it names a guest or an archive of the host": isDelegated(launch) && (launch.vmid || launch.image),
-      "it names a host path": spec.root || sources.some((source) => source.startsWith("/")),
-      "it attaches a volume that is not its own": sources.some(
-        (source) => !source.startsWith("/") && host.isTaken(source, id),
-      ),
-      "its image holds the host's or an instance's data": isGuest(launch) && host.isPrivateImage(launch.image),
-      "it starts from another instance's backup": spec.golden,
     }),
-    ...networkConcerns(spec),
+    ...privilegeConcerns(id, resolved, host),
+    ...concernsIf(false, { "it starts from another instance's backup": spec.golden }),
     ...scheduleConcerns(host.seriesOf(spec, "after")),
   ];
 }
@@ -69,25 +132,29 @@ export function concernsOfChange(before: InstanceSpec, after: InstanceSpec, host
   const losesDisk =
     isGuest(old) &&
     (now?.driver !== old.driver || (old.driver === "vm" && isGuest(now) && now.limits.diskMb !== old.limits.diskMb));
-  const rest = (spec: InstanceSpec): unknown => essence(spec, host.access);
+  const rest = (spec: InstanceSpec): unknown => essence(spec, host.core.authority.remoteAccess === "full");
   const rewired = isGuest(old) && isGuest(now) && !isSame([old.network, old.ports], [now.network, now.ports]);
   return [
     ...concernsIf(true, { "it changes where its data lives": moves || losesDisk }),
     ...concernsIf(false, {
       "it changes what the instance executes, or how": !moves && !losesDisk && !isSame(rest(before), rest(after)),
     }),
-    ...(rewired ? networkConcerns(after) : []),
+    ...(rewired ? privilegeConcerns(after.id, { network: now.network, ports: now.ports }, host) : []),
     ...backupConcerns(before, after, host),
   ];
 }
 
-/** The spec without what the hub may change at that level. Backups are judged apart. */
-function essence(spec: InstanceSpec, access: Access): unknown {
-  const always = { ...spec, label: "", state: "", backups: [] };
-  if (access !== "full") return always;
+/** The spec without what the hub may change unsigned. */
+function essence(spec: InstanceSpec, isFull: boolean): unknown {
+  const fixed = (values: object, keys: Record<string, Unsigned>): unknown =>
+    Object.entries(values).filter(
+      ([key, value]) => value !== undefined && keys[key] !== "operate" && !(isFull && keys[key] === "full"),
+    );
   const { launch } = spec;
-  const guest = isGuest(launch) && { launch: { ...launch, network: "", ports: [], limits: launch.limits.diskMb } };
-  return { ...always, restart: {}, sleepAfterSec: 0, ...guest };
+  return fixed(
+    isGuest(launch) ? { ...spec, launch: [fixed(launch, GUEST_KEYS), launch.limits.diskMb] } : spec,
+    INSTANCE_KEYS,
+  );
 }
 
 export function backupConcerns(before: InstanceSpec, after: InstanceSpec, host: Surroundings): Concern[] {
