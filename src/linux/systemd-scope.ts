@@ -3,7 +3,7 @@
 import { existsSync, readFileSync, readlinkSync } from "node:fs";
 import { userInfo } from "node:os";
 import { until } from "../wire/deadline.js";
-import { unless } from "../wire/errors.js";
+import { messageOf, unless } from "../wire/errors.js";
 import { randomId } from "../wire/names.js";
 import { sharedUnifiedCgroup } from "./cgroup-layout.js";
 import { runsSystemd } from "./init-system.js";
@@ -30,7 +30,9 @@ export async function enterOwnScope({ onDemand }: { onDemand: boolean }): Promis
   ];
   // Otherwise one sandbox that passes its memory limit ends them all. Before systemd 253, scopes lack this policy.
   const surviveOom = ["OOMPolicy", "s", "continue"];
-  await startScope(unit, [...properties, surviveOom]).catch(() => startScope(unit, properties));
+  await startScope(unit, [...properties, surviveOom]).catch((error: unknown) =>
+    messageOf(error).includes("OOMPolicy") ? startScope(unit, properties) : Promise.reject(error),
+  );
   await until({ ms: SCOPE_MS, waitingFor: `systemd to start ${unit}` }, () =>
     readFileSync("/proc/self/cgroup", "utf8").includes(unit),
   );

@@ -67,7 +67,7 @@ export async function installSteps(service: InstalledService, root: string): Pro
   return [
     ...(user === "root" ? [] : await accountSteps(user, home)),
     ...(await nodeSteps(node)),
-    copyPackage(root, node),
+    copyPackage(root),
     ...(user === "root" ? removals(SUDOERS_PATH, HELPER_PATH) : privileges),
     ...(needsProfile(user)
       ? [file(PROFILE_PATH, 0o644, userNamespaceProfile(PROFILE_NAME), ["apparmor_parser", "--replace"])]

@@ -6,7 +6,7 @@ import { nodeLibraries } from "../../linux/node-install.js";
 import { HostlerError } from "../../wire/errors.js";
 import { NODE_FOLDER, OWN_NODE } from "./files.js";
 import { copyPlainly, replaceFolder, selfAndAncestors } from "./package-copy.js";
-import { removals, type Step } from "./steps.js";
+import type { Step } from "./steps.js";
 
 /** The Node that runs the service and its helper: this one if it is the system's, or else a copy of it. */
 export function serviceNode(): string {
@@ -17,7 +17,8 @@ export function serviceNode(): string {
 
 /** Puts this process's Node at `node`, if that is not where it is. */
 export async function nodeSteps(node: string): Promise<Step[]> {
-  if (node !== OWN_NODE) return removals(NODE_FOLDER);
+  // An earlier copy stays until the uninstall, since stored sandboxes of the `host` image mount it.
+  if (node !== OWN_NODE) return [];
   const binary = realpathSync(process.execPath);
   const files = [{ source: binary, target: OWN_NODE }, ...(await nodeLibraries(binary, OWN_NODE))];
   const copied = files.filter(({ target }) => target.startsWith(`${NODE_FOLDER}/`));

@@ -73,13 +73,13 @@ export async function replaceFolder(folder: string, fill: (draft: string) => voi
   }
 }
 
-export function copyPackage(root: string, node: string): Step {
+export function copyPackage(root: string): Step {
   const dependencies = dependenciesOf(root);
   const fill = (draft: string): void => {
     for (const name of SHIPPED) copyPlainly(join(root, name), join(draft, name));
     for (const [place, source] of dependencies) copyPlainly(source, join(draft, place));
     // Stored sandboxes and snapshots of the `host` image may name this path, where the service's Node once was.
-    if (node === OWN_NODE) symlinkSync(OWN_NODE, join(draft, "node"));
+    if (existsSync(OWN_NODE)) symlinkSync(OWN_NODE, join(draft, "node"));
   };
   const title = `copy ${root} with ${dependencies.size} packages to ${PACKAGE_PATH}`;
   return { title, run: () => replaceFolder(PACKAGE_PATH, fill) };
