@@ -6,12 +6,15 @@ import { chosenParts, hostler } from "./trial-tools.mjs";
 
 const parts = { ...hostParts, ...packageParts };
 
-try {
-  for (const name of chosenParts) {
+for (const name of chosenParts) {
+  try {
     const found = await parts[name]();
     console.log(found ? `${name} (${found})` : name);
+  } catch (error) {
+    // The other parts are still tried, since a run in the VM is slow to repeat.
+    console.error(`${name}: ${error.message}`);
+    process.exitCode = 1;
   }
-} finally {
-  hostler("rm", "--all");
-  hostler("shutdown");
 }
+hostler("rm", "--all");
+hostler("shutdown");

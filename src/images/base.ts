@@ -5,6 +5,7 @@ import { basename, dirname, join } from "node:path";
 import { makeFolders } from "../linux/folders.js";
 import { externalModules, nodeLibraries } from "../linux/node-install.js";
 import { runTool, sharedLibraries } from "../linux/tool.js";
+import { TREE_TIMEOUT_MS } from "../linux/user-namespace.js";
 import { HostlerError } from "../wire/errors.js";
 import { fileStamp } from "./runtime.js";
 
@@ -145,7 +146,7 @@ export async function fillBase(root: string, { files, trees, links, node }: Base
       "--",
       ...entries,
     ];
-    if (entries.length > 0) await runTool(copy, { purpose: `copy ${source}`, cwd: source });
+    if (entries.length > 0) await runTool(copy, { purpose: `copy ${source}`, cwd: source, timeoutMs: TREE_TIMEOUT_MS });
   };
 
   const binaries = [...files.map(([, source]) => source), ...trees.flatMap(([, source]) => binariesIn(source))];

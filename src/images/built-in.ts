@@ -6,7 +6,7 @@ import type { Image } from "../core/image.js";
 import { makeFolders } from "../linux/folders.js";
 import { nodeLibraries } from "../linux/node-install.js";
 import { locate, runTool, sharedLibraries } from "../linux/tool.js";
-import type { UserNamespace } from "../linux/user-namespace.js";
+import { TREE_TIMEOUT_MS, type UserNamespace } from "../linux/user-namespace.js";
 import { type Assets, derivedId } from "../storage/assets.js";
 import { DEFAULT_PATH } from "../wire/guest-boot.js";
 import { type BasePlan, fillBase, mergeUsr, planBase, requireBase } from "./base.js";
@@ -170,7 +170,10 @@ export class BuiltInImages {
         await writeFile(join(root, path), content, { flag: "wx", mode: content.startsWith("#!") ? 0o755 : 0o644 });
       }
       const { uid, gid } = this.ids.outside(0);
-      await runTool(["chown", "-hR", `${uid}:${gid}`, root], { purpose: "hand an image to its root user" });
+      await runTool(["chown", "-hR", `${uid}:${gid}`, root], {
+        purpose: "hand an image to its root user",
+        timeoutMs: TREE_TIMEOUT_MS,
+      });
       await this.ids.give(join(root, "home/user"), USER_ID);
       await finish?.(root);
     });

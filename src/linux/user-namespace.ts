@@ -13,7 +13,8 @@ const ID_COUNT = 65_536;
 /** Above the ranges that distributions and systemd hand out, and below 2^31. Stored images depend on it. */
 const PRIVILEGED_BASE = 2_000_000_000;
 const NS_GET_PARENT = 0xb702;
-const TREE_TIMEOUT_MS = 3_600_000;
+/** For a tool that goes through a whole tree of files, perhaps on a slow disk. */
+export const TREE_TIMEOUT_MS = 3_600_000;
 
 export interface IdRange {
   inside: number;
