@@ -96,6 +96,8 @@ export class Mirror {
       // An earlier release deletes rows without their files, so a file alone does not prove that a row was lost.
       return row.sequence > this.#position.sequence || (stored === undefined && hasData(row));
     }
+    // A token's key is the hash of its secret, so it is the same token in any database.
+    if (row.table === "tokens" && row.document === undefined) return true;
     // Of two different things with one name, the database keeps its own. The other's data is then unrecognised.
     const isSameThing = birthOf(stored) !== undefined && birthOf(stored) === birthOf(row.document);
     return row.document !== undefined && (stored === undefined || isSameThing);
