@@ -118,7 +118,12 @@ test("the report and the metrics tell what can be measured, and no secret, thoug
 
 test("health is 503 while the agent drains", () => {
   const response = { writeHead: vi.fn(() => response), end: vi.fn() };
-  serveMonitor({ core: { gate: { isDraining: true } } }, () => false, { method: "GET", url: "/healthz" }, response);
+  serveMonitor(
+    { core: { authority: { isDraining: true } } },
+    () => false,
+    { method: "GET", url: "/healthz" },
+    response,
+  );
   expect([response.writeHead.mock.calls[0][0], response.end.mock.calls]).toEqual([503, [["not ok\n"]]]);
 });
 

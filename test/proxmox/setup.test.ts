@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { stringify } from "smol-toml";
 import { expect, it } from "vitest";
 import { parseDesired } from "../../src/agent/config.js";
-import { concernsOfNew, storageConcerns } from "../../src/core/desired/concerns.js";
+import { concernsOfNew, storageConcerns } from "../../src/core/authority/concerns.js";
 import { readLabel, writeLabel } from "../../src/drivers/proxmox/notes.js";
 import { CLI, capture, scratch } from "../support/agent.js";
 import { BULK, HOT } from "./rig.js";
@@ -30,7 +30,12 @@ it("refuses what a Proxmox guest cannot have, and holds the hub's claims on what
     [{ driver: "container", image: "minimal", vmid: 100 }, /vmid is not for the container driver/],
   ];
   for (const [table, message] of refused) expect(() => specOf(table)).toThrow(message);
-  const concerns = (table) => concernsOfNew(specOf(table), { isTaken: () => false, seriesOf: () => [] }).length;
+  const concerns = (table) =>
+    concernsOfNew(specOf(table), {
+      core: { volumes: { find: () => undefined } },
+      isTaken: () => false,
+      seriesOf: () => [],
+    }).length;
   expect([{ volumes: [HOT] }, { vmid: 100 }, { image: ARCHIVE }].map(concerns)).toEqual([0, 1, 1]);
   const held = (isProxmox) =>
     ["nfs", "cifs", "pbs", "s3"].filter(
