@@ -79,11 +79,12 @@ export class DiskSpace {
   #check(): void {
     const began = performance.now();
     this.#timer = undefined;
-    const readings = this.core()
+    const running = this.core()
       .registry.all()
-      .flatMap((workload) => this.#guarded(workload, () => this.#read(workload)) ?? []);
+      .filter(({ tether }) => tether);
+    const readings = running.flatMap((workload) => this.#guarded(workload, () => this.#read(workload)) ?? []);
     this.#pendingBytes = readings.reduce((sum, { pendingBytes }) => sum + pendingBytes, 0);
-    if (readings.length === 0) return;
+    if (running.length === 0) return;
     // Read last: data that is written out meanwhile then counts twice, rather than not at all.
     const spare = this.#spareBytes();
     const inspect = began - this.#inspectedAt >= CHECK_MS.most / 2;
