@@ -9,6 +9,7 @@ import { isPrivate, parseCidr } from "../wire/ipv4.js";
 import { formatBytes, limits, MiB } from "../wire/limits.js";
 import { parsePublicKey } from "../wire/minisign.js";
 import { LICENSE } from "../wire/names.js";
+import { RIGHTS } from "../wire/rights.js";
 import { type Complain, parsed, port, table, text, whole } from "./config-fields.js";
 import { breakGlassTable, tunnelTable } from "./host-tables.js";
 import { instanceSpec } from "./instance-spec.js";
@@ -74,6 +75,7 @@ export function schemaFor(ownFolder: string | undefined) {
         heartbeat_seconds: whole(1, 86_400).default(60),
         operator_key: parsed(parsePublicKey, "must be a minisign public key").optional(),
         remote_access: z.enum(ACCESS_LEVELS, "must be observe, operate or full").optional(),
+        remote_rights: z.array(z.enum(RIGHTS, `must be one of ${RIGHTS.join(", ")}`), "must be a list").default([]),
         reconcile_seconds: whole(1, 3600).default(10),
         buffer_mb: whole(LEAST_BUFFER_MB, 2 ** 20).default(limits.bufferBytes / MiB),
         guest_api_listen: address.optional(),

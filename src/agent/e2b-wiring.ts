@@ -32,8 +32,11 @@ export function wireE2b(parts: Omit<Door, "caller">, { e2b }: Config): E2bDoor {
   };
 
   return new E2bDoor({
-    forKey: async (key) =>
-      agent.tokens.accepts(key) ? { api, mayEnter: core.authority.allows(TCP_CALLER, "change-host") } : undefined,
+    forKey: async (key) => {
+      // This door hands out tokens for all of a sandbox, which no scope could narrow.
+      const token = agent.tokens.find(key);
+      return token && !token.scope ? { api, mayEnter: core.authority.allows(TCP_CALLER, "change-host") } : undefined;
+    },
     forSandbox: async (id) => (core.registry.find(core.registry.idOf(id))?.record.kind === "sandbox" ? api : undefined),
     secret: () => {
       secret ??= loadSecret();

@@ -1,4 +1,5 @@
 // Puts together what an operator has of the machine itself: signed jobs, updates, break-glass, the tunnel and the report.
+
 import type { Check } from "../core/driver.js";
 import { factOf } from "../core/facts.js";
 import { dataActions } from "../core/jobs/actions.js";
@@ -10,6 +11,7 @@ import { Helper } from "../linux/helper.js";
 import { runsSystemd } from "../linux/init-system.js";
 import { updateAction } from "../update/job.js";
 import { Updater } from "../update/updater.js";
+import type { Right } from "../wire/rights.js";
 import type { Config } from "./config.js";
 import type { Estate } from "./data-wiring.js";
 import { hostIdOf } from "./fleet-wiring.js";
@@ -32,6 +34,14 @@ export interface HostOptions {
   currentConfig(): Config;
   /** Stops this agent. */
   leave(): void;
+}
+
+const RIGHTS_THAT_RUN_CODE: readonly Right[] = ["exec", "files", "console", "game-update", "image-update"];
+
+function rightsChecks(rights: readonly Right[]): Check[] {
+  const risky = rights.filter((right) => RIGHTS_THAT_RUN_CODE.includes(right));
+  const detail = `with ${risky.join(", ")}, remote callers can run code beside an instance's data with no signature; keep backups, or shorten [agent] remote_rights`;
+  return risky.length > 0 ? [{ name: "remote rights", status: "limited", detail }] : [];
 }
 
 export function wireHost(home: string, config: Config, { data, reconciler }: Estate, options: HostOptions): Host {
@@ -74,7 +84,11 @@ export function wireHost(home: string, config: Config, { data, reconciler }: Est
       return stale;
     },
     isNeeded: () => updater.isBusy || tunnel.settings !== undefined,
-    checks: async () => [...(await tunnel.checks()), ...breakGlass.checks()],
+    checks: async () => [
+      ...(await tunnel.checks()),
+      ...breakGlass.checks(),
+      ...rightsChecks(config.agent.remote_rights),
+    ],
     close: () => {
       clearInterval(rounds);
       breakGlass.stop();

@@ -87,6 +87,7 @@ export function wire(
     defaultDriver: sandbox.driver,
     poolSize: sandbox.pool,
     remoteAccess: remoteAccessOf(config, store),
+    remoteRights: config.agent.remote_rights,
     images: new Images({
       table: store.table("images"),
       assets,

@@ -1,5 +1,6 @@
 import { within } from "../wire/deadline.js";
 import { HostlerError } from "../wire/errors.js";
+import type { Right } from "../wire/rights.js";
 import { Authority } from "./authority/authority.js";
 import type { Access } from "./authority/policy.js";
 import { AGENT } from "./authority/principal.js";
@@ -37,6 +38,7 @@ type Given =
 export type CoreOptions = Pick<Core, Given> & {
   poolSize: number;
   remoteAccess: Access;
+  remoteRights: readonly Right[];
   /** Those in use by anything that is no workload. */
   otherAssets(): string[];
 };
@@ -50,14 +52,20 @@ export interface RunningCore {
 }
 
 /** Puts the core together and takes over whatever an earlier agent left. */
-export async function openCore({ poolSize, remoteAccess, otherAssets, ...given }: CoreOptions): Promise<RunningCore> {
+export async function openCore({
+  poolSize,
+  remoteAccess,
+  remoteRights,
+  otherAssets,
+  ...given
+}: CoreOptions): Promise<RunningCore> {
   const { store, assets, log } = given;
   const queues = new Queues();
   const events = new Events(log);
   const journal = store.table<JournalEntry>("journal");
   const registry = new Registry(store.table("workloads"));
   const creations = new Creations();
-  const authority = new Authority(remoteAccess, registry, creations);
+  const authority = new Authority(remoteAccess, registry, creations, remoteRights);
   const core: Core = {
     ...given,
     authority,

@@ -1,9 +1,13 @@
-import { HostlerError } from "../wire/errors.js";
+import { excerpt, HostlerError } from "../wire/errors.js";
 import type { Table } from "./store.js";
 import { Workload, type WorkloadRecord } from "./workload.js";
 
 export function noSuchSandbox(reference: string): HostlerError {
   return new HostlerError("sandbox_not_found", `there is no sandbox "${reference}"; see "hostler ls"`);
+}
+
+export function noSuchInstance(id: string): HostlerError {
+  return new HostlerError("not_found", `there is no instance ${excerpt(id)}; declare it in hostler.toml`);
 }
 
 /** The workloads of this host. Memory follows the store, never the other way round. */

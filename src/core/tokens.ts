@@ -1,12 +1,14 @@
 import { createHash, randomBytes } from "node:crypto";
 import { HostlerError } from "../wire/errors.js";
 import { TOKEN_PREFIXES } from "../wire/pin.js";
+import type { Scope } from "../wire/rights.js";
 import type { Store, Table } from "./store.js";
 
 export interface TokenInfo {
   id: string;
   label: string;
   createdAt: number;
+  scope?: Scope | undefined;
 }
 
 /** Some releases of E2B's SDK take no key of another shape. */
@@ -18,6 +20,9 @@ export function hashOf(token: string): string {
   return createHash("sha256").update(token).digest("hex");
 }
 
+/** Before the hash of a token with a scope. A release that knows no scopes then does not find that token at all. */
+const SCOPED_KEY = "scoped:";
+
 /** Bearer tokens for the TCP listener. Only their hashes are stored. */
 export class Tokens {
   readonly #table: Table<TokenInfo & { hash: string }>;
@@ -26,20 +31,22 @@ export class Tokens {
     this.#table = store.table("tokens");
   }
 
-  create(label: string): string {
+  create(label: string, scope?: Scope): string {
     const token = newToken("api");
     const hash = hashOf(token);
-    this.#table.put(hash, { id: hash.slice(0, 12), label, createdAt: Date.now(), hash });
+    const key = scope ? SCOPED_KEY + hash : hash;
+    this.#table.put(key, { id: hash.slice(0, 12), label, createdAt: Date.now(), hash: key, scope });
     this.store.sync();
     return token;
   }
 
-  accepts(token: string): boolean {
-    return this.#table.get(hashOf(token)) !== undefined;
+  find(token: string): TokenInfo | undefined {
+    const hash = hashOf(token);
+    return this.#table.get(hash) ?? this.#table.get(SCOPED_KEY + hash);
   }
 
   list(): TokenInfo[] {
-    return this.#table.all().map(({ id, label, createdAt }) => ({ id, label, createdAt }));
+    return this.#table.all().map(({ id, label, createdAt, scope }) => ({ id, label, createdAt, scope }));
   }
 
   revoke(id: string): void {

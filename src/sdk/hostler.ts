@@ -8,6 +8,7 @@ import { Rpc } from "./rpc.js";
 import { createSandbox, Sandbox } from "./sandbox.js";
 import { apply, Storage } from "./state.js";
 import { Images, Templates, Volumes } from "./storage.js";
+import { Tokens } from "./tokens.js";
 import type { AgentInfo, ConnectionOptions, HostEvent } from "./types/client.js";
 import type { Abortable } from "./types/common.js";
 import type { ApplyOptions, ApplyResult } from "./types/data.js";
@@ -23,6 +24,7 @@ export class Hostler implements AsyncDisposable {
   readonly images: Images;
   readonly templates: Templates;
   readonly volumes: Volumes;
+  readonly tokens: Tokens;
   /** @internal */
   readonly rpc: Rpc;
 
@@ -36,6 +38,7 @@ export class Hostler implements AsyncDisposable {
     this.images = new Images(this.rpc);
     this.templates = new Templates(this.rpc);
     this.volumes = new Volumes(this.rpc);
+    this.tokens = new Tokens(this.rpc);
   }
 
   create(options: CreateOptions = {}): Promise<Sandbox> {

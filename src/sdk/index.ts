@@ -5,6 +5,7 @@ export type { ExitCause } from "../wire/commands.js";
 export { type ErrorCode, HostlerError } from "../wire/errors.js";
 export type { GuestRequest, GuestResponse, IntegrationReport } from "../wire/lifecycle.js";
 export type { HostReport } from "../wire/report.js";
+export type { Right } from "../wire/rights.js";
 export type { Backups } from "./backups.js";
 export type { Attributes, Files } from "./files.js";
 export type {
@@ -25,6 +26,7 @@ export type { Process } from "./process.js";
 export { Sandbox } from "./sandbox.js";
 export type { Storage } from "./state.js";
 export type { Images, Templates, Volumes } from "./storage.js";
+export type { TokenInfo, TokenOptions, Tokens } from "./tokens.js";
 export type { AgentInfo, ConnectionOptions, HostEvent } from "./types/client.js";
 export type { Abortable, Content, Reporting } from "./types/common.js";
 export type {

@@ -55,6 +55,7 @@ export const limits = {
   teamPipes: 1024,
   teamAssets: 256,
   teamWatchers: 1024,
+  tokenWorkloads: 64,
   alertsPerHour: 500,
   pipeWindowBytes: 4 * MiB,
 } as const;

@@ -176,8 +176,8 @@ const METHODS: { [Key in keyof typeof HUB_SERVICES]: Rows<(typeof HUB_SERVICES)[
   },
   backups: {
     backUp: ["back-up", "member", "owners", instance],
-    listBackups: [({ instance }) => (instance ? "list-backups" : "list"), "viewer", "owners", instance],
-    getBackupStatus: [({ instance }) => (instance ? "list-backups" : "list"), "viewer", "owners", instance],
+    listBackups: ["list-backups", "viewer", "owners", instance],
+    getBackupStatus: ["list-backups", "viewer", "owners", instance],
     restore: ["submit", "member", "owners", instance],
     restoreTest: ["back-up", "member", "owners", instance],
     checkBackups: ["check-backups", "member", "owners"],

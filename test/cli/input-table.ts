@@ -81,7 +81,7 @@ export const ONE_PATH = {
   doctor: "--json",
   setup: "PART --yes",
   "setup proxmox": "--golden --token-id",
-  "token create": "--label --role",
+  "token create": "--label --role --only --can",
   "token ls": "--agent --json",
   "token rm": "ID --agent",
   // `checkOptions` refuses those that do not go together.

@@ -58,7 +58,7 @@ async function expectSandboxes(agent, { agentToken }) {
   expect((await hostler.images.list()).map(({ name }) => name)).toContain("tiny:latest");
   expect(await hostler.volumes.list()).toMatchObject([{ name: "data", sizeMb: 64 }]);
   const store = new Store(join(agent.home, "state.db"));
-  expect(new Tokens(store).accepts(agentToken)).toBe(true);
+  expect(new Tokens(store).find(agentToken)).toBeDefined();
   store.close();
 }
 

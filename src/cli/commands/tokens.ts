@@ -2,6 +2,7 @@ import { type Command, Option } from "commander";
 import { defaultHome } from "../../linux/home.js";
 import { dateOf, optionalDate } from "../../sdk/convert.js";
 import { Hostler } from "../../sdk/hostler.js";
+import { SCOPED, TOKEN_RIGHTS } from "../../wire/rights.js";
 import { ROLES } from "../../wire/teams.js";
 import type { Context } from "../context.js";
 import { withJsonFlag } from "../flags.js";
@@ -14,9 +15,15 @@ interface CreateFlags {
   label?: string;
   team?: string;
   role?: string;
+  only?: string[];
+  can?: string[];
   join?: boolean;
   restore?: string;
   expires?: number;
+}
+
+function withCommas(text: string, earlier: string[] = []): string[] {
+  return [...earlier, ...text.split(",")];
 }
 
 export function addTokenCommands(token: Command, context: Context): void {
@@ -32,6 +39,8 @@ export function addTokenCommands(token: Command, context: Context): void {
   command("create")
     .description("print a new token; it is shown this once")
     .option("--label <TEXT>", "a note on who has it")
+    .option("--only <ID,...>", "the only sandboxes and instances that it sees", withCommas)
+    .option("--can <RIGHT,...>", `what it may do with those: ${TOKEN_RIGHTS.join(", ")} (default view)`, withCommas)
     .option("--team <TEAM>", "at a hub: whose it is (default your own)")
     .addOption(
       new Option("--role <ROLE>", "at a hub: what it may do (default admin)")
@@ -42,9 +51,17 @@ export function addTokenCommands(token: Command, context: Context): void {
     .option("--join", 'one for "hostler join", which can be used once')
     .option("--restore <HOST>", "a join token for the machine that takes this lost host's place")
     .action(async (flags: CreateFlags) => {
-      const { label, team, restore: replaces, expires } = flags;
+      const { label, team, restore: replaces, expires, only, can } = flags;
       const role = flags.join || replaces ? "join" : flags.role;
-      const request = { label, team, role, replaces, expiresInSec: expires && Math.ceil(expires / 1000) };
+      const request = {
+        label,
+        team,
+        only,
+        can,
+        role: role ?? (only || can ? SCOPED : ""),
+        replaces,
+        expiresInSec: expires && Math.ceil(expires / 1000),
+      };
       print((await (await issuer(flags, Boolean(role || team || expires))).createToken(request, { signal })).token);
     });
 
@@ -52,14 +69,19 @@ export function addTokenCommands(token: Command, context: Context): void {
     .description("list tokens by id")
     .action(async (flags: { json?: boolean; agent?: boolean }) => {
       const { tokens } = await (await issuer(flags)).listTokens({}, { signal });
-      const rows = tokens.map(({ id, label, team, role, createdAtMs, expiresAtMs }) => ({
+      const rows = tokens.map(({ id, label, team, role, only, can, createdAtMs, expiresAtMs }) => ({
         ...{ id, label, createdAt: dateOf(createdAtMs) },
+        ...(only.length > 0 && { only, can }),
         ...(role && { team, role, expiresAt: optionalDate(expiresAtMs) }),
       }));
       printListing(rows, flags, {
         ID: ({ id }) => id,
         LABEL: ({ label }) => label,
         CREATED: ({ createdAt }) => age(createdAt),
+        ...(tokens.some(({ only }) => only.length > 0) && {
+          ONLY: ({ only = [] }) => only.join(","),
+          CAN: ({ can = [] }) => can.join(","),
+        }),
         ...(tokens.some(({ role }) => role) && {
           TEAM: ({ team = "" }) => team,
           ROLE: ({ role = "" }) => role,

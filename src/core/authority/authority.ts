@@ -1,7 +1,9 @@
 import type { Action } from "../../wire/actions.js";
-import { excerpt, HostlerError } from "../../wire/errors.js";
+import { HostlerError } from "../../wire/errors.js";
+import type { Right } from "../../wire/rights.js";
 import type { Creations } from "../creations.js";
 import type { Registry } from "../registry.js";
+import { noSuchInstance } from "../registry.js";
 import {
   type Access,
   type Facts,
@@ -58,10 +60,6 @@ export interface Grant {
   readonly mayWrite: boolean;
 }
 
-export function noSuchInstance(id: string): HostlerError {
-  return new HostlerError("not_found", `there is no instance ${excerpt(id)}; declare it in hostler.toml`);
-}
-
 /** Decides what a caller may do, the same way for every door. */
 export class Authority implements Facts {
   #draining = false;
@@ -75,6 +73,7 @@ export class Authority implements Facts {
     public remoteAccess: Access,
     private readonly registry: Pick<Registry, "find" | "notFound">,
     private readonly creations: Pick<Creations, "all">,
+    readonly remoteRights: readonly Right[] = [],
   ) {}
 
   authorise(principal: Principal, action: Action, target: Target = HOST): Grant {

@@ -1,4 +1,5 @@
 // The policy for desired state: why a step from the hub needs a signature, and why one from the owner needs confirming.
+
 import type { TargetSpec } from "../../storage/targets/target.js";
 import { FIRST_OPEN_PORT } from "../../wire/network.js";
 import { isShorter, keepsAll } from "../data/retention.js";
@@ -8,6 +9,7 @@ import type { Concern, Step } from "../desired/step.js";
 import type { Source } from "../instances/instance.js";
 import { type GuestLaunch, type InstanceSpec, isDelegated, isGuest, isSame, type Launch } from "../instances/spec.js";
 import type { Core } from "../parts.js";
+import { isImageUpdate } from "./image-update.js";
 import { type Privilege, privilegesOf, type Resolved, resolveImage } from "./privileges.js";
 
 /** What the policy needs to know of the host. */
@@ -133,11 +135,13 @@ export function concernsOfChange(before: InstanceSpec, after: InstanceSpec, host
     isGuest(old) &&
     (now?.driver !== old.driver || (old.driver === "vm" && isGuest(now) && now.limits.diskMb !== old.limits.diskMb));
   const rest = (spec: InstanceSpec): unknown => essence(spec, host.core.authority.remoteAccess === "full");
+  const retagged = isGuest(old) && isGuest(now) && isImageUpdate(host.core, old.image, now.image);
+  const judged = retagged ? { ...after, launch: { ...now, image: old.image } } : after;
   const rewired = isGuest(old) && isGuest(now) && !isSame([old.network, old.ports], [now.network, now.ports]);
   return [
     ...concernsIf(true, { "it changes where its data lives": moves || losesDisk }),
     ...concernsIf(false, {
-      "it changes what the instance executes, or how": !moves && !losesDisk && !isSame(rest(before), rest(after)),
+      "it changes what the instance executes, or how": !moves && !losesDisk && !isSame(rest(before), rest(judged)),
     }),
     ...(rewired ? privilegeConcerns(after.id, { network: now.network, ports: now.ports }, host) : []),
     ...backupConcerns(before, after, host),

@@ -1,6 +1,9 @@
 // Who may do what. Every action has a rule, and a rule's checks run in order: the first refusal is the answer.
+
 import { type Action, OWNER_ACTIONS } from "../../wire/actions.js";
 import { HostlerError } from "../../wire/errors.js";
+import { RIGHTS, type Right } from "../../wire/rights.js";
+import { noSuchInstance, noSuchSandbox } from "../registry.js";
 import { isTrusted, type Principal } from "./principal.js";
 
 export const ACCESS_LEVELS = ["observe", "operate", "full"] as const;
@@ -31,6 +34,7 @@ export interface Provenance {
 /** What the policy knows of the host. */
 export interface Facts {
   remoteAccess: Access;
+  remoteRights: readonly Right[];
   /** For a workload, also one that is still being created. */
   find(kind: "workload" | "instance", id: string): Provenance | undefined;
   notFound(target: Target): HostlerError;
@@ -38,10 +42,12 @@ export interface Facts {
   holderOf(kind: Resource, name: string): string | undefined;
 }
 
-type Check = (principal: Principal, target: Target, facts: Facts) => HostlerError | undefined;
+type Check = (principal: Principal, target: Target, facts: Facts, access: Access) => HostlerError | undefined;
 
 export interface Rule {
   checks: Check[];
+  /** Any one of these lets a token with a scope ask for it, and in `remote_rights` stands in for a higher level. */
+  rights?: readonly Right[];
   /** A guest is refused every other action. */
   forGuests?: true;
   /** Its grant cannot write, and wakes a workload only for a principal who could also use this action on it. */
@@ -54,8 +60,8 @@ function forbidden(message: string, details: Record<string, string> = {}): Hostl
 
 /** `what` is the subject of a sentence. */
 function needs(level: Access, what: string): Check {
-  return ({ is }, _target, { remoteAccess }) =>
-    is !== "remote" || ACCESS_LEVELS.indexOf(remoteAccess) >= ACCESS_LEVELS.indexOf(level)
+  return ({ is }, _target, { remoteAccess }, access) =>
+    is !== "remote" || ACCESS_LEVELS.indexOf(access) >= ACCESS_LEVELS.indexOf(level)
       ? undefined
       : forbidden(
           `${what} needs remote_access = "${level}", and this host has "${remoteAccess}"; only its owner can change that`,
@@ -84,7 +90,7 @@ const exists = existing(subjectOf);
 const hasMachine = existing(({ id }, facts) => facts.find("workload", id));
 
 /** For going inside a workload, or changing it. Only a caller's own sandboxes are open to it below `full`. */
-const reaches: Check = (principal, target, facts) => {
+const reaches: Check = (principal, target, facts, access) => {
   const subject = principal.is === "remote" ? subjectOf(target, facts) : undefined;
   if (!subject) return undefined;
   const isOwn = subject.kind === "sandbox" && subject.createdBy === principal.door;
@@ -92,6 +98,7 @@ const reaches: Check = (principal, target, facts) => {
     principal,
     target,
     facts,
+    access,
   );
 };
 
@@ -101,7 +108,7 @@ const disposable: Check = ({ is }, { id }, facts) =>
     ? undefined
     : forbidden(`"${id}" is an instance, not a sandbox; use "hostler stop ${id}"`);
 
-const unheld: Check = (principal, target, facts) => {
+const unheld: Check = (principal, target, facts, access) => {
   if (isTrusted(principal)) return undefined;
   if (target.kind !== "image" && target.kind !== "template" && target.kind !== "volume") return facts.notFound(target);
   const { kind, id, changed } = target;
@@ -110,11 +117,13 @@ const unheld: Check = (principal, target, facts) => {
     return forbidden(
       `the ${kind} "${id}" belongs to the instance "${holder}", and only the machine's owner may touch it; use another name`,
     );
-  return changed?.byOwner ? needs("full", `changing the owner's ${kind} "${id}"`)(principal, target, facts) : undefined;
+  return changed?.byOwner
+    ? needs("full", `changing the owner's ${kind} "${id}"`)(principal, target, facts, access)
+    : undefined;
 };
 
-const opensOldDisk: Check = (principal, target, facts) =>
-  needs("full", `starting from the old disk of the instance "${target.id}"`)(principal, target, facts);
+const opensOldDisk: Check = (principal, target, facts, access) =>
+  needs("full", `starting from the old disk of the instance "${target.id}"`)(principal, target, facts, access);
 
 /** The owner confirms; anybody else brings a signed job. */
 const consented: Check = (principal, target, facts) => {
@@ -131,8 +140,8 @@ const ownerRules = Object.fromEntries(
 
 export const POLICY: Record<Action, Rule> = {
   ...ownerRules,
-  identify: { checks: [] },
-  list: { checks: [] },
+  identify: { rights: RIGHTS, checks: [] },
+  list: { rights: RIGHTS, checks: [] },
   "inspect-host": { checks: [] },
   // A request whose content decides what it needs. The core asks again once it knows.
   submit: { checks: [] },
@@ -140,21 +149,21 @@ export const POLICY: Record<Action, Rule> = {
   "update-agent": { checks: [needs("operate", "updating the agent")] },
   "end-agent": { checks: [needs("full", "ending the agent")] },
 
-  describe: { checks: [exists] },
-  view: { checks: [exists], readsBeside: "exec" },
-  "read-files": { checks: [exists, reaches], readsBeside: "write-files" },
-  "write-files": { checks: [exists, reaches] },
-  exec: { checks: [exists, reaches] },
-  console: { checks: [exists, reaches] },
-  "game-update": { checks: [exists, reaches] },
-  "start-stop": { checks: [exists, operates] },
+  describe: { rights: RIGHTS, checks: [exists] },
+  view: { rights: ["view", "console", "exec"], checks: [exists], readsBeside: "exec" },
+  "read-files": { rights: ["files-read", "files"], checks: [exists, reaches], readsBeside: "write-files" },
+  "write-files": { rights: ["files"], checks: [exists, reaches] },
+  exec: { rights: ["exec"], checks: [exists, reaches] },
+  console: { rights: ["console"], checks: [exists, reaches] },
+  "game-update": { rights: ["game-update"], checks: [exists, reaches] },
+  "start-stop": { rights: ["power"], checks: [exists, operates] },
   // Backups outlast their instance.
-  "list-backups": { checks: [] },
-  "back-up": { checks: [exists, operates], forGuests: true },
+  "list-backups": { rights: ["backups"], checks: [] },
+  "back-up": { rights: ["backups"], checks: [exists, operates], forGuests: true },
   "snapshot-self": { checks: [exists, needs("full", "a snapshot")], forGuests: true },
 
   create: { checks: [operates, reaches] },
-  "pause-resume": { checks: [operates, hasMachine, reaches], forGuests: true },
+  "pause-resume": { rights: ["power"], checks: [operates, hasMachine, reaches], forGuests: true },
   alter: { checks: [operates, hasMachine, reaches] },
   fork: { checks: [hasMachine, operates, reaches] },
   "discard-disk": { checks: [disposable] },
@@ -167,6 +176,18 @@ export const POLICY: Record<Action, Rule> = {
   overwrite: { checks: [consented] },
 };
 
+function holdsRightFor(action: Action, held: readonly Right[]): boolean {
+  return POLICY[action].rights?.some((right) => held.includes(right)) ?? false;
+}
+
+/** For a token with a scope. A hub asks this too, before it passes a call on. */
+export function missingRight(action: Action, can: readonly Right[]): HostlerError | undefined {
+  if (holdsRightFor(action, can)) return undefined;
+  const [needed] = POLICY[action].rights ?? [];
+  const what = needed ? `the right "${needed}"` : "a token made without --only";
+  return forbidden(`that needs ${what}, and this token has only ${can.join(", ")}; ask its maker for another`);
+}
+
 export function refusalOf(
   principal: Principal,
   action: Action,
@@ -175,8 +196,16 @@ export function refusalOf(
 ): HostlerError | undefined {
   const { checks, forGuests } = POLICY[action];
   if (principal.is === "guest" && !forGuests) return forbidden(`a guest may not ask for ${action}`);
+  if (principal.is === "remote" && principal.scope) {
+    const { kind, id } = target;
+    // What is out of scope looks exactly like what does not exist.
+    if (id && !principal.scope.only.includes(id)) return kind === "instance" ? noSuchInstance(id) : noSuchSandbox(id);
+    const refusal = missingRight(action, principal.scope.can);
+    if (refusal) return refusal;
+  }
+  const access = holdsRightFor(action, facts.remoteRights) ? "full" : facts.remoteAccess;
   for (const check of checks) {
-    const refusal = check(principal, target, facts);
+    const refusal = check(principal, target, facts, access);
     if (refusal) return refusal;
   }
   return undefined;

@@ -1,3 +1,4 @@
+import type { Scope } from "../../wire/rights.js";
 /** Who is asking. A door establishes this; nothing in a request can change it. `door` is for records and the audit log. */
 export type Principal =
   /** On one of the machine's own sockets. */
@@ -17,6 +18,8 @@ export interface Remote {
   team?: string | undefined;
   /** A hub's viewer. Its calls wake nothing and use nothing up. */
   passive?: boolean;
+  /** From its token. It narrows what the host allows, and never widens it. */
+  scope?: Scope | undefined;
 }
 
 export const AGENT: Principal = { is: "agent", door: "agent" };

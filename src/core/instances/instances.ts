@@ -2,10 +2,10 @@ import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import { messageOf } from "../../wire/errors.js";
 import { randomId } from "../../wire/names.js";
-import { noSuchInstance } from "../authority/authority.js";
 import type { Resource } from "../authority/policy.js";
 import { AGENT } from "../authority/principal.js";
 import { obtainImage } from "../operations/images.js";
+import { noSuchInstance } from "../registry.js";
 import { previousOf } from "../template.js";
 import { noWayIn, startAfresh } from "./commands.js";
 import {

@@ -4,7 +4,7 @@ import type { Api } from "../../http/rpc.js";
 import { hasCode } from "../../wire/errors.js";
 import { classify } from "../../wire/methods.js";
 import { SERVICES } from "../../wire/services.js";
-import type { Door } from "./door.js";
+import { type Door, idFor } from "./door.js";
 import { commandHandlers } from "./hostagent/commands.js";
 import { fileHandlers as hostagentFileHandlers } from "./hostagent/files.js";
 import { lifecycleHandlers } from "./hostagent/lifecycle.js";
@@ -21,11 +21,12 @@ import { storageHandlers } from "./hostler/storage.js";
 import { updateHandlers } from "./hostler/updates.js";
 
 /** No handler runs before its method's row has been authorised. */
-function authorised({ core, caller }: Door, service: DescService, handlers: object): unknown {
+function authorised(door: Door, service: DescService, handlers: object): unknown {
+  const { core, caller } = door;
   return relayed(service, (request, method, context) => {
     const { action, target } = classify(method, request);
     const { kind = "host", reference = "", takesName } = target ?? {};
-    const id = takesName && !core.authority.hasInstance(reference) ? core.registry.idOf(reference) : reference;
+    const id = takesName ? idFor(door, reference) : reference;
     target?.readdress(id);
     try {
       Object.assign(context, { grant: core.authority.authorise(caller, action, { kind, id }) });

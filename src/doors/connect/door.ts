@@ -3,6 +3,7 @@ import type { ServiceImpl } from "@connectrpc/connect";
 import type { Grant } from "../../core/authority/authority.js";
 import type { Access } from "../../core/authority/policy.js";
 import type { Principal } from "../../core/authority/principal.js";
+import { sees } from "../../core/authority/scope.js";
 import type { Data } from "../../core/data/data.js";
 import type { Reconciler } from "../../core/desired/reconciler.js";
 import type { Desired } from "../../core/desired/step.js";
@@ -68,6 +69,12 @@ export interface Door {
   breakGlass: BreakGlass;
   caller: Principal;
   agent: AgentControls;
+}
+
+/** The id behind an id or a name. One that the caller does not see stays as it is, so that no refusal tells its id. */
+export function idFor({ core, caller }: Door, reference: string): string {
+  const id = core.authority.hasInstance(reference) ? reference : core.registry.idOf(reference);
+  return sees(caller, id) ? id : reference;
 }
 
 /** A call's context, once its method's row has been authorised. */

@@ -5,11 +5,12 @@ import type { Duplex } from "node:stream";
 import { HUB, type Remote } from "../../core/authority/principal.js";
 import { budgetOf } from "../../core/memory-budget.js";
 import { TeamView } from "../../core/teams.js";
-import { forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
+import { type Dial, forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
 import { HttpFront } from "../../http/front.js";
 import { isProxied } from "../../http/port-paths.js";
 import { type Api, rpcServer } from "../../http/rpc.js";
 import { BY_NAME, PASSIVE_HEADER, PREVIEWS } from "../../wire/poll.js";
+import { parseGreeting } from "../../wire/rights.js";
 import { SERVICES } from "../../wire/services.js";
 import { apiOf } from "./api.js";
 import type { Door } from "./door.js";
@@ -27,7 +28,8 @@ export class HubFront {
     const { core } = parts;
     const [rpc, previews] = [rpcServer(SERVICES, core.log), previewRouter(core)];
     // A preview that the owner made is not the hub's to show, unless the hub may go inside that sandbox anyway.
-    const dial = toGuest(core, HUB);
+    const dialFor = ({ socket }: Pick<IncomingMessage, "socket">): Dial =>
+      toGuest(core, { ...HUB, scope: parseGreeting(this.#greetings.get(socket) ?? "").scope });
     const routerFor = (request: Pick<IncomingMessage, "url" | "socket">): Router | undefined => {
       const greeting = this.#greetings.get(request.socket) ?? PREVIEWS;
       if (greeting === PREVIEWS) return previews;
@@ -41,7 +43,8 @@ export class HubFront {
       budgetOf(core),
       (request, response) => {
         const router = routerFor(request);
-        if (router) void forwardRequest(dial, router, request as IncomingMessage, response as ServerResponse);
+        if (router)
+          void forwardRequest(dialFor(request), router, request as IncomingMessage, response as ServerResponse);
         else
           rpc(
             this.#for(this.#greetings.get(request.socket) ?? "", PASSIVE_HEADER in request.headers).api,
@@ -51,7 +54,7 @@ export class HubFront {
       },
       (request, socket) => {
         const router = routerFor(request);
-        if (router) void forwardUpgrade(dial, router, request, socket);
+        if (router) void forwardUpgrade(dialFor(request), router, request, socket);
         return router !== undefined;
       },
     );
@@ -66,12 +69,12 @@ export class HubFront {
     return this.#front.close();
   }
 
-  #for(team: string, passive = false): { api: Api; proxy: Router } {
-    const key = `${passive} ${team}`;
+  #for(greeting: string, passive = false): { api: Api; proxy: Router } {
+    const key = `${passive} ${greeting}`;
     const known = this.#teams.get(key);
     if (known) return known;
     if (this.#teams.size >= MOST_TEAMS_KEPT) this.#teams.clear();
-    const caller: Remote = { ...HUB, team: team || undefined, passive };
+    const caller: Remote = { ...HUB, ...parseGreeting(greeting), passive };
     const door = { ...this.parts, caller };
     const view = new TeamView(door.core, door.caller);
     const made = { api: confined(apiOf(door), view), proxy: proxyRouter(door, (reference) => view.idOf(reference)) };

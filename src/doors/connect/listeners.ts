@@ -2,11 +2,9 @@ import { readFileSync } from "node:fs";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { createServer, type Server } from "node:net";
 import { createServer as createTlsServer, type TLSSocket } from "node:tls";
-import type { Principal } from "../../core/authority/principal.js";
+import type { Principal, Remote } from "../../core/authority/principal.js";
 import { budgetOf } from "../../core/memory-budget.js";
-
 import { forwardRequest, forwardUpgrade } from "../../http/forward.js";
-
 import { type Exchange, HttpFront } from "../../http/front.js";
 import { isProxied } from "../../http/port-paths.js";
 import { bearerToken, rpcServer, turnAway } from "../../http/rpc.js";
@@ -35,38 +33,46 @@ export interface SideDoor {
   upgrade: Upgrader;
 }
 
-export const TCP_CALLER: Principal = { is: "remote", door: "tcp" };
+export const TCP_CALLER: Remote = { is: "remote", door: "tcp" };
 
 type Parts = Omit<Door, "caller">;
 
-function frontFor(door: Door, side: SideDoor | undefined, admits: (request: Exchange[0]) => boolean): HttpFront {
-  const [rpc, api, proxy] = [rpcServer(SERVICES, door.core.log), apiOf(door), proxyRouter(door)];
+/** `identify` gives nothing for a stranger. Most callers are the door's own, whose handlers are made once. */
+function frontFor(
+  door: Door,
+  side: SideDoor | undefined,
+  identify: (request: Exchange[0]) => Principal | undefined,
+): HttpFront {
+  const { core } = door;
+  const rpc = rpcServer(SERVICES, core.log);
+  const api = apiOf(door);
+  const proxyFor = (caller: Principal) => [toGuest(core, caller), proxyRouter({ ...door, caller })] as const;
   return new HttpFront(
     budgetOf(door.core),
     (request, response) => {
-      if (side?.serve(request, response) || serveMonitor(door, () => admits(request), request, response)) return;
-      if (!admits(request)) turnAway(NEEDS_TOKEN, request, response);
-      else if (!isProxied(request)) rpc(api, request, response);
-      else
-        void forwardRequest(
-          toGuest(door.core, door.caller),
-          proxy,
-          request as IncomingMessage,
-          response as ServerResponse,
-        );
+      const seesHost = (): boolean => {
+        const caller = identify(request);
+        return caller !== undefined && core.authority.allows(caller, "inspect-host");
+      };
+      if (side?.serve(request, response) || serveMonitor(door, seesHost, request, response)) return;
+      const caller = identify(request);
+      if (!caller) turnAway(NEEDS_TOKEN, request, response);
+      else if (!isProxied(request)) rpc(caller === door.caller ? api : apiOf({ ...door, caller }), request, response);
+      else void forwardRequest(...proxyFor(caller), request as IncomingMessage, response as ServerResponse);
     },
     (request, socket) => {
       if (side?.upgrade(request, socket)) return true;
-      const taken = isProxied(request) && admits(request);
-      if (taken) void forwardUpgrade(toGuest(door.core, door.caller), proxy, request, socket);
-      return taken;
+      const caller = isProxied(request) ? identify(request) : undefined;
+      if (caller) void forwardUpgrade(...proxyFor(caller), request, socket);
+      return caller !== undefined;
     },
   );
 }
 
 /** The socket's mode is its authentication. */
 export async function listenLocally(parts: Parts, path: string): Promise<Listener> {
-  const front = frontFor({ ...parts, caller: { is: "owner", door: "socket" } }, undefined, () => true);
+  const caller: Principal = { is: "owner", door: "socket" };
+  const front = frontFor({ ...parts, caller }, undefined, () => caller);
   const server = createServer(front.accept);
   const refuse = await listenUnix(server, path);
   server.on("error", (err) => parts.core.log.warn({ err }, "could not accept a connection"));
@@ -76,11 +82,11 @@ export async function listenLocally(parts: Parts, path: string): Promise<Listene
 export async function listenOnTcp(parts: Parts, { host, port, tls }: TcpSettings, side: SideDoor): Promise<Listener> {
   const front = frontFor({ ...parts, caller: TCP_CALLER }, side, (request) => {
     const [{ headers, socket }, token] = [request, bearerToken(request)];
-    if (!token || !parts.agent.tokens.accepts(token))
-      return tls?.clientCa !== undefined && (socket as TLSSocket).authorized;
+    const known = token && parts.agent.tokens.find(token);
+    if (!known) return tls?.clientCa !== undefined && (socket as TLSSocket).authorized ? TCP_CALLER : undefined;
     // The proxy would pass it on to the sandbox.
     delete headers.authorization;
-    return true;
+    return known.scope ? { ...TCP_CALLER, scope: known.scope } : TCP_CALLER;
   });
   let server: Server;
   let bound: number;

@@ -44,8 +44,8 @@ const PLANS: Record<keyof typeof HUB_SERVICES, { own?: (call: Call) => object; r
 export function hubApi(call: Call): Api<typeof HUB_SERVICES> {
   const handlersOf = (key: keyof typeof PLANS): ServiceImpl<DescService> =>
     relayed<DescService>(HUB_SERVICES[key], (request, method) => {
-      const { role, target } = classify(method, request);
-      call.require(role, method.name);
+      const { action, role, target } = classify(method, request);
+      call.require(role, action, method.name);
       const { own, route } = PLANS[key];
       const handlers = own?.(call) ?? {};
       return method.localName in handlers || !route ? handlers : route(call, target, key as keyof Services);

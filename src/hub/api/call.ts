@@ -1,12 +1,17 @@
 // One caller's view of the fleet: what it may do, and which host each of its calls goes to.
 
+import { missingRight } from "../../core/authority/policy.js";
 import { noSuchSandbox } from "../../core/registry.js";
+import type { Action } from "../../wire/actions.js";
 import { HostlerError, hasCode } from "../../wire/errors.js";
 import { PASSIVE_HEADER } from "../../wire/poll.js";
+import { scopedGreeting } from "../../wire/rights.js";
 import type { Client, Services } from "../../wire/services.js";
 import { DEFAULT_TEAM, ROLES, type Role } from "../../wire/teams.js";
+import { greetingOf } from "../broker/switchboard.js";
 import type { Hub } from "../parts.js";
 import { findHost, HOST_COLUMNS, type Host, type HostAddress, landlordsOf } from "../store/hosts.js";
+import type { FleetScope } from "../store/tokens.js";
 import { type Located, located, lookUp, PLACING, withHosts } from "../store/workloads.js";
 
 const AT_ONCE = 64;
@@ -15,6 +20,8 @@ const LIST_MS = 10_000;
 export interface Caller {
   team: string;
   role: Role;
+  /** It narrows the role. */
+  scope?: FleetScope | undefined;
   /** From the header `Hostler-Host`, or empty. */
   host: string;
   /** What its preview URLs begin with. */
@@ -35,14 +42,32 @@ export class Call {
     return this.team === DEFAULT_TEAM && this.caller.role === "admin";
   }
 
-  require(needed: Role, what: string): void {
+  /** `what` is the subject of a sentence. */
+  require(needed: Role, action: Action, what: string): void {
+    const refusal = this.caller.scope && missingRight(action, this.caller.scope.can);
+    if (refusal) throw refusal;
     if (ROLES.indexOf(this.caller.role) >= ROLES.indexOf(needed)) return;
     throw new HostlerError("forbidden", `${what} needs the role ${needed}, and this token has ${this.caller.role}`);
   }
 
+  sees({ host, id }: { host: string; id: string }): boolean {
+    return this.caller.scope?.only.some((each) => each.host === host && each.id === id) ?? true;
+  }
+
+  /** It carries the scope, which the host then enforces as it would for a token of its own. */
+  greetingFor(host: HostAddress): string {
+    const { scope } = this.caller;
+    const team = greetingOf(host, this.team);
+    if (!scope) return team;
+    return scopedGreeting(team, {
+      can: scope.can,
+      only: scope.only.flatMap((each) => (each.host === host.id ? each.id : [])),
+    });
+  }
+
   on<Key extends keyof Services>(host: HostAddress, service: Key): Client<Services[Key]> {
     const headers = this.caller.role === "viewer" ? { [PASSIVE_HEADER]: "1" } : {};
-    return this.hub.switchboard.client(host, this.team, service, headers);
+    return this.hub.switchboard.client(host, this.team, service, headers, this.greetingFor(host));
   }
 
   /** The host that the caller has named, among those that take its sandboxes. */
@@ -52,7 +77,7 @@ export class Call {
 
   async find(reference: string): Promise<Located | undefined> {
     const pinned = await this.pinned();
-    const all = await lookUp(this.hub.database, this.team, reference);
+    const all = (await lookUp(this.hub.database, this.team, reference)).filter((each) => this.sees(each));
     const [first, second] = all.filter(({ host }) => !pinned || host === pinned.id);
     if (first?.kind !== "instance" || second?.id !== first.id) return first;
     throw onSeveralHosts(reference, all);
@@ -116,7 +141,7 @@ export class Call {
     recalled: (row: Located, detail: string) => T,
   ): Promise<T[]> {
     const query = withHosts(this.hub.database).where("workloads.team", "=", this.team).where("kind", "=", kind);
-    const rows = (await query.orderBy("indexed_at").execute()).map(located);
+    const rows = (await query.orderBy("indexed_at").execute()).map(located).filter((row) => this.sees(row));
     const byHost = new Map<string, Located[]>();
     for (const row of rows) if (row.status !== PLACING) byHost.get(row.host)?.push(row) ?? byHost.set(row.host, [row]);
     return this.gather(

@@ -72,12 +72,13 @@ export class Switchboard {
     team: string,
     service: Key,
     headers = {},
+    greeting = greetingOf(host, team),
   ): Client<Services[Key]> {
     const endpoint: Endpoint = {
       ...{ headers, servername: "" },
       openShare: () => this.budget.open(),
       createConnection: (_options, done) => {
-        this.open(host, greetingOf(host, team)).then(
+        this.open(host, greeting).then(
           // HTTP would wait for ever on one that has failed since it opened.
           (pipe) => done(pipe.errored, pipe),
           (error: Error) => done(error, undefined as never),

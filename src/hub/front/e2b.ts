@@ -1,9 +1,11 @@
 // Stands the E2B door before the hub's API.
+
 import type { Api, PortTarget } from "../../doors/e2b/backend.js";
 import { E2bDoor } from "../../doors/e2b/door.js";
 import { forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
 import { inProcess } from "../../http/in-process.js";
 import { BY_NAME } from "../../wire/poll.js";
+import { SCOPED } from "../../wire/rights.js";
 import type { Role } from "../../wire/teams.js";
 import { hubApi } from "../api/api.js";
 import { Call } from "../api/call.js";
@@ -24,7 +26,7 @@ export function hubE2b(hub: Hub, domain: string | undefined): E2bDoor {
   return new E2bDoor({
     forKey: async (key) => {
       const token = await findToken(database, key);
-      if (!token || token.role === "join") return undefined;
+      if (!token || token.role === "join" || token.role === SCOPED) return undefined;
       return { api: apiFor(token.team, token.role), mayEnter: token.role !== "viewer" };
     },
     forSandbox: async (id) => {

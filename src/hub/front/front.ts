@@ -1,4 +1,5 @@
 // The hub's door: finds out who is calling, and hands the request to the API, the port proxy, E2B's door or the console.
+
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import { serveConsole } from "../../http/console.js";
@@ -9,13 +10,14 @@ import { bearerToken, rpcServer, turnAway } from "../../http/rpc.js";
 import { HostlerError } from "../../wire/errors.js";
 import { JoinService } from "../../wire/gen/hostler/v1/fleet_pb.js";
 import { HUB_SERVICES } from "../../wire/methods.js";
+import { SCOPED } from "../../wire/rights.js";
 import { DEFAULT_TEAM } from "../../wire/teams.js";
 import { hubApi } from "../api/api.js";
 import { Call, type Caller } from "../api/call.js";
 import { joinCalls } from "../api/join.js";
 import type { Hub } from "../parts.js";
 import { setting } from "../store/database.js";
-import { findToken, type Token } from "../store/tokens.js";
+import { findToken, scopeOf, type Token } from "../store/tokens.js";
 import { hubE2b } from "./e2b.js";
 import { proxyRoute, toSandbox } from "./ports.js";
 import type { Sessions } from "./sessions.js";
@@ -54,7 +56,8 @@ export function hubFront(
     if (token) sessions.add(token.hash, open);
     const caller: Caller = {
       team,
-      role,
+      role: role === SCOPED ? "member" : role,
+      scope: token && scopeOf(token),
       host: `${request.headers["hostler-host"] ?? ""}`,
       previewOrigin: previewOrigin(request),
     };

@@ -21,9 +21,9 @@ function throughPipe({ switchboard }: Hub, choose: (id: string) => Promise<[Host
 
 export function toSandbox(call: Call): Dial {
   return throughPipe(call.hub, async (reference) => {
-    call.require("member", "reaching a port");
+    call.require("member", "exec", "reaching a port");
     const { on } = await call.locate(reference);
-    return [on, greetingOf(on, call.team)];
+    return [on, call.greetingFor(on)];
   });
 }
 

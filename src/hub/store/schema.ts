@@ -13,7 +13,9 @@ export interface Tables {
     id: string;
     label: string;
     team: string;
-    role: Role | "join";
+    role: Role | "join" | "scoped";
+    /** JSON, if its role is `scoped`. */
+    scope: Generated<string>;
     replaces: string;
     created_at: number;
     expires_at: number | null;
@@ -149,4 +151,5 @@ export const migrations: readonly (readonly string[])[] = [
     "CREATE INDEX alerts_by_team ON alerts (team, at)",
     "CREATE INDEX alerts_unsent ON alerts (at) WHERE send_at IS NOT NULL",
   ],
+  [`ALTER TABLE tokens ADD COLUMN scope ${TEXT}`],
 ];

@@ -1,11 +1,20 @@
 // API tokens and join tokens. Only their hashes are stored.
+
 import type { Selectable } from "kysely";
 import { hashOf, newToken } from "../../core/tokens.js";
+import { SCOPED, type Scope } from "../../wire/rights.js";
 import type { Database } from "./database.js";
 import type { Tables } from "./schema.js";
 import { ensureTeam } from "./teams.js";
 
 export type Token = Selectable<Tables["tokens"]>;
+
+/** Two hosts can each have an instance of one id. */
+export type FleetScope = Scope<{ host: string; id: string }>;
+
+export function scopeOf({ role, scope }: Token): FleetScope | undefined {
+  return role === SCOPED ? JSON.parse(scope) : undefined;
+}
 
 function unexpired(database: Database) {
   return database
@@ -15,7 +24,7 @@ function unexpired(database: Database) {
 
 export async function createToken(
   database: Database,
-  terms: Omit<Token, "hash" | "id" | "created_at">,
+  terms: Omit<Token, "hash" | "id" | "created_at" | "scope"> & { scope?: string },
   pin: string,
 ): Promise<string> {
   const token = newToken(terms.role === "join" ? "join" : "api") + pin;

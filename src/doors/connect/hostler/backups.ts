@@ -1,5 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
+import { isScoped, sees } from "../../../core/authority/scope.js";
 import { backUp } from "../../../core/data/back-up.js";
 import { type Backup, SNAPSHOTS, shortId } from "../../../core/data/backup.js";
 import { listBackups, tierOn } from "../../../core/data/catalogue.js";
@@ -20,6 +21,8 @@ import type { Door } from "../door.js";
 import { unwaited } from "../unwaited.js";
 
 const MOST_UNREAD_STEPS = 64;
+/** In place of reasons that could name other instances. */
+const SOME_PROBLEM = "a storage could not be read, so this list may be incomplete; tell the host's owner";
 
 function withSteps<T extends { step?: string }>(
   signal: AbortSignal,
@@ -55,10 +58,12 @@ export function backupHandlers({ data, instances, caller, agent }: Door): Servic
       }),
     listBackups: async ({ instance }, { signal }) => {
       const { backups, problems } = await listBackups(data, signal);
-      return { backups: backups.filter((each) => !instance || each.instance === instance).map(describe), problems };
+      const wanted = backups.filter((each) => (!instance || each.instance === instance) && sees(caller, each.instance));
+      const isWithheld = isScoped(caller) && problems.length > 0;
+      return { backups: wanted.map(describe), problems: isWithheld ? [SOME_PROBLEM] : problems };
     },
     getBackupStatus: ({ instance }) => ({
-      series: (instance ? [instances.get(instance)] : instances.all())
+      series: (instance ? [instances.get(instance)] : instances.all().filter(({ id }) => sees(caller, id)))
         .flatMap((each) => statusOf(data, each))
         .map(({ instance, storage, set, last, good, dueAt, overdue, problem, test }) => ({
           ...{ instance, storage, volume: set, overdue, problem, lastTest: test && describeTest(test) },

@@ -1,13 +1,17 @@
 import type { ServiceImpl } from "@connectrpc/connect";
+import { isScoped, scopedEvent, sees } from "../../../core/authority/scope.js";
 import { driverNamed } from "../../../core/parts.js";
 import { reporting } from "../../../http/streams.js";
 import { buildInfo } from "../../../wire/build-info.js";
 import { HostlerError } from "../../../wire/errors.js";
 import type * as pb from "../../../wire/gen/hostler/v1/host_pb.js";
 import { LICENSE } from "../../../wire/names.js";
+import { scopeIn } from "../../../wire/rights.js";
 import type { Door, Membership } from "../door.js";
 
 export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof pb.HostService> {
+  const idOf = (reference: string): string =>
+    core.authority.hasInstance(reference) ? reference : core.registry.get(core.registry.idOf(reference)).id;
   const changeTokens = <T>(work: (tokens: typeof agent.tokens) => T): T => {
     core.authority.admit(caller, "apply");
     return work(agent.tokens);
@@ -42,7 +46,10 @@ export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof 
       return {};
     },
     watchEvents: async function* (_request, { signal }) {
-      for await (const { at, ...event } of core.events.watch(signal)) yield { ...event, atMs: BigInt(at) };
+      for await (const { at, ...event } of core.events.watch(signal)) {
+        const shown = isScoped(caller) ? scopedEvent(event, sees(caller, event.subject)) : event;
+        if (shown) yield { ...shown, atMs: BigInt(at) };
+      }
     },
     setMembership: async ({ membership, dryRun }) => {
       core.authority.admit(caller, "apply");
@@ -50,16 +57,21 @@ export function hostHandlers({ core, caller, agent }: Door): ServiceImpl<typeof 
       if (!dryRun) await agent.fleet.join(membership && membershipOf(membership));
       return { remoteAccess: core.authority.remoteAccess };
     },
-    createToken: ({ label, team, role, expiresInSec, replaces }) =>
+    createToken: (request) =>
       changeTokens((tokens) => {
-        if (!(team || role || expiresInSec || replaces)) return { token: tokens.create(label) };
+        const { label, team, role, expiresInSec, replaces } = request;
+        const scope = scopeIn(request);
+        if (!(team || (role && !scope) || expiresInSec || replaces))
+          return { token: tokens.create(label, scope && { ...scope, only: scope.only.map(idOf) }) };
         throw new HostlerError(
           "unsupported",
           'only a hub has teams, roles and join tokens; start one with "hostler hub"',
         );
       }),
     listTokens: () => ({
-      tokens: agent.tokens.list().map(({ createdAt, ...token }) => ({ ...token, createdAtMs: BigInt(createdAt) })),
+      tokens: agent.tokens
+        .list()
+        .map(({ createdAt, scope, ...token }) => ({ ...token, ...scope, createdAtMs: BigInt(createdAt) })),
     }),
     revokeToken: ({ id }) => {
       changeTokens((tokens) => tokens.revoke(id));

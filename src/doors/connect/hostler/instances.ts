@@ -1,4 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { sees } from "../../../core/authority/scope.js";
 import type { Data } from "../../../core/data/data.js";
 import { removeInstance } from "../../../core/data/retire.js";
 import { agesOf } from "../../../core/data/status.js";
@@ -31,7 +32,12 @@ export function instanceHandlers(door: Door): Handlers<typeof InstanceService> {
   const afresh = (id: string): Instance => asConfigured(door, id, agent.configured);
 
   return {
-    listInstances: () => ({ instances: instances.all().map(describe) }),
+    listInstances: () => ({
+      instances: instances
+        .all()
+        .filter(({ id }) => sees(caller, id))
+        .map(describe),
+    }),
     getInstance: ({ instance }) => describe(instances.find(instance) ?? afresh(instance)),
     startInstance: ({ instance }) => {
       // A start that is refused must not take in a change, which the next pass would restart the server for.

@@ -1,5 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ServiceImpl } from "@connectrpc/connect";
+import { sees } from "../../../core/authority/scope.js";
 import { ENDLESS } from "../../../core/lifetime.js";
 import type { Sample } from "../../../core/metrics.js";
 import { abandon } from "../../../core/operations/abandon.js";
@@ -44,7 +45,12 @@ export function sandboxHandlers({ core, caller, agent }: Door): ServiceImpl<type
       }),
     abandon: async ({ requestId }) => ({ ids: await abandon(core, caller, requestId) }),
     get: ({ sandbox }) => describe(registry.get(registry.idOf(sandbox))),
-    list: () => ({ sandboxes: registry.sandboxes().map(describe) }),
+    list: () => ({
+      sandboxes: registry
+        .sandboxes()
+        .filter(({ id }) => sees(caller, id))
+        .map(describe),
+    }),
     destroy: async ({ sandbox, quick }) => ({ existed: await destroy(core, caller, registry.idOf(sandbox), quick) }),
     pause: async ({ sandbox, diskOnly }) =>
       describe(await (diskOnly ? pauseToDisk : pause)(core, caller, registry.idOf(sandbox))),

@@ -7,7 +7,7 @@ import type { Target } from "../../../http/headers.js";
 import { noSuchPreview, parsePreviewPath, parseProxyPath, previewPageOf } from "../../../http/port-paths.js";
 import { requirePort } from "../../../wire/network.js";
 import { isSameSecret } from "../../../wire/same-secret.js";
-import type { Door } from "../door.js";
+import { type Door, idFor } from "../door.js";
 
 export function toGuest(core: Core, caller: Principal): Dial {
   return async ({ id, port }, signal, work) =>
@@ -19,7 +19,7 @@ function rooted(rest: string): string {
 }
 
 /** Wrenn's `/proxy/SANDBOX/PORT/...`, for a caller that the listener has let in. */
-export function proxyRouter(door: Door, idOf = (reference: string) => door.core.registry.idOf(reference)): Router {
+export function proxyRouter(door: Door, idOf = (reference: string) => idFor(door, reference)): Router {
   return ({ url = "" }) => {
     const { prefix, reference, port, rest } = parseProxyPath(url);
     return {
