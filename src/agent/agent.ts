@@ -5,6 +5,7 @@ import { join, resolve } from "node:path";
 import type { Principal } from "../core/authority/principal.js";
 import { openCore } from "../core/core.js";
 import type { Log } from "../core/log.js";
+import { flushDisks } from "../core/operations/flush.js";
 import type { Store } from "../core/store.js";
 import type { AgentControls } from "../doors/connect/door.js";
 import { createLog } from "../host/log.js";
@@ -136,6 +137,8 @@ async function serveUntilStopped(
     const stopWatching = onDemand ? watchForIdleness(core, isNeeded, idleExitMs, leave) : undefined;
     stop = await stopping.promise;
     stopWatching?.();
+    // While the doors are still open, so that an update's absence is no longer for it.
+    if (!stop.destroySandboxes) await flushDisks(core);
   } finally {
     log.info(stop, "agent stopping");
     notifier.stopping();

@@ -79,7 +79,8 @@ it.each(["renamed", "renamed by the first release", "moved to another filesystem
   const first = await new TestAgent().start();
   onTestFinished(() => first.dispose(), 120_000);
   const box = await furnish(first, "box");
-  await box.sandbox.exec("sync");
+  const asleep = await furnish(first, "asleep");
+  await asleep.sandbox.pause();
   const declared = new Declarations(first);
   await declared.started("game", { script: ECHO_SERVER });
   const pids = declared.pids("game");
@@ -103,6 +104,9 @@ it.each(["renamed", "renamed by the first release", "moved to another filesystem
   await sandbox.resume();
   await sandbox.exec("cat /file >>/data/file");
   expect(readFileSync(join(moved.home, "volumes/box-data/data/file"), "utf8")).toBe("box\nbox\n");
+  const woken = await moved.hostler.get("asleep");
+  await woken.resume();
+  expect((await woken.exec("cat /file")).stdout).toBe("asleep\n");
 });
 
 it("leaves a renamed home's network alone when a copy takes its old path", async () => {

@@ -2,6 +2,7 @@
 import { readdirSync, readlinkSync, rmSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import type { Plan } from "../../core/driver.js";
+import type { CgroupPaths } from "../../linux/cgroup-layout.js";
 import { RecordFile } from "../../linux/durable.js";
 import { isAlive, type ProcessIdentity } from "../../linux/processes.js";
 import { connectUnix } from "../../linux/socket-path.js";
@@ -19,6 +20,8 @@ interface Fields {
   /** Its cgroup and its loop device count only in this boot. */
   boot?: string;
   plan?: Plan;
+  cgroup?: CgroupPaths;
+  paused?: boolean;
 }
 
 export class ProcessRecord {

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { factOf } from "../../core/facts.js";
 import type { Store } from "../../core/store.js";
 import type { WorkloadRecord } from "../../core/workload.js";
+import { Cgroup } from "../../linux/cgroup.js";
 import { tryLock } from "../../linux/descriptors.js";
 import { bootId, isAlive, killAndWait, sendSignal } from "../../linux/processes.js";
 import { until } from "../../wire/deadline.js";
@@ -77,9 +78,15 @@ export async function settleHome(
 
 /** Ends a helper process that cannot work in the home's new place. The agent then starts another. */
 async function endIfCutOff(home: string, record: ProcessRecord): Promise<void> {
-  const { keeper, process: router } = record.fields;
+  const { keeper, init, paused, cgroup, process: router } = record.fields;
   // Its socket stayed on the old filesystem. A server whose keeper has ended is stopped gracefully, and restarted.
   if (keeper && isAlive(keeper) && !(await record.answersHere())) await killAndWait(keeper);
+  // A paused container is frozen on its old disk. Without its processes, a resume starts it from the new one.
+  if (paused && init && isAlive(init) && !(await record.answersHere())) {
+    sendSignal(init.pid, "SIGKILL");
+    if (cgroup) await new Cgroup(cgroup).setFrozen(false);
+    await killAndWait(init);
+  }
   if (record.kind !== "router" || !router || !isAlive(router)) return;
   const command = unless(["ENOENT", "ESRCH"], () => readFileSync(`/proc/${router.pid}/cmdline`, "utf8"));
   if (command?.includes(JSON.stringify(join(home, "network")))) return;
