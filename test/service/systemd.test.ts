@@ -103,7 +103,7 @@ it("limits sandboxes, and keeps them out of the agent's own limits", async () =>
   ).toMatch(/^game\nboxed\n.*\n\w{12}$/);
   await expect.poll(states).toBe(BOTH_RUN);
   expect(await run("hostler create --image minimal -m 100000g")).toContain(
-    `the host has ${await run("free -m | awk '/^Mem/ { print $2 }'")}\n`,
+    `the host has ${await run("free -m | awk '/^Mem/ { print $2 }'")}, so this can never fit`,
   );
   expect(await run("hostler exec -u 1000 box id -u")).toBe("1000");
   expect(await run("hostler exec box tail /dev/zero")).toMatch(/ran out of memory/);
