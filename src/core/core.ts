@@ -31,6 +31,7 @@ type Given =
   | "assets"
   | "volumes"
   | "capacity"
+  | "budget"
   | "networks"
   | "openDoors"
   | "store"

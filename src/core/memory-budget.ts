@@ -3,7 +3,6 @@ import { returnFreedMemory } from "../linux/memory.js";
 import { MemoryBudget } from "../wire/budget.js";
 import { MiB } from "../wire/limits.js";
 import type { Log } from "./log.js";
-import type { Core } from "./parts.js";
 
 /** Below this, a few streams would use it up. */
 export const LEAST_BUFFER_MB = 32;
@@ -27,9 +26,4 @@ export function processBudget(owner: string, setting: string, megabytes: number,
       log.warn({ reason: message }, "refused a call for want of memory");
     },
   });
-}
-
-/** The agent's wiring gives it to the core with its other parts. */
-export function budgetOf(core: Core): MemoryBudget {
-  return (core as Core & { budget: MemoryBudget }).budget;
 }

@@ -1,5 +1,6 @@
 import type { Assets } from "../storage/assets.js";
 import type { Volumes } from "../storage/volumes.js";
+import type { MemoryBudget } from "../wire/budget.js";
 import { HostlerError } from "../wire/errors.js";
 import type { Authority } from "./authority/authority.js";
 import type { Capacity } from "./capacity.js";
@@ -29,6 +30,7 @@ export interface Core {
   assets: Assets;
   volumes: Volumes;
   capacity: Capacity;
+  budget: MemoryBudget;
   diskSpace: DiskSpace;
   networks: Networks;
   store: Store;

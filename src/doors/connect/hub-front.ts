@@ -3,7 +3,6 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import { HUB, type Remote } from "../../core/authority/principal.js";
-import { budgetOf } from "../../core/memory-budget.js";
 import { TeamView } from "../../core/teams.js";
 import { type Dial, forwardRequest, forwardUpgrade, type Router } from "../../http/forward.js";
 import { HttpFront } from "../../http/front.js";
@@ -40,7 +39,7 @@ export class HubFront {
       return isProxied(request) ? this.#for(greeting).proxy : undefined;
     };
     this.#front = new HttpFront(
-      budgetOf(core),
+      core.budget,
       (request, response) => {
         const router = routerFor(request);
         if (router)

@@ -3,7 +3,6 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import { createServer, type Server } from "node:net";
 import { createServer as createTlsServer, type TLSSocket } from "node:tls";
 import type { Principal, Remote } from "../../core/authority/principal.js";
-import { budgetOf } from "../../core/memory-budget.js";
 import { forwardRequest, forwardUpgrade } from "../../http/forward.js";
 import { type Exchange, HttpFront } from "../../http/front.js";
 import { isProxied } from "../../http/port-paths.js";
@@ -48,7 +47,7 @@ function frontFor(
   const api = apiOf(door);
   const proxyFor = (caller: Principal) => [toGuest(core, caller), proxyRouter({ ...door, caller })] as const;
   return new HttpFront(
-    budgetOf(door.core),
+    door.core.budget,
     (request, response) => {
       const seesHost = (): boolean => {
         const caller = identify(request);

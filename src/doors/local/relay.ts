@@ -1,6 +1,5 @@
 import type { Socket } from "node:net";
 import { RelayClient } from "../../channel/relay-client.js";
-import { budgetOf } from "../../core/memory-budget.js";
 import { requestShutdown } from "../../core/operations/tether.js";
 import { withGuest } from "../../core/operations/use.js";
 import type { Core } from "../../core/parts.js";
@@ -18,6 +17,6 @@ export function serveRelay(core: Core, workload: Workload, socket: Socket, signa
       streamOpened: () => workload.activity.begin(),
       shutdownRequested: () => requestShutdown(core, workload),
     };
-    new RelayClient(socket, channel, listener, budgetOf(core).open());
+    new RelayClient(socket, channel, listener, core.budget.open());
   });
 }

@@ -3,7 +3,6 @@
 import type { Msg, NatsConnection } from "@nats-io/transport-node";
 import { Broker, type BrokerSettings } from "../../broker/broker.js";
 import type { Log } from "../../core/log.js";
-import { budgetOf } from "../../core/memory-budget.js";
 import { Prober, type ProbeTarget } from "../../host/prober.js";
 import type { Telemetry } from "../../host/telemetry.js";
 import type { Updater } from "../../update/updater.js";
@@ -47,7 +46,7 @@ export class NatsDoor {
     private readonly parts: PollerParts & { telemetry: Telemetry; updater: Updater; log: Log; accept: PipeHandler },
   ) {
     this.#prefix = `corrosion.${settings.license}`;
-    this.#budget = budgetOf(parts.data.core);
+    this.#budget = parts.data.core.budget;
     this.#prober = new Prober(settings.probes);
     this.#poller = new Poller(parts, settings.heartbeatSeconds);
     const own = { ...settings, user: settings.license, inbox: `${this.#prefix}.${SUBJECTS.reply}` };

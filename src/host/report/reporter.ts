@@ -1,7 +1,6 @@
 import { loadavg } from "node:os";
 import type { Data } from "../../core/data/data.js";
 import type { Reconciler } from "../../core/desired/reconciler.js";
-import { budgetOf } from "../../core/memory-budget.js";
 import type { Helper } from "../../linux/helper.js";
 import { MiB } from "../../wire/limits.js";
 import { type HostReport, REPORT_FORMAT } from "../../wire/report.js";
@@ -87,7 +86,7 @@ export class Reporter {
   /** In Prometheus's text format. Scrapers that ask together share one answer. */
   metrics(): Promise<string> {
     this.#scraping ??= this.report()
-      .then((report) => formatMetrics(report, budgetOf(this.parts.data.core).usage))
+      .then((report) => formatMetrics(report, this.parts.data.core.budget.usage))
       .finally(() => {
         this.#scraping = undefined;
       });

@@ -5,8 +5,6 @@ import type { InstanceSchema } from "../../wire/gen/hostler/v1/instance_pb.js";
 import { documentOf } from "../store/hosts.js";
 import { type Call, unlessAway } from "./call.js";
 
-export { stateCalls } from "./desired-state.js";
-
 export function instanceCalls(call: Call): Partial<Api["instances"]> {
   const described =
     (method: "getInstance" | "startInstance" | "stopInstance" | "restartInstance") =>

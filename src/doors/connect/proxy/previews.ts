@@ -1,6 +1,5 @@
 import { createServer, type Server } from "node:http";
 import { AGENT } from "../../../core/authority/principal.js";
-import { budgetOf } from "../../../core/memory-budget.js";
 import type { Core } from "../../../core/parts.js";
 import type { Preview } from "../../../core/workload.js";
 import { forwardRequest, forwardUpgrade } from "../../../http/forward.js";
@@ -37,12 +36,12 @@ export class Previews {
     // Whoever made a preview was authorised then, and the router checks its token.
     const dial = toGuest(core, AGENT);
     this.#server = createServer({ requestTimeout: 0, headersTimeout: 60_000 }, (...both) => {
-      openShare(budgetOf(core), ...both);
+      openShare(core.budget, ...both);
       void forwardRequest(dial, route, ...both);
     });
     this.#server.maxConnections = MOST_CONNECTIONS;
     this.#server.on("error", (err) => core.log.debug({ err }, "the preview listener failed"));
-    takeUpgrades(this.#server, budgetOf(core), (request, socket) => {
+    takeUpgrades(this.#server, core.budget, (request, socket) => {
       void forwardUpgrade(dial, route, request, socket);
       return true;
     });
