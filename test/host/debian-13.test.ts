@@ -22,9 +22,10 @@ afterAll(async () => {
   rmSync(work, { recursive: true });
 }, 300_000);
 
+// The user goes first, as on a host where root has never run crun and so made its folder in /run.
 it.each([
-  ["root", ["run", "images", "limit", "port"]],
   ["user", ["run", "limit", "port", "backup"]],
+  ["root", ["run", "images", "limit", "port"]],
 ])(
   "works on Debian 13 as %s, and leaves it as it was",
   async (user, parts) => {

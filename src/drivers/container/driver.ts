@@ -56,7 +56,7 @@ export class ContainerDriver implements Driver {
   }
 
   probe(): Promise<Check[]> {
-    return probeContainers(this.options);
+    return probeContainers({ ...this.options, runtimeState: this.#tools.runtimeState });
   }
 
   async prepare(): Promise<void> {
@@ -186,7 +186,7 @@ export class ContainerDriver implements Driver {
   async #ociRuntime(): Promise<OciRuntime> {
     const { ids, ociRuntime } = this.options;
     if (!this.#oci) requireContainerTools(ids, ociRuntime);
-    this.#oci ??= await OciRuntime.find(ociRuntime, ids.privileged);
+    this.#oci ??= await OciRuntime.find(ociRuntime, ids.privileged, this.#tools.runtimeState);
     return this.#oci;
   }
 

@@ -13,11 +13,11 @@ export class OciRuntime {
   ) {}
 
   /** Prefers crun, which starts a container in half the time. */
-  static async find(configured: string | undefined, privileged: boolean): Promise<OciRuntime> {
+  static async find(configured: string | undefined, privileged: boolean, state: string): Promise<OciRuntime> {
     const path = locate(configured ?? (!findProgram("crun") && findProgram("runc") ? "runc" : "crun"), "containers");
-    const [banner = basename(path)] = (await runTool([path, "--version"], { purpose: "run the OCI runtime" })).split(
-      "\n",
-    );
+    // crun makes its state folder even for this, and a user with no login may not make the default one.
+    const said = await runTool([path, `--root=${state}`, "--version"], { purpose: "run the OCI runtime" });
+    const [banner = basename(path)] = said.split("\n");
     return new OciRuntime(path, banner.replace(" version", ""), privileged);
   }
 

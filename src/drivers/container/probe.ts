@@ -46,11 +46,12 @@ export async function probeContainers(options: {
   ids: UserNamespace;
   cgroupBase: CgroupPaths;
   ociRuntime?: string | undefined;
+  runtimeState: string;
 }): Promise<Check[]> {
-  const { ids, cgroupBase, ociRuntime } = options;
+  const { ids, cgroupBase, ociRuntime, runtimeState } = options;
   try {
     requireContainerTools(ids, ociRuntime);
-    const { version } = await OciRuntime.find(ociRuntime, ids.privileged);
+    const { version } = await OciRuntime.find(ociRuntime, ids.privileged, runtimeState);
     await runTool(await ids.command(withPrivateMounts(["true"])), { purpose: "make a mount namespace" });
     return [
       { name: "containers", status: "ok", detail: `${version}, cgroup v${cgroupBase.version}` },
