@@ -35,7 +35,7 @@ export function scopeIn({ role, only, can }: { role: string; only: string[]; can
   if (role !== SCOPED && only.length === 0 && can.length === 0) return undefined;
   if (role && role !== SCOPED) throw invalid("a token has a role, or else --only and --can; leave one out");
   if (only.length === 0 || only.length > limits.tokenWorkloads)
-    throw invalid(`rights are for from 1 to ${limits.tokenWorkloads} sandboxes or instances; name them with --only`);
+    throw invalid(`a token covers from 1 to ${limits.tokenWorkloads} sandboxes or instances; name them with --only`);
   const rights = can.map((name) => {
     const right = TOKEN_RIGHTS.find((each) => each === name);
     if (right) return right;

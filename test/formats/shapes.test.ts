@@ -30,6 +30,7 @@ const RECORDS = {
   "keepers/\\w+/machine": type("drivers/process/keeper", "KeeperRecord"),
   "stacks/\\w+": type("drivers/compose/record", "RunRecord"),
   "doorways/.+": type("network/doorway/doorman-process", "DoormanRecord"),
+  "/home": type("agent/home/identity", "HomeIdentity"),
   "/asset": type("storage/assets", "AssetLinks"),
   "/vm": type("drivers/vm/saved", "SavedVm"),
   "/volume": type("storage/volumes", "Volume"),

@@ -56,6 +56,7 @@ export const PAYLOADS = {
   },
   "hostler.flush": { freeze: true },
   "hostler.thaw": {},
+  "hostler.disk.allow": { bytes: 1_048_576 },
   "hostler.refresh": { network: { address: 1, gateway: 2 }, secrets: [{ name: "s", value: data.data }], user: "u" },
   "hostler.lifecycle": { request: '"Ping"', own: true },
   "hostler.host.request": { request: 1, body: data.data },

@@ -93,6 +93,14 @@ async function askInTurn(count, apartMs, quotas) {
 /** The limit, what goes past it, and what is said to that. */
 const CASES = [
   [
+    "tokenWorkloads",
+    () => {
+      const only = Array.from({ length: limits.tokenWorkloads + 1 }, (_, index) => `box${index}`);
+      return agent.hostler.rpc.host.createToken({ role: "scoped", only });
+    },
+    /from 1 to 64 sandboxes or instances/,
+  ],
+  [
     "unaryBytes",
     () => agent.bystander.exec("cat", { stdin: Buffer.alloc(limits.unaryBytes + 1) }),
     /input is over the 64 MiB limit; use Spawn/,

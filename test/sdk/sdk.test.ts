@@ -90,7 +90,7 @@ it("has types that a strict project can use", () => {
 });
 
 it("has every limit in the manual, with its value", () => {
-  const rows = [...readFileSync("docs/limits.md", "utf8").matchAll(/\| ([\d,]+)( MiB| KiB)? +\| `(\w+)` +\|$/gm)];
+  const rows = [...readFileSync("docs/limits.md", "utf8").matchAll(/\| ([\d,]+)( MiB| KiB| s)? +\| `(\w+)` +\|$/gm)];
   const stated = rows.map(([, number, unit, name]) => [
     name,
     Number(number.replaceAll(",", "")) * ({ " MiB": 1 << 20, " KiB": 1024 }[unit] ?? 1),
