@@ -2,7 +2,7 @@ import { defineConfig } from "vitest/config";
 import { BaseSequencer } from "vitest/node";
 
 const SLOW =
-  /\/(vm|vm-lifecycle|nested|crashes|sleep|images|privileged|guests|systemd|e2b|sqlite|postgres|survival)\.test\.ts$/;
+  /\/(vm|vm-lifecycle|nested|crashes|sleep|images|privileged|guests|systemd|e2b|sqlite|postgres|survival|matrix|rights|budget|inputs|debian-13)\.test\.ts$/;
 
 /** A slow file that came last would run alone. vitest goes by size, and some of the slowest are the shortest. */
 class SlowFirst extends BaseSequencer {

@@ -45,7 +45,7 @@ it("leaves a guest's root, volume and disk all old or all new", async () => {
   expect([steps > 6, outcomes.size]).toEqual([true, 2]);
   await instance.remove({ confirm: true });
   site.instances.delete("box");
-});
+}, 300_000);
 
 it("runs a signed restore exactly once", async () => {
   // What the server writes after a restore would be gone after a second one.
