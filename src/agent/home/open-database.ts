@@ -43,8 +43,8 @@ export function openDatabase(home: string, notify: (notice: string) => void): St
 function requireSound(home: string, notify: (notice: string) => void): void {
   const path = join(home, DATABASE);
   const fault = faultOf(path);
-  // An agent makes this folder once it has a database.
-  const isNewHome = !existsSync(join(home, "machines"));
+  // An agent makes this folder once it has a database. The ones above it may be the owner's mount points.
+  const isNewHome = !existsSync(join(home, "machines/container/.runtime"));
   if (!fault || (isNewHome && /^it is (missing|empty)$/.test(fault))) return;
   if (!faultOf(path, true)) {
     const folder = setAside(home, SIDE_FILES);
