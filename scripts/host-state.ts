@@ -24,6 +24,8 @@ const UNREAD_SYSCTLS = /\/(nf_conntrack_count|tcp_fastopen_key|base_reachable_ti
 const TRANSIENT_FOLDERS = ["/dev/pts", "/dev/shm", "/dev/mqueue", "/dev/hugepages"];
 /** The kernel adds a loop device when none is free, and keeps it for the next user. udev links to it. */
 const SPARE_LOOP_DEVICE = /^\/dev\/(loop\d+|block\/7:\d+|disk\/by-diskseq\/\d+)$/;
+/** udev links to the tun and loop-control devices once the kernel has loaded their modules, on their first use. */
+const MODULE_LINKS = ["/dev/char/10:200", "/dev/char/10:237"];
 
 export function hostState(): string[] {
   return [
@@ -93,7 +95,8 @@ function sysctls(path: string): string[] {
 
 /** Looks at each entry, and opens none. */
 function devices(path: string): string[] {
-  const entry = SPARE_LOOP_DEVICE.test(path) ? undefined : lstatSync(path, { throwIfNoEntry: false });
+  const isKernels = SPARE_LOOP_DEVICE.test(path) || MODULE_LINKS.includes(path);
+  const entry = isKernels ? undefined : lstatSync(path, { throwIfNoEntry: false });
   if (!entry) return [];
   const own = `${path} mode ${entry.mode.toString(8)} owner ${entry.uid}:${entry.gid} number ${entry.rdev}`;
   if (!entry.isDirectory() || TRANSIENT_FOLDERS.includes(path)) return [own];
